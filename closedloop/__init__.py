@@ -1,0 +1,63 @@
+"""Real-time closed-loop TMS-EEG. Research software, not a medical device.
+
+The names in `__all__` are the public API. They load on first use, so that the command line starts at once.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from closedloop.core.config import load_config
+    from closedloop.core.errors import InputError
+    from closedloop.core.protocol import Config
+    from closedloop.core.records import Best, Result, Trial
+    from closedloop.core.subject import Subject
+    from closedloop.core.target import Target
+    from closedloop.offline.replay import replay
+    from closedloop.offline.simulate import simulate
+    from closedloop.offline.verify import verify
+    from closedloop.session.reader import Session, load_session
+
+__all__ = [
+    "Best",
+    "Config",
+    "InputError",
+    "Result",
+    "Session",
+    "Subject",
+    "Target",
+    "Trial",
+    "load_config",
+    "load_session",
+    "replay",
+    "simulate",
+    "verify",
+]
+
+_HOMES = {
+    "Best": "core.records",
+    "Config": "core.protocol",
+    "InputError": "core.errors",
+    "Result": "core.records",
+    "Session": "session.reader",
+    "Subject": "core.subject",
+    "Target": "core.target",
+    "Trial": "core.records",
+    "load_config": "core.config",
+    "load_session": "session.reader",
+    "replay": "offline.replay",
+    "simulate": "offline.simulate",
+    "verify": "offline.verify",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("closedloop")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'closedloop' has no attribute {name!r}")
+    return getattr(import_module(f"closedloop.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

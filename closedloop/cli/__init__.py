@@ -1,0 +1,36 @@
+"""The `closedloop` command. Each subcommand imports what it needs when it runs, so that `--help` is quick."""
+
+import logging
+import os
+import sys
+
+import click
+
+from closedloop.cli import console, live, offline
+from closedloop.core.errors import ClosedLoopError, InputError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(package_name="closedloop")
+def commands() -> None:
+    """Real-time closed-loop TMS-EEG. Research software, not a medical device.
+
+    CONFIG is a TOML file or the name of a preset. Try `closedloop demo`.
+    """
+
+
+for command in (live.demo, live.run, live.driver, live.lab, console.console, *offline.COMMANDS):
+    commands.add_command(command)
+
+
+def main() -> None:
+    # The matrices are small, and idle BLAS threads spin on the cores that the loop needs.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    logger = logging.getLogger("closedloop")
+    logger.addHandler(logging.StreamHandler())
+    logger.setLevel(logging.INFO)
+    try:
+        commands(prog_name="closedloop")
+    except (ClosedLoopError, OSError) as error:
+        click.echo(f"error: {error}", err=True)
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,56 @@
+"""Options and output that several commands share."""
+
+import json
+from collections.abc import Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from closedloop.core.errors import ClosedLoopError, InputError
+
+if TYPE_CHECKING:
+    from closedloop.core.protocol import Config
+    from closedloop.core.records import Summary
+    from closedloop.core.target import Target
+
+DEFAULT_PRESET = "tep-orientation-tervo"
+PATH = click.Path(path_type=Path)
+
+set_option = click.option(
+    "--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Override a setting. Repeatable."
+)
+out_option = click.option(
+    "--out", type=PATH, metavar="DIR", help="The session folder. One that holds a session is refused."
+)
+seed_option = click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Source of all randomness.")
+json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+background_option = click.option(
+    "--background", type=PATH, metavar="FILE", help="A recording to use as the ongoing EEG."
+)
+
+
+def load(source: str, assignments: Sequence[str]) -> "Config":
+    from closedloop.core.config import load_config, parse_overrides
+
+    return load_config(source, parse_overrides(assignments))
+
+
+def session_folder(out: Path | None) -> Path:
+    return out or Path("sessions") / datetime.now().strftime("%Y-%m-%d_%H%M%S")
+
+
+def show_result(summary: "Summary", folder: Path | None, as_json: bool, truth: "Target | None" = None) -> None:
+    """Print the outcome, and fail if the session did."""
+    from closedloop.core.wording import describe_summary
+
+    if summary.stop_reason == "bad_input":
+        raise InputError(summary.detail)
+    if as_json:
+        extra = {"session": str(folder) if folder else None, "truth": truth.model_dump() if truth else None}
+        click.echo(json.dumps(summary.model_dump(mode="json", exclude={"type"}) | extra))
+    else:
+        click.echo("\n".join([*describe_summary(summary, truth), *([f"session: {folder}"] if folder else [])]))
+    if summary.stop_reason == "fault":
+        raise ClosedLoopError(summary.detail)

@@ -1,0 +1,134 @@
+"""Commands that run in real time."""
+
+import json
+from collections.abc import Callable
+from contextlib import nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from closedloop.cli import common
+from closedloop.core.errors import ClosedLoopError
+
+if TYPE_CHECKING:
+    from closedloop.core.status import Status
+
+
+@click.command()
+@click.argument("config")
+@common.out_option
+@common.set_option
+@common.json_option
+def run(config: str, out: Path | None, assignments: tuple[str, ...], as_json: bool) -> None:
+    """Run the daemon for one session. It starts disarmed; steer it with `closedloop console`."""
+    from closedloop.service.children import stop_event
+
+    stop, settings, folder = stop_event(), common.load(config, assignments), common.session_folder(out)
+    from closedloop.service.daemon import run_daemon
+
+    if summary := run_daemon(settings, folder, stop):
+        common.show_result(summary, folder, as_json)
+
+
+@click.command()
+@click.argument("kind")
+@click.option("--endpoint", help="Where to listen. The default matches the daemon's and the console's.")
+@common.set_option
+def driver(kind: str, endpoint: str | None, assignments: tuple[str, ...]) -> None:
+    """Run the driver of a stimulator. KIND is `simulated`, or one that a package has registered."""
+    from closedloop.core.config import nested, parse_overrides
+    from closedloop.core.messages import DRIVER_ENDPOINT
+    from closedloop.core.plugins import load_plugin
+    from closedloop.service.children import stop_event
+
+    stop = stop_event()
+    device = load_plugin("drivers", kind)(nested(parse_overrides(assignments)))
+    load_plugin("parts", "driver_server")(device, endpoint or DRIVER_ENDPOINT, stop)
+
+
+@click.command()
+@click.argument("config", default=common.DEFAULT_PRESET)
+@common.background_option
+@common.seed_option
+@common.set_option
+@common.json_option
+def lab(config: str, background: Path | None, seed: int | None, assignments: tuple[str, ...], as_json: bool) -> None:
+    """Put a virtual subject on LSL, with the driver of its simulated coil."""
+    from closedloop.core.plugins import load_plugin
+    from closedloop.service.children import stop_event
+
+    def ready(truth: Any) -> None:
+        click.echo(
+            json.dumps({"truth": truth.model_dump()}) if as_json else f"true orientation: {truth.orientation_deg:.1f}°"
+        )
+
+    stop, settings = stop_event(), common.load(config, assignments)
+    load_plugin("parts", "lab")(settings, seed=settings.seed_or(seed), background=background, stop=stop, ready=ready)
+
+
+@click.command()
+@click.argument("config", default=common.DEFAULT_PRESET)
+@common.background_option
+@click.option("--no-browser", is_flag=True, help="Open no view: print a line per pulse, and exit when done.")
+@common.out_option
+@common.seed_option
+@common.set_option
+@common.json_option
+def demo(
+    config: str,
+    background: Path | None,
+    no_browser: bool,
+    out: Path | None,
+    seed: int | None,
+    assignments: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    """Start a virtual lab and the daemon, run a protocol to its end, and show the result."""
+    from closedloop.console.live import is_terminal, live_view
+    from closedloop.core.config import parse_overrides
+    from closedloop.service.children import stop_event
+    from closedloop.service.demo import Demo, shortcuts
+    from closedloop.session.header import check_free
+    from closedloop.session.reader import load_session
+
+    stop, folder = stop_event(), common.session_folder(out)
+    check_free(folder)
+    changes = [f"{key}={value}" for key, value in shortcuts(config, parse_overrides(assignments), background).items()]
+    seed = common.load(config, assignments).seed_or(seed)
+    processes = Demo(config, [*changes, *assignments], background=background, seed=seed, folder=folder)
+    interactive = is_terminal() and not no_browser
+    if changes:
+        click.echo(f"No person is under this coil, so the demo sets {', '.join(changes)}", err=True)
+    click.echo(f"To steer it from another terminal: closedloop console {processes.endpoints}", err=True)
+    with live_view(processes.client, stop) if interactive else nullcontext(_line_printer()) as show:
+        processes.run(stop, show, give_up=not interactive)
+    if (folder / "summary.json").exists():
+        common.show_result(load_session(folder).summary, folder, as_json, processes.truth)
+    if stop.is_set():
+        raise ClosedLoopError("the demo was interrupted")
+
+
+def _line_printer() -> Callable[["Status"], None]:
+    from closedloop.core.wording import describe, describe_best, printable
+
+    seen: set[object] = set()
+
+    def show(status: "Status") -> None:
+        if status.waiting_for == "the next target":
+            return  # the estimate would lag its pulse
+        estimate = f"; estimate {describe_best(status.best)}" if status.best else ""
+        news: dict[object, str] = {trial.attempt: describe(trial) + estimate for trial in status.trials}
+        news |= {warning: f"warning: {warning}" for warning in status.warnings}
+        if status.stage_number:
+            news = {
+                (
+                    "stage",
+                    status.stage_number,
+                ): f"stage {status.stage_number} of {status.stages}: {status.stage}"
+            } | news
+        for key in (key for key in news if key not in seen):
+            click.echo(printable(news[key]), err=True)
+        seen.update(news)
+
+    return show

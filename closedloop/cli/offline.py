@@ -1,0 +1,131 @@
+"""Commands that need no stream and no driver."""
+
+import json
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from closedloop.cli import common
+from closedloop.core.errors import ClosedLoopError, InputError
+
+if TYPE_CHECKING:
+    from closedloop.core.records import Event, Trial
+
+
+def _progress(record: "Trial | Event") -> None:
+    """Warnings always; the rest only for a person who is watching."""
+    from closedloop.core.wording import describe
+
+    if sys.stderr.isatty() or getattr(record, "kind", "") in ("warning", "info"):
+        click.echo(describe(record), err=True)
+
+
+@click.command()
+@click.argument("config")
+@common.background_option
+@common.seed_option
+@common.out_option
+@common.set_option
+@common.json_option
+def simulate(
+    config: str,
+    background: Path | None,
+    seed: int | None,
+    out: Path | None,
+    assignments: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    """Run a session on the virtual subject, in virtual time. Nothing is written without --out."""
+    settings = common.load(config, assignments)
+    from closedloop.offline.simulate import simulate
+
+    result = simulate(settings, background=background, seed=seed, out=out, watch=_progress)
+    common.show_result(result.summary, result.folder, as_json, result.truth)
+
+
+@click.command()
+@click.argument("source", type=common.PATH)
+@click.option("--config", help="Another protocol to put the EEG through.")
+@click.option("--verify", "verifying", is_flag=True, help="Re-derive every decision, and name the first that differs.")
+@common.seed_option
+@common.out_option
+@common.set_option
+@common.json_option
+def replay(
+    source: Path,
+    config: str | None,
+    verifying: bool,
+    seed: int | None,
+    out: Path | None,
+    assignments: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    """Put a session folder or a recording through the engine and the simulated coil."""
+    from closedloop.core.config import parse_overrides, with_overrides
+    from closedloop.offline.replay import replay
+    from closedloop.session.header import read_header
+
+    if verifying:
+        if config or assignments or seed is not None:
+            raise InputError("--verify uses the session's own protocol and seed; leave out --config, --set and --seed")
+        if out:
+            replay(source, out=out)
+        _verify(source, as_json)
+        return
+    settings = common.load(config, assignments) if config else None
+    if settings is None and assignments and source.is_dir():
+        settings = with_overrides(read_header(source).settings, parse_overrides(assignments))
+    result = replay(source, settings, seed=seed, out=out, watch=_progress)
+    common.show_result(result.summary, result.folder, as_json)
+
+
+def _verify(source: Path, as_json: bool) -> None:
+    from closedloop.offline.verify import verify
+
+    verdict = verify(source)
+    if as_json:
+        click.echo(json.dumps({"ok": verdict.ok, "decisions": verdict.decisions, "difference": verdict.difference}))
+    elif verdict.ok:
+        click.echo(f"verified: all {verdict.decisions} decisions are the same")
+    if not verdict.ok:
+        raise ClosedLoopError(f"first difference: {verdict.difference}")
+
+
+@click.command()
+@click.argument("config")
+@common.set_option
+@common.json_option
+def check(config: str, assignments: tuple[str, ...], as_json: bool) -> None:
+    """Validate a protocol. With --json, print all its settings."""
+    from closedloop.engine.planning import check_protocol
+
+    settings = common.load(config, assignments)
+    check_protocol(settings)
+    stages = ", ".join(stage.title for stage in settings.stages)
+    limits = f"at most {settings.safety.max_pulses} pulses, at least {settings.safety.min_interval_s:g} s apart"
+    click.echo(settings.model_dump_json() if as_json else f"{settings.name} is valid: {stages}; {limits}")
+
+
+@click.command()
+@click.argument("source", type=common.PATH)
+@common.json_option
+def inspect(source: Path, as_json: bool) -> None:
+    """Describe a recording or a session folder."""
+    from closedloop.core.wording import describe_summary, printable
+    from closedloop.offline.replay import open_source
+
+    recording, session = open_source(source)
+    stream = recording.stream
+    if as_json:
+        facts = stream.model_dump() | {"samples": recording.samples, "markers": len(recording.markers)}
+        click.echo(json.dumps(facts | {"summary": session.summary.model_dump(exclude={"type"}) if session else None}))
+        return
+    click.echo(f"{recording.samples} samples at {stream.rate_hz:g} Hz ({recording.samples / stream.rate_hz:.1f} s)")
+    for kind in dict.fromkeys(stream.kinds):
+        click.echo(printable(f"{kind}: {', '.join(stream.channels[index] for index in stream.of_kind(kind))}"))
+    click.echo("\n".join(describe_summary(session.summary)) if session else f"{len(recording.markers)} markers")
+
+
+COMMANDS = (simulate, replay, check, inspect)

@@ -1,0 +1,126 @@
+"""Load a protocol from a preset or a TOML file, with overrides."""
+
+import codecs
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from closedloop.core.errors import InputError, suggest
+from closedloop.core.protocol import CONFIG_FORMAT, Config
+from closedloop.core.validation import validate
+
+Table = dict[str, Any]
+_PACKAGE = Path(__file__).parent.parent
+# A wheel carries the presets inside the package; a checkout has them beside it.
+PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "configs"
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in PRESETS.glob("*.toml"))
+
+
+def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
+    """A preset's name or a TOML file, then `overrides` such as `{"tep.channel": "Fz"}`."""
+    return _build(_read(_locate(source, Path()), ()), overrides or {})
+
+
+def with_overrides(config: Config, overrides: Mapping[str, Any]) -> Config:
+    return _build(config.model_dump(mode="json"), overrides)
+
+
+def parse_overrides(assignments: Iterable[str]) -> Table:
+    """`key=value` pairs, each value a TOML value or else a bare string."""
+    overrides = {}
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"expected key=value, got {assignment!r}")
+        try:
+            overrides[key.strip()] = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            overrides[key.strip()] = text.strip()
+    return overrides
+
+
+def nested(overrides: Mapping[str, Any]) -> Table:
+    """Dotted keys as tables within tables."""
+    table: Table = {}
+    for key, value in overrides.items():
+        _assign(table, key, value)
+    return table
+
+
+def _build(table: Table, overrides: Mapping[str, Any]) -> Config:
+    version = table.get("format")
+    if isinstance(version, int) and version > CONFIG_FORMAT:
+        raise InputError(f"this protocol has format {version}; this closedloop reads up to {CONFIG_FORMAT}")
+    _override(table, overrides)
+    return validate(Config, table)
+
+
+def _override(table: Table, overrides: Mapping[str, Any]) -> None:
+    for key, value in overrides.items():
+        _assign(table, key, value)
+    # Whoever only lowers the maximum means a shorter search, not a contradiction.
+    most, search = overrides.get("search.max_pulses"), table.get("search")
+    if type(most) is int and most > 0 and "search.min_pulses" not in overrides and isinstance(search, dict):
+        least = search.get("min_pulses", Config.model_fields["search"].default.min_pulses)
+        search["min_pulses"] = min(least, most) if isinstance(least, int) else least
+
+
+def _assign(table: Table, key: str, value: Any) -> None:
+    *parents, last = key.split(".")
+    node: Any = table
+    try:
+        for part in parents:
+            node = node[int(part)] if isinstance(node, list) else node.setdefault(part, {})
+        node[int(last) if isinstance(node, list) else last] = value
+    except (AttributeError, IndexError, TypeError, ValueError):
+        raise InputError(f"{key}: no such setting") from None
+
+
+def _locate(source: str | Path, base: Path) -> Path:
+    if str(source) in preset_names():
+        return PRESETS / f"{source}.toml"
+    if not (base / source).is_file():
+        names = preset_names()
+        raise InputError(
+            f"{str(source)!r} is neither a file nor a preset ({', '.join(names)}){suggest(str(source), names)}"
+        )
+    return base / source
+
+
+def _read(path: Path, children: tuple[Path, ...]) -> Table:
+    """A file's table, on top of the one it `extends`."""
+    if path.resolve() in children:
+        raise InputError(f"{path} extends itself")
+    own = {"name": path.stem, **_parse(path)}
+    if "extends" not in own:
+        return own
+    table = _read(_locate(str(own.pop("extends")), path.parent), (*children, path.resolve()))
+    _override(table, dict(_flatten(own)))
+    return table
+
+
+def _flatten(table: Table) -> Iterable[tuple[str, Any]]:
+    """Dotted keys, one level deep: a table that is itself a setting is replaced whole."""
+    for name, value in table.items():
+        if isinstance(value, dict):
+            yield from ((f"{name}.{key}", inner) for key, inner in value.items())
+        else:
+            yield name, value
+
+
+def _parse(path: Path) -> Table:
+    try:
+        data = path.read_bytes()
+        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = error.object[: error.start].count(b"\n") + 1
+        raise InputError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None

@@ -1,0 +1,53 @@
+"""What a protocol, a driver or a device allows."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from closedloop.core.model import Count, Model, NonNegative, Positive, Span
+from closedloop.core.target import PARAMETERS, Parameter
+
+TRAIN_INTERVAL_S = 1.0  # two pulses this close, or closer, begin a train
+
+
+class Limits(Model):
+    """Checked for every pulse. A pulse outside them is refused, never clamped."""
+
+    min_interval_s: Positive = 2.0
+    """Shortest time between two pulses."""
+    max_pulses: Count = 1000
+    """The budget: every pulse given counts, unconfirmed ones too."""
+    max_intensity: Positive | None = None
+    """Absolute ceiling, in the driver's unit."""
+    motor_threshold: Positive | None = None
+    """This person's resting motor threshold, in the driver's unit."""
+    max_percent_mt: Annotated[Positive, Field(le=250)] = 130.0
+    """Ceiling in % of `motor_threshold`, when that is set."""
+    train_pause_s: Annotated[Positive, Field(gt=TRAIN_INTERVAL_S)] | None = None
+    """The pause that ends a train. Trains need this and `motor_threshold`."""
+    x_mm: Span | None = None
+    """Allowed range of the place, left to right."""
+    y_mm: Span | None = None
+    """Allowed range of the place, back to front."""
+
+    @property
+    def allows_trains(self) -> bool:
+        return self.motor_threshold is not None and self.train_pause_s is not None
+
+
+class DeviceInfo(Model):
+    """What a driver declares about its stimulator."""
+
+    name: str
+    simulated: bool
+    intensity_unit: str
+    steers: tuple[Parameter, ...] = PARAMETERS
+    max_intensity: Positive
+    """At the coil's centre."""
+    intensity_drop_per_mm: NonNegative = 0.0
+    """How fast the highest intensity falls away from the centre."""
+    reach_mm: NonNegative = 0.0
+    """Largest displacement along x and along y."""
+    recharge_s: NonNegative = 0.0
+    limits: Limits = Limits()
+    """The lab's own limits for this driver."""

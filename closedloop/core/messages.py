@@ -1,0 +1,101 @@
+"""Messages between daemon, driver and console. Times are on LSL's `local_clock`."""
+
+from typing import Any, Literal
+
+from closedloop.core.limits import DeviceInfo, Limits
+from closedloop.core.model import Model
+from closedloop.core.target import Target
+
+DRIVER_ENDPOINT = "tcp://127.0.0.1:5871"
+CONSOLE_ENDPOINT = "tcp://127.0.0.1:5870"
+HEARTBEAT_S = 0.1
+HEARTBEAT_TIMEOUT_S = 1.0
+
+Action = Literal["status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note"]
+
+
+class Describe(Model):
+    """Asks a driver what it is."""
+
+    type: Literal["describe"] = "describe"
+
+
+class Description(Model):
+    type: Literal["description"] = "description"
+    device: DeviceInfo
+    held: bool
+    """Whether a daemon holds the driver now."""
+
+
+class Heartbeat(Model):
+    """A daemon takes a free driver, or keeps it. `device` is what the daemon believes it is talking to."""
+
+    type: Literal["heartbeat"] = "heartbeat"
+    link: str
+    limits: Limits
+    device: DeviceInfo
+
+
+class Arm(Model):
+    type: Literal["arm"] = "arm"
+    token: str
+    deadline_s: float
+
+
+class Disarm(Model):
+    """Anyone may send this, with no token."""
+
+    type: Literal["disarm"] = "disarm"
+    reason: str
+
+
+class Pulse(Model):
+    """Fire at `fire_s` or not at all."""
+
+    type: Literal["pulse"] = "pulse"
+    id: int
+    token: str
+    fire_s: float
+    deadline_s: float
+    target: Target
+
+
+class DriverState(Model):
+    type: Literal["driver_state"] = "driver_state"
+    armed: bool
+    token: str
+    """Changes at every disarm and restart, so that no older `Arm` or `Pulse` is obeyed."""
+    reason: str = ""
+    """Why it is not armed."""
+
+
+class PulseReport(Model):
+    type: Literal["pulse_report"] = "pulse_report"
+    id: int
+    status: Literal["delivered", "refused", "unconfirmed"]
+    fired_s: float | None = None
+    reason: str = ""
+    late: bool = False
+    """Refused only because the moment had passed: a missed chance, not a fault."""
+
+
+class Command(Model):
+    """An operator's command to the daemon."""
+
+    type: Literal["command"] = "command"
+    action: Action
+    text: str = ""
+    """The note, or `key=value` for `set`."""
+    deadline_s: float | None = None
+    """`arm` needs one, on the daemon's clock, so that a delayed request is void."""
+
+
+class Reply(Model):
+    type: Literal["reply"] = "reply"
+    ok: bool
+    message: str = ""
+    status: dict[str, Any] | None = None
+
+
+ToDriver = Describe | Heartbeat | Arm | Disarm | Pulse
+FromDriver = Description | DriverState | PulseReport | Reply

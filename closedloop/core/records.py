@@ -1,0 +1,110 @@
+"""What a session produces."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from closedloop.core.model import Model
+from closedloop.core.target import Target
+
+
+class Trial(Target):
+    """One attempt to give a pulse, and a row of `trials.tsv`."""
+
+    type: Literal["trial"] = "trial"
+    attempt: int
+    stage: int
+    onset: float
+    """Seconds from the recording's first sample."""
+    status: Literal["delivered", "refused", "unconfirmed"]
+    response: float | None = None
+    """Absent unless the trial was accepted."""
+    phase_deg: float | None = None
+    accepted: bool = False
+    reason: str = ""
+    """Why it was refused, rejected or left out."""
+    onset_source: Literal["trigger", "marker", "artefact", "driver", "schedule"] = "schedule"
+    fire_error_ms: float | None = None
+    """The driver's firing time minus the scheduled one."""
+    values: dict[str, float | str | None] = {}
+    """Further columns, which depend on the protocol."""
+
+    @property
+    def given(self) -> bool:
+        return self.status != "refused"
+
+
+class Best(Target):
+    """A search's estimate of the best target."""
+
+    reliable: bool
+    response: float | None = None
+    response_sd: float | None = None
+    interval_deg: tuple[float, float] | None = None
+    """90% credible interval of the orientation. Its ends may lie outside 0 to 360."""
+
+
+class Curve(Model):
+    """The response against one parameter."""
+
+    parameter: str = "orientation_deg"
+    at: list[float]
+    mean: list[float]
+    sd: list[float]
+
+
+class MapResult(Model):
+    """The outcome of a shuffled map."""
+
+    curve: Curve
+    maxima_deg: list[float]
+    single_trial_sd: float | None
+    snr: float | None
+
+
+class Summary(Model):
+    """The content of `summary.json`."""
+
+    type: Literal["summary"] = "summary"
+    pulses: int
+    """All that were given: delivered or unconfirmed, accepted or not."""
+    stop_reason: str
+    detail: str = ""
+    accepted: int = 0
+    refused: int = 0
+    duration_s: float = 0.0
+    best: Best | None = None
+    map: MapResult | None = None
+
+
+class Event(Model):
+    """Something the engine noticed or decided, other than a pulse."""
+
+    type: Literal["event"] = "event"
+    kind: Literal["armed", "disarmed", "denied", "stage", "gap", "warning", "info"]
+    text: str
+    onset: float
+    """Seconds from the recording's first sample."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """What `simulate` and `replay` return."""
+
+    summary: Summary
+    trials: list[Trial]
+    folder: Path | None = None
+    truth: Target | None = None
+    """The built-in subject's best target, which the engine never sees."""
+
+    @property
+    def best(self) -> Best | None:
+        return self.summary.best
+
+    @property
+    def pulses(self) -> int:
+        return self.summary.pulses
+
+    @property
+    def stop_reason(self) -> str:
+        return self.summary.stop_reason

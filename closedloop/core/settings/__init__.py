@@ -1,0 +1,1 @@
+"""The tables of a protocol. The docstrings become the protocol reference."""

@@ -1,0 +1,54 @@
+"""Settings of the amplifier, the driver and the console."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from closedloop.core.messages import CONSOLE_ENDPOINT, DRIVER_ENDPOINT
+from closedloop.core.model import Model, NonNegative, Positive
+
+
+class EegSettings(Model):
+    stream: str = ""
+    """Name of the LSL stream. Empty: the only stream of type EEG."""
+    scope: Literal["machine", "network"] = "machine"
+    """Where to look for streams. `LSLAPICFG`, when set, decides instead."""
+    wait_s: Positive = 15.0
+    """How long to wait for the streams at the start."""
+    unit: Literal["auto", "V", "mV", "uV", "nV"] = "auto"
+    """Unit of the samples on LSL. `auto` believes the stream's description."""
+    delay_s: Annotated[NonNegative, Field(le=0.5)] = 0.0
+    """The amplifier's delay: how long after the event a sample is stamped."""
+    stale_s: Annotated[Positive, Field(le=2)] = 0.2
+    """Disarm when the newest sample is older than this."""
+    marker_stream: str = ""
+    """Name of an LSL marker stream to read. Empty: none."""
+    bad_channels: tuple[str, ...] = ()
+    """Channels to leave out from the start."""
+
+
+class OnsetSettings(Model):
+    source: Literal["auto", "trigger", "marker", "artefact", "driver"] = "auto"
+    """Where a pulse's time comes from. `auto` tries them in this order; a named source must show the pulse."""
+    trigger_channel: str = ""
+    """Empty: the first channel whose label marks it as a trigger."""
+    marker: str = ""
+    """Text of the marker that stands for a pulse. Empty: markers give no pulse times."""
+    artefact_uv: Positive = 200.0
+    """Smallest jump between two samples that counts as the artefact."""
+    search_s: Annotated[Positive, Field(le=0.4)] = 0.15
+    """How far from the driver's time to look."""
+
+
+class DriverSettings(Model):
+    endpoint: str = DRIVER_ENDPOINT
+    """Where the driver listens."""
+    wait_s: Positive = 15.0
+    """How long to wait for the driver at the start."""
+    confirm_s: Annotated[Positive, Field(le=0.8)] = 0.5
+    """A pulse with no report after this long counts as given, and disarms."""
+
+
+class ConsoleSettings(Model):
+    endpoint: str = CONSOLE_ENDPOINT
+    """Where the daemon listens for consoles."""

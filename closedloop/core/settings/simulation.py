@@ -1,0 +1,36 @@
+"""Settings of the virtual lab. The engine reads none of them."""
+
+from typing import Annotated
+
+from pydantic import Field
+
+from closedloop.core.model import Model, NonNegative, Number, Positive
+
+
+class SimulationSettings(Model):
+    rate_hz: Annotated[Number, Field(ge=250, le=20000)] = 1000.0
+    """Sampling rate of the virtual amplifier."""
+    block_s: Annotated[Number, Field(ge=0.0002, le=0.1)] = 0.02
+    """Length of a block, in `lab`, `simulate` and `replay`."""
+    channels: tuple[str, ...] = ()
+    """10-05 names. Empty: the background's, or a 64-channel cap."""
+    snr: Annotated[Positive, Field(le=100)] = 1.5
+    """Range of the mean P20-N40 curve over its single-trial SD. The background is scaled to reach it."""
+    orientation_deg: Number | None = None
+    """The true best orientation. Unset: drawn from the seed."""
+    tep_uv: NonNegative = 8.0
+    """P20-N40 at the best target and the protocol's intensity."""
+    variability: Annotated[NonNegative, Field(le=2)] = 0.1
+    """Trial-to-trial SD of the TEP's size, as a fraction of it."""
+    artefact_uv: NonNegative = 5000.0
+    """Size of the pulse artefact under the coil."""
+    decay_uv: NonNegative = 4.0
+    """Size of the decay artefact."""
+    muscle_uv: NonNegative = 20.0
+    """Size of the scalp muscle's twitch, at its own best orientation."""
+    blinks_per_min: NonNegative = 2.0
+    """Rate of blinks."""
+    mains_uv: NonNegative = 1.0
+    """Amplitude of the mains hum."""
+    mains_hz: Positive = 50.0
+    """Frequency of the mains."""

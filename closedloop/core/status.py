@@ -1,0 +1,45 @@
+"""The daemon's present state, as consoles get it."""
+
+from typing import Literal
+
+from closedloop.core.model import Model
+from closedloop.core.records import Best, Curve, Trial
+
+
+class Health(Model):
+    stream: str
+    channels: int
+    rate_hz: float
+    """As fitted, not as declared."""
+    samples: int
+    age_s: float | None
+    gaps: int
+    problem: str
+    rms_uv: float | None
+    """Median over the good EEG channels, in the last second."""
+    bad_channels: list[str]
+
+
+class Status(Model):
+    state: Literal["connecting", "ready", "running", "paused", "finished"]
+    armed: bool = False
+    disarm_reason: str = ""
+    clock_s: float = 0.0
+    protocol: str = ""
+    folder: str = ""
+    device: str = ""
+    simulated: bool = False
+    stage: str = ""
+    stage_number: int = 0
+    stages: int = 0
+    progress: float = 0.0
+    """Of the stage, from 0 to 1."""
+    waiting_for: str = ""
+    pulses: int = 0
+    budget: int = 0
+    signal: Health | None = None
+    trials: list[Trial] = []
+    """The last few."""
+    curve: Curve | None = None
+    best: Best | None = None
+    warnings: list[str] = []

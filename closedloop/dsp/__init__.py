@@ -1,0 +1,1 @@
+"""Signal processing with no knowledge of protocols."""

@@ -1,0 +1,39 @@
+"""A preallocated ring buffer, addressed by absolute sample index."""
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+
+
+class Ring:
+    def __init__(self, capacity: int, channels: int, dtype: type = np.float32) -> None:
+        self._data: Array = np.zeros((capacity, channels), dtype)
+        self.capacity = capacity
+        self.end = 0
+        """Number of samples ever appended."""
+
+    @property
+    def start(self) -> int:
+        """Index of the oldest sample still held."""
+        return max(0, self.end - self.capacity)
+
+    def append(self, block: Array) -> None:
+        self.end += len(block)
+        if len(block) > self.capacity:
+            block = block[-self.capacity :]
+        first = (self.end - len(block)) % self.capacity
+        room = self.capacity - first
+        if len(block) <= room:
+            self._data[first : first + len(block)] = block
+        else:
+            self._data[first:] = block[:room]
+            self._data[: len(block) - room] = block[room:]
+
+    def read(self, start: int, stop: int, step: int = 1) -> Array:
+        """A copy of samples `start` to `stop`."""
+        if not self.start <= start <= stop <= self.end:
+            raise IndexError(f"samples {start}..{stop} are outside {self.start}..{self.end}")
+        first = start % self.capacity
+        if first + stop - start <= self.capacity:
+            return self._data[first : first + stop - start : step].copy()
+        return self._data.take(np.arange(start, stop, step), axis=0, mode="wrap")

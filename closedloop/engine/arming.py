@@ -1,0 +1,58 @@
+"""Armed or not: the daemon's half of the agreement with the driver."""
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+from closedloop.core.messages import HEARTBEAT_TIMEOUT_S, Arm, Disarm, DriverState
+from closedloop.engine.io import Output
+
+_ARM_WITHIN_S = 0.5
+
+
+class Arming:
+    def __init__(
+        self, emit: Callable[[Output], None], tell: Callable[[Literal["armed", "disarmed"], str], None]
+    ) -> None:
+        self._emit, self._tell = emit, tell
+        self._heard_s = -math.inf
+        self._asked_s: float | None = None
+        self.armed = False
+        self.token = ""
+        self.reason = "not armed yet"
+        self.disarms = 0
+
+    @property
+    def live(self) -> bool:
+        """Armed, or waiting for the driver to confirm it."""
+        return self.armed or self._asked_s is not None
+
+    def problem(self, now_s: float) -> str:
+        if now_s - self._heard_s > HEARTBEAT_TIMEOUT_S:
+            return "the driver does not answer"
+        if self._asked_s is not None and now_s - self._asked_s > HEARTBEAT_TIMEOUT_S:
+            return "the driver did not arm"
+        return ""
+
+    def arm(self, now_s: float) -> None:
+        if not self.live:
+            self._asked_s = now_s
+            self._emit(Arm(token=self.token, deadline_s=now_s + _ARM_WITHIN_S))
+
+    def disarm(self, reason: str) -> None:
+        if self.live:
+            self._emit(Disarm(reason=reason))
+            self.armed, self._asked_s, self.reason = False, None, reason
+            self.disarms += 1
+            self._tell("disarmed", reason)
+
+    def hear(self, state: DriverState, now_s: float) -> None:
+        self._heard_s = now_s
+        if self.live and (state.token != self.token or (self.armed and not state.armed)):
+            self.disarm(f"driver: {state.reason or 'it has restarted'}")
+        elif state.armed and self._asked_s is not None:
+            self.armed, self._asked_s, self.reason = True, None, ""
+            self._tell("armed", "by the operator")
+        elif state.armed and not self.armed:
+            self._emit(Disarm(reason=self.reason))  # the first one was lost
+        self.token = state.token

@@ -1,0 +1,147 @@
+"""Inputs go in, each with its time; decisions come out."""
+
+from closedloop.core.channels import Stream
+from closedloop.core.errors import InputError
+from closedloop.core.limits import DeviceInfo
+from closedloop.core.messages import Command, DriverState, PulseReport
+from closedloop.core.protocol import Config, Stage
+from closedloop.core.records import Summary
+from closedloop.engine.calibrating import Calibrating
+from closedloop.engine.context import Context
+from closedloop.engine.io import Block, End, Fault, Input, JobDone, Marker, Output
+from closedloop.engine.stage import Rest, StageRun
+from closedloop.engine.steering import change_setting
+from closedloop.engine.stimulating import Stimulating
+
+_INVALID_FOR_S = 3.0
+
+
+class Engine:
+    def __init__(self, config: Config, stream: Stream, device: DeviceInfo, seed: int) -> None:
+        """Raises `InputError` if the protocol does not fit the stream or the device."""
+        self.context = Context(config, stream, device, seed)
+        self._stages = [self._build(stage, number) for number, stage in enumerate(config.stages, 1)]
+        self.stage_number = 0
+        """0 before the start."""
+        self.stage = StageRun(self.context)
+        self.summary: Summary | None = None
+        """Set when the session is over."""
+
+    @property
+    def columns(self) -> list[str]:
+        """The keys that this protocol's trials may have in `values`."""
+        stages = [stage for stage in self._stages if isinstance(stage, Stimulating)]
+        return list(dict.fromkeys(column for stage in stages for column in stage.measuring.columns))
+
+    def step(self, now_s: float, item: Input) -> list[Output]:
+        if self.summary:
+            return []
+        context = self.context
+        context.now_s, context.outputs = now_s, []
+        context.jobs.advance(now_s)
+        if isinstance(item, Block):
+            self._take_block(item)
+        # Before a message, so that a late heartbeat cannot hide the silence that preceded it.
+        if context.arming.live and (problem := self._problem()):
+            context.arming.disarm(problem)
+        if not isinstance(item, Block):
+            self._take_message(item)
+        self.stage.advance(len(item.samples) if isinstance(item, Block) else 0)
+        if self.stage.done and not context.ending:
+            self._next_stage()
+        if context.ending and not self.stage.busy:
+            self._finish(context.ending)
+        return context.outputs
+
+    def _build(self, stage: Stage, number: int) -> StageRun:
+        if stage.kind == "stimulation":
+            return Stimulating(self.context, stage, number)
+        return Rest(self.context, stage.duration_s) if stage.duration_s else Calibrating(self.context)
+
+    def _problem(self) -> str:
+        context = self.context
+        return context.signal.problem(context.now_s) or context.arming.problem(context.now_s)
+
+    def _take_block(self, block: Block) -> None:
+        context = self.context
+        if gap := context.signal.push(block):
+            what = "samples are missing" if gap.length_s > 0 else "the stamps stepped back"
+            context.gap(gap.index, f"{what} ({1e3 * abs(gap.length_s):.0f} ms)")
+        if lost := context.signal.lost_channels(_INVALID_FOR_S):
+            context.mark_bad(dict.fromkeys(lost, "not a number"))
+
+    def _take_message(self, item: Input) -> None:
+        context = self.context
+        match item:
+            case DriverState():
+                context.arming.hear(item, context.now_s)
+            case PulseReport():
+                self.stage.report(item)
+            case JobDone():
+                context.jobs.finish(item.id)
+            case Marker():
+                context.markers.append(item)
+            case Command():
+                if denial := self._obey(item):
+                    context.tell("denied", denial)
+            case Fault():
+                context.tell("warning", item.reason)
+                context.arming.disarm(item.reason)
+            case End():
+                context.end(item.stop_reason, item.detail)
+
+    def _obey(self, command: Command) -> str:
+        """Carry out an operator's command, or say why not. A note needs only to be recorded."""
+        context = self.context
+        match command.action:
+            case "arm":
+                return self._arm(command)
+            case "disarm":
+                context.arming.disarm("by the operator")
+            case "start" if self.stage_number == 0:
+                self._next_stage()
+            case "pause" | "resume":
+                context.paused = command.action == "pause"
+            case "stop":
+                context.end("stopped", command.text)
+            case "set":
+                try:
+                    context.config = change_setting(context.config, command.text)
+                except InputError as error:
+                    return str(error)
+        return ""
+
+    def _arm(self, command: Command) -> str:
+        context = self.context
+        if command.deadline_s is None or not context.now_s <= command.deadline_s:
+            return "not armed: the request is out of date"
+        if problem := "the session is ending" if context.ending else self._problem():
+            return f"not armed: {problem}"
+        context.arming.arm(context.now_s)
+        return ""
+
+    def _next_stage(self) -> None:
+        context = self.context
+        if self.stage_number == len(self._stages):
+            reasons = [stage.stop_reason for stage in self._stages if stage.stop_reason]
+            context.end(reasons[-1] if reasons else "completed")
+            return
+        self.stage = self._stages[self.stage_number]
+        title = context.config.stages[self.stage_number].title
+        self.stage_number += 1
+        context.tell("stage", f"{self.stage_number} of {len(self._stages)}: {title}")
+        self.stage.begin()
+
+    def _finish(self, end: End) -> None:
+        context = self.context
+        self.summary = Summary(
+            pulses=context.pacing.pulses,
+            stop_reason=end.stop_reason,
+            detail=end.detail,
+            accepted=context.accepted,
+            refused=context.refused,
+            duration_s=context.signal.onset,
+            best=context.best,
+            map=context.map,
+        )
+        context.emit(self.summary)

@@ -1,0 +1,84 @@
+"""What goes into the engine, and what comes out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from closedloop.core.arrays import Array
+from closedloop.core.messages import Arm, Command, Disarm, DriverState, Pulse, PulseReport
+from closedloop.core.model import Model
+from closedloop.core.records import Best, Event, Summary, Trial
+
+
+@dataclass(slots=True)
+class Block:
+    samples: Array
+    """`(samples, channels)`, float32 microvolts."""
+    stamp_s: float
+    """Of the last sample, on our clock."""
+
+
+class Tick(Model):
+    """Time has passed."""
+
+    type: Literal["tick"] = "tick"
+
+
+class Marker(Model):
+    type: Literal["marker"] = "marker"
+    stamp_s: float
+    text: str
+
+
+class Fault(Model):
+    """Something outside the engine broke. It disarms."""
+
+    type: Literal["fault"] = "fault"
+    reason: str
+
+
+class End(Model):
+    """The runner cannot go on."""
+
+    type: Literal["end"] = "end"
+    stop_reason: str
+    detail: str = ""
+
+
+class JobDone(Model):
+    type: Literal["job_done"] = "job_done"
+    id: int
+
+
+class Estimate(Model):
+    """A search's result so far."""
+
+    type: Literal["estimate"] = "estimate"
+    pulses: int
+    best: Best
+
+
+@dataclass
+class Job:
+    """Slow work. The runner calls `run`, on any thread, and then feeds `JobDone`."""
+
+    id: int
+    name: str
+    work: Callable[[], Any]
+    timeout_s: float
+    foreign: bool = False
+    """A lab's own code, which may never return."""
+    result: Any = None
+    error: Exception | None = None
+
+    def run(self) -> None:
+        try:
+            self.result = self.work()
+        except Exception as error:
+            self.error = error
+
+
+RecordedInput = Tick | Marker | Fault | End | JobDone | Command | DriverState | PulseReport
+Input = Block | RecordedInput
+Decision = Arm | Disarm | Pulse | Trial | Estimate | Event | Summary
+Output = Decision | Job

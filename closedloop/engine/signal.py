@@ -1,0 +1,97 @@
+"""The recent samples, their times, and whether they can be trusted."""
+
+import math
+from collections import deque
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+from closedloop.core.channels import Stream
+from closedloop.core.errors import InputError
+from closedloop.core.settings.rig import EegSettings
+from closedloop.dsp.clock import Gap, SampleClock
+from closedloop.dsp.ring import Ring
+from closedloop.engine.io import Block
+
+RING_S = 10.0
+MAX_BLOCK_S = 1.0
+_MAX_AHEAD_S = 0.5  # file players stamp a block before its time
+_MAX_VALUES_PER_S = 512 * 20_000
+
+
+class Signal:
+    def __init__(self, stream: Stream, settings: EegSettings) -> None:
+        if stream.rate_hz * len(stream.channels) > _MAX_VALUES_PER_S:
+            raise InputError(f"{stream.name!r} is too large: the limit is 512 channels at 20 kHz")
+        self.stream = stream
+        self._settings = settings
+        self.ring = Ring(math.ceil(RING_S * stream.rate_hz), len(stream.channels))
+        self.clock = SampleClock(stream.rate_hz)
+        self.bad = frozenset(stream.index(label, "eeg.bad_channels") for label in settings.bad_channels)
+        self.stamp_s = -math.inf
+        self.block_s = 0.0
+        self.gaps = 0
+        self._gap_indices: deque[int] = deque(maxlen=64)
+        self.clean_since = 0
+        """The first sample after the last gap or invalid value."""
+        self.invalid_samples = np.zeros(len(stream.channels), int)
+        """For how long each good EEG channel has been sending invalid values."""
+        self._any_invalid = False
+
+    @property
+    def onset(self) -> float:
+        """The present, in seconds from the first sample."""
+        return self.ring.end / self.stream.rate_hz
+
+    def push(self, block: Block) -> Gap | None:
+        first = self.ring.end
+        self.ring.append(block.samples)
+        if self._any_invalid or not np.isfinite(block.samples).all():
+            self._note_invalid(block.samples)
+        self.block_s = len(block.samples) / self.stream.rate_hz
+        if not math.isfinite(block.stamp_s):
+            self.clean_since = self.ring.end
+            return None
+        self.stamp_s = block.stamp_s
+        gap = self.clock.update(first, self.ring.end - 1, block.stamp_s)
+        if gap:
+            self.gaps += 1
+            self._gap_indices.append(gap.index)
+            self.clean_since = max(self.clean_since, gap.index)
+        return gap
+
+    def index(self, time_s: float) -> float:
+        """The sample that shows what happened at that time."""
+        return self.clock.index(time_s + self._settings.delay_s)
+
+    def problem(self, now_s: float) -> str:
+        """Why the stream cannot be relied on now, or an empty string."""
+        age_s = now_s - self.stamp_s
+        if -_MAX_AHEAD_S <= age_s <= self._settings.stale_s:
+            return ""
+        if math.isinf(age_s):
+            return "no EEG has arrived"
+        if age_s < 0:
+            return f"the EEG is stamped {-age_s:.2f} s in the future"
+        return f"stale EEG: the newest sample is {age_s:.2f} s old"
+
+    def is_clean(self, window_s: float) -> bool:
+        """Whether the last `window_s` holds no gap, suspected gap or invalid value."""
+        return self.ring.end - self.clean_since >= window_s * self.stream.rate_hz and not self.clock.in_doubt
+
+    def has_gap(self, start: int, stop: int) -> bool:
+        return any(start < index < stop for index in self._gap_indices)
+
+    def _note_invalid(self, samples: Array) -> None:
+        used = np.array([kind == "eeg" and index not in self.bad for index, kind in enumerate(self.stream.kinds)])
+        invalid = used & ~np.isfinite(samples).all(axis=0)
+        self.invalid_samples = np.where(invalid, self.invalid_samples + len(samples), 0)
+        self._any_invalid = bool(invalid.any())
+        if self._any_invalid:
+            self.clean_since = self.ring.end
+
+    def lost_channels(self, after_s: float) -> list[int]:
+        """Good channels that have sent invalid values for that long."""
+        if not self._any_invalid:
+            return []
+        return [int(index) for index in np.flatnonzero(self.invalid_samples > after_s * self.stream.rate_hz)]

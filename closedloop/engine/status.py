@@ -1,0 +1,62 @@
+"""A snapshot of the engine for consoles."""
+
+import math
+
+import numpy as np
+
+from closedloop.core.status import Health, Status
+from closedloop.engine.context import Context
+from closedloop.engine.engine import Engine
+
+_HEALTH_SAMPLES = 64  # few, since the fast path waits while they are read
+
+
+def snapshot(engine: Engine, now_s: float) -> Status:
+    context, number = engine.context, engine.stage_number
+    started = "paused" if context.paused else "running"
+    return Status.model_construct(
+        state="finished" if engine.summary else started if number else "ready",  # type: ignore[arg-type]
+        armed=context.arming.armed,
+        disarm_reason=context.arming.reason,
+        clock_s=now_s,
+        protocol=context.config.name,
+        device=context.device.name,
+        simulated=context.device.simulated,
+        stage=context.config.stages[number - 1].title if number else "",
+        stage_number=number,
+        stages=len(context.config.stages),
+        progress=engine.stage.progress,
+        waiting_for=engine.stage.waiting_for if number else "the operator to start",
+        pulses=context.pacing.pulses,
+        budget=context.pacing.budget,
+        signal=_health(context, now_s),
+        trials=list(context.recent),
+        curve=context.curve,
+        best=context.best,
+        warnings=list(context.warnings),
+    )
+
+
+def _health(context: Context, now_s: float) -> Health:
+    signal, stream = context.signal, context.stream
+    age_s = now_s - signal.stamp_s
+    return Health(
+        stream=stream.name,
+        channels=len(stream.channels),
+        rate_hz=signal.clock.rate_hz,
+        samples=signal.ring.end,
+        age_s=age_s if math.isfinite(age_s) else None,
+        gaps=signal.gaps,
+        problem=signal.problem(now_s),
+        rms_uv=_rms_uv(context),
+        bad_channels=[stream.channels[index] for index in sorted(signal.bad)],
+    )
+
+
+def _rms_uv(context: Context) -> float | None:
+    ring, rate_hz = context.signal.ring, context.stream.rate_hz
+    good = [index for index in context.stream.of_kind("eeg") if index not in context.signal.bad]
+    recent = ring.read(max(ring.start, ring.end - round(rate_hz)), ring.end, max(1, round(rate_hz / _HEALTH_SAMPLES)))
+    if len(recent) < 2 or not good or not np.isfinite(recent[:, good]).all():
+        return None
+    return float(np.sort(recent[:, good].std(axis=0, dtype=float))[len(good) // 2])

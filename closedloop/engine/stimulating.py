@@ -1,0 +1,137 @@
+"""The trial cycle: plan, wait, command, measure, plan again. One pulse is in flight at a time."""
+
+import math
+
+from closedloop.core.messages import Pulse, PulseReport
+from closedloop.core.protocol import Stage
+from closedloop.core.records import Trial
+from closedloop.engine.attempt import Attempt
+from closedloop.engine.context import Context
+from closedloop.engine.io import Estimate, Job
+from closedloop.engine.measuring import Measuring
+from closedloop.engine.planning import check_targets, make_planner
+from closedloop.engine.stage import StageRun
+from closedloop.search.plan import Plan, Planner
+
+_MOST_MISSED = 20
+_LONGEST_LOOK_AHEAD_S = 0.05
+
+
+class Stimulating(StageRun):
+    _planner: Planner
+
+    def __init__(self, context: Context, stage: Stage, number: int) -> None:
+        super().__init__(context)
+        check_targets(stage, context)
+        self._stage, self._number = stage, number
+        self.measuring = Measuring(stage, context.config, context.stream)
+        self._rng = context.rng(number, 0)
+        self._given: list[Trial] = []
+        self._plan: Plan | None = None
+        self._planning = False
+        self._attempt: Attempt | None = None
+        self._due_s = self._ready_s = -math.inf
+        self._missed = 0
+
+    @property
+    def busy(self) -> bool:
+        return self._attempt is not None or self._planning
+
+    def begin(self) -> None:
+        self._planner = make_planner(self._stage, self._context, self._context.rng(self._number, 1))
+        self._replan()
+
+    def report(self, report: PulseReport) -> None:
+        if self._attempt:
+            self._attempt.report(report)
+
+    def advance(self, new_samples: int) -> None:
+        if self._attempt:
+            self.waiting_for = self._attempt.waiting_for
+            self._attempt.advance()
+        elif self._plan:
+            hold = self._hold()
+            if hold:
+                self.waiting_for, self._ready_s = hold, self._context.now_s
+            elif new_samples:
+                self._consider(self._plan)
+
+    def _hold(self) -> str:
+        context = self._context
+        if context.paused:
+            return "the operator to resume"
+        if not context.arming.armed:
+            return "the operator to arm"
+        return "the interval" if context.now_s < self._due_s - 0.25 else ""
+
+    def _consider(self, plan: Plan) -> None:
+        context, timing = self._context, self._context.config.timing
+        earliest_s = context.now_s + timing.lead_s
+        fire_s = max(earliest_s, self._due_s)
+        if bad := self.measuring.needs & context.signal.bad:
+            label = context.stream.channels[min(bad)]
+            context.end("bad_input", f"{label} is a bad channel, and the protocol cannot do without it")
+        elif context.now_s - self._ready_s > timing.stall_s:
+            context.arming.disarm(f"no pulse for {timing.stall_s:g} s, waiting for {self.waiting_for}")
+        elif fire_s > earliest_s + min(context.signal.block_s, _LONGEST_LOOK_AHEAD_S):
+            self.waiting_for = "the interval"
+        elif not context.signal.is_clean(self.measuring.before_s):
+            self.waiting_for = "EEG without gaps or invalid samples"
+        elif too_soon := context.pacing.too_soon(fire_s, plan.target):
+            self.waiting_for = f"the safety limits: {too_soon}"
+        else:
+            self._command(fire_s, plan)
+
+    def _command(self, fire_s: float, plan: Plan) -> None:
+        context = self._context
+        context.attempts += 1
+        pulse = Pulse(
+            id=context.attempts,
+            token=context.arming.token,
+            fire_s=fire_s,
+            deadline_s=fire_s + context.config.timing.tolerance_s,
+            target=plan.target,
+        )
+        self._attempt = Attempt(context, pulse, self._number, self.measuring, self._close)
+        if refusal := context.pacing.target_refusal(plan.target):
+            self._attempt.report(PulseReport(id=pulse.id, status="refused", reason=refusal))
+        else:
+            context.emit(pulse)
+
+    def _close(self, trial: Trial) -> None:
+        context = self._context
+        if self._plan and self._plan.left_out and trial.accepted:
+            trial = trial.replace(accepted=False, response=None, reason=self._plan.left_out)
+        self._attempt = None
+        context.record(trial)
+        self._missed = 0 if trial.given else self._missed + 1
+        if trial.given:
+            self._given.append(trial)
+            self._replan()
+        elif self._missed % _MOST_MISSED == 0:
+            context.arming.disarm(f"{_MOST_MISSED} pulses in a row came too late; raise timing.lead_s")
+
+    def _replan(self) -> None:
+        given, config = tuple(self._given), self._context.config
+        self._plan, self._planning, self.waiting_for = None, True, "the next target"
+        self._context.jobs.submit("the planner", lambda: self._planner.plan(given, config), self._adopt, self._abort)
+
+    def _abort(self, job: Job) -> None:
+        self._planning = False
+        self._context.abort(job)
+
+    def _adopt(self, plan: Plan) -> None:
+        context = self._context
+        self._planning, self.progress = False, min(1.0, plan.progress)
+        context.curve, context.map = plan.curve or context.curve, plan.map or context.map
+        if plan.best:
+            context.best = plan.best
+            context.emit(Estimate(pulses=context.pacing.pulses, best=plan.best))
+        if plan.stop_reason:
+            self.done, self.stop_reason = True, plan.stop_reason
+        elif context.pacing.pulses >= context.pacing.budget:
+            context.end("budget", f"the budget of {context.pacing.budget} pulses is spent")
+        else:
+            wait_s = context.pacing.interval_s(context.config) + self._rng.uniform(0, context.config.timing.jitter_s)
+            self._plan, self._ready_s = plan, context.now_s
+            self._due_s = context.pacing.last_s + max(wait_s, plan.break_s)

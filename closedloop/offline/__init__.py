@@ -1,0 +1,1 @@
+"""The engine in virtual time: simulate, replay, verify."""

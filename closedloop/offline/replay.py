@@ -1,0 +1,76 @@
+"""A session or a recording, through a protocol and the simulated coil. The EEG stays as it was recorded."""
+
+from collections import deque
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+
+from closedloop.core.config import load_config
+from closedloop.core.errors import InputError
+from closedloop.core.protocol import Config
+from closedloop.core.records import Result
+from closedloop.engine.io import Block, Marker
+from closedloop.offline.verify import rederive
+from closedloop.offline.virtual import VirtualRig, Watcher
+from closedloop.session.header import check_free
+from closedloop.session.reader import Session, load_session
+from closedloop.sources.recording import Recording, open_recording
+
+_PIECE_BLOCKS = 250
+_GAP_S = 0.05  # any gap does the same to decisions, and a long one would time the driver out
+
+
+def open_source(path: Path) -> tuple[Recording, Session | None]:
+    """A session folder or a recording."""
+    if not path.is_dir():
+        return open_recording(path), None
+    session = load_session(path)
+    stream = session.header.stream
+    gaps = [round(event.onset * stream.rate_hz) for event in session.events if event.kind == "gap"]
+    return Recording(stream, session.samples, session.read, sorted(session.markers), gaps), session
+
+
+def replay(
+    source: str | Path,
+    config: Config | str | Path | None = None,
+    *,
+    seed: int | None = None,
+    out: str | Path | None = None,
+    watch: Watcher | None = None,
+) -> Result:
+    """With neither `config` nor `seed`, a session's own inputs are played again and give its own decisions."""
+    folder = None if out is None else Path(out)
+    if folder:
+        check_free(folder)
+    recording, session = open_source(Path(source))
+    if config is None:
+        if session is None:
+            raise InputError(f"{source} is a recording, not a session: give a protocol with --config")
+        if seed is None:
+            return rederive(session, folder)
+        config = session.header.settings
+    config = config if isinstance(config, Config) else load_config(config)
+    if seed is None and config.seed is None and session:
+        seed = session.header.seed
+    # The recording's triggers and artefacts belong to other pulses than ours.
+    config = config.replace(onset=config.onset.replace(source="driver", trigger_channel=""))
+    rig = VirtualRig(config, recording.stream, mode="replay", seed=config.seed_or(seed), out=folder, watch=watch)
+    return rig.run(_arrivals(recording, config))
+
+
+def _arrivals(recording: Recording, config: Config) -> Iterator[tuple[float, Callable[[], Block | Marker]]]:
+    rate_hz, markers = recording.stream.rate_hz, deque(recording.markers)
+    size = max(1, round(config.simulation.block_s * rate_hz))
+    edges = [0, *sorted(gap for gap in recording.gaps if 0 < gap < recording.samples), recording.samples]
+    for segment, (first, last) in enumerate(pairwise(edges)):
+        for start in range(first, last, size * _PIECE_BLOCKS):
+            piece = recording.read(start, min(last, start + size * _PIECE_BLOCKS))
+            for offset in range(0, len(piece), size):
+                samples = piece[offset : offset + size]
+                onset = (start + offset + len(samples) - 1) / rate_hz
+                stamp_s = onset + segment * _GAP_S + config.eeg.delay_s
+                while markers and markers[0][0] <= onset:
+                    marked, text = markers.popleft()
+                    yield stamp_s, partial(Marker, stamp_s=marked + segment * _GAP_S, text=text)
+                yield stamp_s, partial(Block, samples, stamp_s)

@@ -1,0 +1,142 @@
+"""Engine and simulated coil, joined in virtual time. No socket is opened, so no real coil is in reach."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Literal
+
+from threadpoolctl import threadpool_limits
+
+from closedloop.core.channels import Stream
+from closedloop.core.errors import InputError
+from closedloop.core.messages import (
+    HEARTBEAT_S,
+    Arm,
+    Command,
+    Disarm,
+    DriverState,
+    FromDriver,
+    Heartbeat,
+    Pulse,
+    PulseReport,
+)
+from closedloop.core.plugins import load_plugin
+from closedloop.core.protocol import Config
+from closedloop.core.records import Event, Result, Trial
+from closedloop.core.target import Target
+from closedloop.engine.io import Block, End, Input, Job, JobDone, Marker, Output, Tick
+from closedloop.safety.interlock import Interlock
+from closedloop.session.header import Header
+from closedloop.session.writer import SessionWriter
+
+Watcher = Callable[[Trial | Event], None]
+_FLUSH_BYTES = 1 << 18
+
+
+def run_job(job: Job) -> bool:
+    """Whether it returned. Virtual time stands still meanwhile, so a lab's code gets a real deadline."""
+    if not job.foreign:
+        job.run()
+        return True
+    thread = threading.Thread(target=job.run, daemon=True)
+    thread.start()
+    thread.join(job.timeout_s)
+    return not thread.is_alive()
+
+
+class VirtualRig:
+    def __init__(
+        self,
+        config: Config,
+        stream: Stream,
+        *,
+        mode: Literal["simulate", "replay"],
+        seed: int,
+        out: Path | None = None,
+        stimulate: Callable[[float, Target], None] | None = None,
+        watch: Watcher | None = None,
+    ) -> None:
+        trains = config.safety.model_dump(include={"motor_threshold", "train_pause_s", "max_percent_mt"})
+        coil = load_plugin("drivers", "simulated")({"limits": trains}, on_fire=stimulate)
+        header = Header(mode=mode, seed=seed, stream=stream, device=coil.info, settings=config.replace(seed=seed))
+        self.engine = header.engine()
+        self.interlock = Interlock(coil, "virtual")
+        self._heartbeat = Heartbeat(link="virtual", limits=config.safety, device=coil.info)
+        self._writer = SessionWriter(out, header, self.engine.columns) if out else None
+        self._watch = watch
+        self._queue: deque[Input] = deque()
+        self._beat_s = -HEARTBEAT_S
+        self.now_s = 0.0
+        self.trials: list[Trial] = []
+
+    def run(self, arrivals: Iterable[tuple[float, Callable[[], Block | Marker]]]) -> Result:
+        """Arm, start, and go on to the end. An input is made only after the pulses that precede it."""
+        try:
+            with threadpool_limits(1):
+                self._play(arrivals)
+        finally:
+            if self._writer:
+                self._writer.close()
+        summary = self.engine.summary
+        if summary is None or summary.stop_reason == "bad_input":
+            raise InputError(summary.detail if summary else "the session has no end")
+        return Result(summary, self.trials, self._writer.folder if self._writer else None)
+
+    def advance(self, to_s: float) -> None:
+        """Let the driver act up to that time."""
+        pulse = self.interlock.pending
+        # The amplifier's next sample may be the pulse's own.
+        if pulse and pulse.fire_s <= to_s + 1 / self.engine.context.stream.rate_hz:
+            self.now_s = max(self.now_s, min(pulse.fire_s, to_s))
+            self._answer(self.interlock.fire(lambda fire_s: fire_s))
+            self._drain()
+        self.now_s = max(self.now_s, to_s)
+
+    def feed(self, item: Input) -> None:
+        self._queue.append(item)
+        if self.now_s - self._beat_s >= HEARTBEAT_S:
+            self._beat_s = self.now_s
+            self._answer(self.interlock.handle(self._heartbeat, self.now_s))
+        self._drain()
+
+    def _play(self, arrivals: Iterable[tuple[float, Callable[[], Block | Marker]]]) -> None:
+        engine, arming = self.engine, self.engine.context.arming
+        self.feed(Command(action="start"))
+        for at_s, make in arrivals:
+            self.advance(at_s)
+            self.feed(item := make())
+            if not arming.armed and arming.disarms:
+                self.feed(End(stop_reason="fault", detail=arming.reason))  # nobody is here to arm again
+            elif not arming.armed and isinstance(item, Block):
+                self.feed(Command(action="arm", deadline_s=self.now_s))
+            if engine.summary:
+                return
+        self.feed(End(stop_reason="source_ended"))
+        while not engine.summary:
+            self.advance(self.now_s + HEARTBEAT_S)
+            self.feed(Tick())
+
+    def _drain(self) -> None:
+        while self._queue and not self.engine.summary:
+            item = self._queue.popleft()
+            outputs = self.engine.step(self.now_s, item)
+            if self._writer:
+                self._writer.add(self.now_s, item, outputs)
+                if self._writer.pending_bytes > _FLUSH_BYTES:
+                    self._writer.flush()
+            for output in outputs:
+                self._route(output)
+
+    def _route(self, output: Output) -> None:
+        if isinstance(output, Arm | Disarm | Pulse):
+            self._answer(self.interlock.handle(output, self.now_s))
+        elif isinstance(output, Job) and run_job(output):
+            self._queue.append(JobDone(id=output.id))
+        elif isinstance(output, Trial):
+            self.trials.append(output)
+        if self._watch and isinstance(output, Trial | Event):
+            self._watch(output)
+
+    def _answer(self, answers: list[FromDriver]) -> None:
+        self._queue.extend(answer for answer in answers if isinstance(answer, DriverState | PulseReport))

@@ -1,0 +1,53 @@
+"""The samples around one pulse, and what a measure makes of them."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Protocol
+
+from closedloop.core.arrays import Array
+from closedloop.core.channels import Stream
+from closedloop.core.protocol import Config
+
+
+@dataclass(frozen=True)
+class Epoch:
+    data: Array
+    """`(channels, times)`, in microvolts."""
+    stream: Stream
+    zero: int
+    """The pulse's sample."""
+    bad: frozenset[int] = frozenset()
+
+    @property
+    def good_eeg(self) -> list[int]:
+        return [index for index in self.stream.of_kind("eeg") if index not in self.bad]
+
+    def span(self, window_s: tuple[float, float]) -> slice:
+        """The samples within a window, ends included; the nearest one if it falls between two."""
+        start, end = (time_s * self.stream.rate_hz for time_s in window_s)
+        first, last = math.ceil(start - 1e-6), math.floor(end + 1e-6)
+        if first > last:
+            first = last = round((start + end) / 2)
+        return slice(self.zero + first, self.zero + last + 1)
+
+    def cropped(self, window_s: tuple[float, float]) -> "Epoch":
+        span = self.span(window_s)
+        return Epoch(self.data[:, span], self.stream, self.zero - span.start, self.bad)
+
+
+@dataclass(frozen=True)
+class Measurement:
+    response: float | None = None
+    rejection: str = ""
+    values: dict[str, float | str | None] = field(default_factory=dict)
+
+
+class Measurer(Protocol):
+    window_s: tuple[float, float]
+    """What it needs around the pulse."""
+    columns: tuple[str, ...]
+    """The keys of its measurements' `values`."""
+    needs: tuple[int, ...]
+    """Channels that it cannot do without."""
+
+    def measure(self, epoch: Epoch, config: Config) -> Measurement: ...

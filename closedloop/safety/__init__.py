@@ -1,0 +1,1 @@
+"""The limits, and the driver's gate that enforces them."""

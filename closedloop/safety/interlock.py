@@ -1,0 +1,174 @@
+"""The driver's gate: the last decision before the coil. It does no I/O, so simulations use it too."""
+
+import math
+from collections.abc import Callable
+from typing import Protocol
+
+from closedloop.core.limits import DeviceInfo
+from closedloop.core.messages import (
+    HEARTBEAT_TIMEOUT_S,
+    Arm,
+    Describe,
+    Description,
+    Disarm,
+    DriverState,
+    FromDriver,
+    Heartbeat,
+    Pulse,
+    PulseReport,
+    Reply,
+    ToDriver,
+)
+from closedloop.core.target import Target
+from closedloop.safety.guard import Guard, device_refusal
+
+_MAX_AHEAD_S = 0.5  # a time further ahead comes from a wrong clock
+_MAX_TOLERANCE_S = 0.051
+
+
+class Device(Protocol):
+    """A stimulator."""
+
+    info: DeviceInfo
+
+    def fault(self) -> str:
+        """What is wrong with it now, or an empty string."""
+
+    def fire(self, now_s: float, target: Target) -> str:
+        """Fire at once, or say why nothing fired. An exception means that the outcome is unknown."""
+
+
+class Interlock:
+    def __init__(self, device: Device, boot: str) -> None:
+        """`boot` must differ between runs of a driver: it starts every token."""
+        self._device = device
+        self._boot = boot
+        self._disarms = 0
+        self._reason = "not armed yet"
+        # Two guards, so that a daemon's limits can only add to the driver's.
+        self._own = Guard(device.info.limits)
+        self._daemons = Guard(device.info.limits)
+        self._heard_s = -math.inf
+        self._last_id = 0
+        self.link = ""
+        self.armed = False
+        self.pending: Pulse | None = None
+
+    @property
+    def state(self) -> DriverState:
+        return DriverState(armed=self.armed, token=f"{self._boot}-{self._disarms}", reason=self._reason)
+
+    def handle(self, message: ToDriver, now_s: float) -> list[FromDriver]:
+        """The answers to a message."""
+        match message:
+            case Describe():
+                return [Description(device=self._device.info, held=self._held(now_s))]
+            case Heartbeat():
+                return self._beat(message, now_s)
+            case Arm():
+                return self._arm(message, now_s)
+            case Disarm():
+                return self.disarm(message.reason)
+            case Pulse():
+                return self._schedule(message, now_s)
+
+    def watch(self, now_s: float) -> list[FromDriver]:
+        """The watchdog. Call it often."""
+        problem = self._problem(now_s) if self.armed else ""
+        return self.disarm(problem) if problem else []
+
+    def disarm(self, reason: str) -> list[FromDriver]:
+        cancelled, self.pending = self.pending, None
+        self.armed, self._reason = False, reason
+        self._disarms += 1
+        return [self.state, *([_refused(cancelled, f"disarmed: {reason}")] if cancelled else [])]
+
+    def fire(self, wait_until: Callable[[float], float]) -> list[FromDriver]:
+        """Fire the pending pulse. `wait_until` returns the time at which the wait really ended."""
+        pulse = self.pending
+        if pulse is None:
+            return []
+        now_s = wait_until(pulse.fire_s)
+        self.pending = None
+        if not now_s <= pulse.deadline_s:
+            return [_late(pulse, now_s)]
+        try:
+            refusal = self._device.fire(now_s, pulse.target)
+        except Exception as error:
+            self._count(now_s, pulse.target)
+            reason = f"the device failed while firing: {error}"
+            return [PulseReport(id=pulse.id, status="unconfirmed", reason=reason), *self.disarm(reason)]
+        if refusal:
+            return [_refused(pulse, refusal), *self.disarm(refusal)]
+        self._count(now_s, pulse.target)
+        return [PulseReport(id=pulse.id, status="delivered", fired_s=now_s)]
+
+    def _count(self, now_s: float, target: Target) -> None:
+        self._own.record(now_s, target)
+        self._daemons.record(now_s, target)
+
+    def _held(self, now_s: float) -> bool:
+        return now_s - self._heard_s <= HEARTBEAT_TIMEOUT_S
+
+    def _problem(self, now_s: float) -> str:
+        if not self._held(now_s):
+            return "the daemon's heartbeat was lost"
+        fault = self._device.fault()
+        return f"device fault: {fault}" if fault else ""
+
+    def _beat(self, beat: Heartbeat, now_s: float) -> list[FromDriver]:
+        answers = self.watch(now_s)  # a heartbeat after a silence must not hide that silence
+        if beat.device != self._device.info:
+            return [*answers, Reply(ok=False, message="this is not the driver that the session began with")]
+        if beat.link != self.link:
+            if self._held(now_s):
+                return [*answers, Reply(ok=False, message="another daemon holds the driver")]
+            self.disarm("not armed yet")
+            self.link, self._last_id, self._daemons = beat.link, 0, Guard(beat.limits)
+        self._heard_s = now_s
+        return [*answers, self.state]
+
+    def _arm(self, arm: Arm, now_s: float) -> list[FromDriver]:
+        info = self._device.info
+        if arm.token != self.state.token or not now_s <= arm.deadline_s:
+            return self.disarm("the request to arm was out of date")
+        if not info.simulated and info.limits.max_intensity is None:
+            return self.disarm("a real driver needs max_intensity before it arms")
+        if problem := self._problem(now_s):
+            return self.disarm(problem)
+        self.armed, self._reason = True, ""
+        return [self.state]
+
+    def _schedule(self, pulse: Pulse, now_s: float) -> list[FromDriver]:
+        answers = self.watch(now_s)
+        if pulse.id <= self._last_id:
+            # No report: "refused" would contradict the one that this id has had or will get.
+            return [*answers, Reply(ok=False, message=f"pulse {pulse.id} is a repeat")]
+        if not self.armed or pulse.token != self.state.token:
+            return [*answers, _refused(pulse, f"disarmed: {self._reason or 'since this command was made'}")]
+        self._last_id = pulse.id
+        if refusal := self._refusal(pulse, now_s):
+            return [_refused(pulse, refusal), *self.disarm(f"a pulse was refused: {refusal}")]
+        if now_s > pulse.fire_s:
+            return [_late(pulse, now_s)]
+        self.pending = pulse
+        return []
+
+    def _refusal(self, pulse: Pulse, now_s: float) -> str:
+        if self.pending:
+            return "another pulse is waiting"
+        if not (pulse.fire_s <= now_s + _MAX_AHEAD_S and 0 <= pulse.deadline_s - pulse.fire_s <= _MAX_TOLERANCE_S):
+            return "its time or deadline is out of range"
+        return (
+            self._own.refusal(pulse.fire_s, pulse.target)
+            or self._daemons.refusal(pulse.fire_s, pulse.target)
+            or device_refusal(self._device.info, pulse.target)
+        )
+
+
+def _refused(pulse: Pulse, reason: str) -> PulseReport:
+    return PulseReport(id=pulse.id, status="refused", reason=reason)
+
+
+def _late(pulse: Pulse, now_s: float) -> PulseReport:
+    return _refused(pulse, f"late by {1e3 * (now_s - pulse.fire_s):.1f} ms").replace(late=True)

@@ -1,0 +1,1 @@
+"""Where to pulse next: a fixed target, a shuffled map, or a Gaussian-process search."""

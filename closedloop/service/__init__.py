@@ -1,0 +1,1 @@
+"""The live daemon, and the demo that starts one."""

@@ -1,0 +1,55 @@
+"""Answer consoles. They ask for the state, so a slow one sees the present and costs the loop nothing."""
+
+import asyncio
+import threading
+
+import zmq.asyncio
+
+from closedloop.core.messages import Command, Reply
+from closedloop.core.records import Event
+from closedloop.core.status import Status
+from closedloop.service.hub import Hub
+from closedloop.wire.codec import WireError, decode, encode
+
+
+class ConsoleServer:
+    def __init__(self, socket: zmq.asyncio.Socket, protocol: str, folder: str, stop: threading.Event) -> None:
+        self._socket, self._protocol, self._folder, self._stop = socket, protocol, folder, stop
+        self.hub: Hub | None = None
+        self.waiting_for = "the stream and the driver"
+
+    async def serve(self) -> None:
+        # A task per request, so that an arm that awaits the driver does not hold up a disarm.
+        async with asyncio.TaskGroup() as requests:
+            while True:
+                requests.create_task(self._answer(await self._socket.recv_multipart()))
+
+    async def _answer(self, frames: list[bytes]) -> None:
+        *route, frame = frames
+        try:
+            denial = await self._obey(decode(frame, Command))
+        except WireError as error:
+            denial = str(error)
+        reply = Reply(ok=not denial, message=denial, status=self._status().model_dump(mode="json"))
+        await self._socket.send_multipart([*route, encode(reply)])
+
+    def _status(self) -> Status:
+        if self.hub is None:
+            return Status(state="connecting", protocol=self._protocol, waiting_for=self.waiting_for)
+        return self.hub.status().replace(folder=self._folder)
+
+    async def _obey(self, command: Command) -> str:
+        if command.action == "status":
+            return ""
+        if self.hub is None:
+            if command.action == "stop":
+                self._stop.set()
+            return "" if command.action in ("stop", "disarm") else f"the daemon is still waiting for {self.waiting_for}"
+        outputs = self.hub.feed(command)
+        denials = [output.text for output in outputs if isinstance(output, Event) and output.kind == "denied"]
+        if denials or command.action != "arm":
+            return "".join(denials)
+        arming = self.hub.engine.context.arming
+        while arming.live and not arming.armed:
+            await asyncio.sleep(0.002)
+        return "" if arming.armed else f"not armed: {arming.reason}"

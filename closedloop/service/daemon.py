@@ -1,0 +1,178 @@
+"""The live runner: connect, then move messages until the engine is done."""
+
+import asyncio
+import gc
+import logging
+import secrets
+import sys
+import threading
+import time
+from collections.abc import Awaitable, Callable
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import zmq.asyncio
+from threadpoolctl import threadpool_limits
+
+from closedloop.core.errors import ClosedLoopError, InputError
+from closedloop.core.messages import HEARTBEAT_S, Command, DriverState, PulseReport, Reply
+from closedloop.core.protocol import Config
+from closedloop.core.records import Summary
+from closedloop.engine.io import End, Fault
+from closedloop.engine.planning import check_protocol
+from closedloop.service.console_server import ConsoleServer
+from closedloop.service.driver_link import DriverLink
+from closedloop.service.hub import Hub
+from closedloop.service.readers import Reader
+from closedloop.service.recorder import Recorder
+from closedloop.session.header import Header, check_free
+from closedloop.session.writer import SessionWriter
+from closedloop.sources.lsl import MarkerInlet, SampleInlet
+from closedloop.sources.lsl_config import configure
+from closedloop.wire.sockets import bind
+
+log = logging.getLogger("closedloop")
+T = TypeVar("T")
+_TICK_S = 0.02
+_SWITCH_INTERVAL_S = 1e-4  # how long the slow path may keep the interpreter from the fast one
+
+
+class _StoppedError(Exception):
+    """Asked to stop before there was a session."""
+
+
+def run_daemon(config: Config, folder: Path, stop: threading.Event) -> Summary | None:
+    """Run one session. None if it was stopped before it had begun."""
+    check_free(folder)
+    check_protocol(config)
+    configure(config.eeg.scope)
+    sys.setswitchinterval(_SWITCH_INTERVAL_S)
+    # pyzmq needs a selector loop, which is not the default on Windows.
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner, threadpool_limits(1):
+        try:
+            return runner.run(_Daemon(config, folder, stop).run())
+        except _StoppedError:
+            return None
+
+
+class _Daemon:
+    def __init__(self, config: Config, folder: Path, stop: threading.Event) -> None:
+        self._config = config.replace(seed=secrets.randbits(31)) if config.seed is None else config
+        self._folder, self._stop = folder, stop
+        self._tasks: list[asyncio.Task[None]] = []
+
+    async def run(self) -> Summary:
+        config = self._config
+        with ExitStack() as stack:
+            context = stack.enter_context(zmq.asyncio.Context())
+            socket = stack.enter_context(bind(context.socket(zmq.ROUTER), config.console.endpoint, "daemon"))
+            console = ConsoleServer(socket, config.name, str(self._folder), self._stop)
+            driver = DriverLink(context, config.driver)
+            stack.callback(driver.close)
+            self._tasks.append(asyncio.create_task(console.serve()))
+            try:
+                return await self._session(stack, console, driver)
+            finally:
+                await asyncio.sleep(0.05)  # for the reply to a stop
+                for task in self._tasks:
+                    task.cancel()
+                await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    async def _session(self, stack: ExitStack, console: ConsoleServer, driver: DriverLink) -> Summary:
+        config = self._config
+        readers = [Reader(config.eeg.stream, "eeg.stream", partial(SampleInlet, unit=config.eeg.unit))]
+        if config.eeg.marker_stream:
+            readers.append(Reader(config.eeg.marker_stream, "eeg.marker_stream", MarkerInlet))
+        device, *inlets = await _all(
+            self._await(driver.describe, driver.not_found, config.driver.wait_s),
+            *(
+                self._await(partial(asyncio.to_thread, own.connect), own.not_found, config.eeg.wait_s)
+                for own in readers
+            ),
+        )
+        header = Header(mode="run", seed=config.seed or 0, stream=inlets[0].stream, device=device, settings=config)
+        engine = header.engine()
+        recorder = Recorder(SessionWriter(self._folder, header, engine.columns))
+        stack.callback(recorder.close)
+        hub = Hub(engine, driver, recorder)
+        gc.freeze()  # keeps collections short
+        for reader, inlet in zip(readers, inlets, strict=True):
+            stack.callback(reader.stop)
+            reader.start(inlet, hub.feed)
+        stack.callback(hub.close)
+        self._tasks += [asyncio.create_task(work) for work in (_listen(driver, hub), _beat(driver, header))]
+        await _settle(hub)
+        console.hub = hub
+        log.info("reading %r, recording to %s; disarmed", header.stream.name, self._folder)
+        log.info("to begin: `closedloop console arm`, then `closedloop console start`")
+        summary = await self._supervise(hub, recorder)
+        await asyncio.to_thread(recorder.close)
+        return summary.replace(stop_reason="fault", detail=recorder.problem) if recorder.problem else summary
+
+    async def _await(
+        self, attempt: Callable[[], Awaitable[T | None]], failure: Callable[[], InputError], wait_s: float
+    ) -> T:
+        deadline_s = time.monotonic() + wait_s
+        while (found := await attempt()) is None:
+            if self._stop.is_set():
+                raise _StoppedError
+            if time.monotonic() > deadline_s:
+                raise failure()
+            await asyncio.sleep(0.05)
+        return found
+
+    async def _supervise(self, hub: Hub, recorder: Recorder) -> Summary:
+        while hub.engine.summary is None:
+            failure = hub.crash or next((task.exception() for task in self._tasks if task.done()), None)
+            if failure:
+                raise ClosedLoopError(f"the daemon failed, and has disarmed: {failure!r}") from failure
+            if not hub.engine.context.ending:
+                if recorder.problem:
+                    hub.feed(End(stop_reason="fault", detail=recorder.problem))
+                elif self._stop.is_set():
+                    hub.feed(Command(action="stop", text="by a signal"))
+            hub.tick(_TICK_S)
+            await asyncio.sleep(_TICK_S)
+        return hub.engine.summary
+
+
+async def _all(*waits: Awaitable[Any]) -> list[Any]:
+    """Their results. When several things are missing, one message names them all."""
+    tasks = [asyncio.ensure_future(wait) for wait in waits]
+    await asyncio.wait(tasks, return_when=asyncio.FIRST_EXCEPTION)
+    _, late = await asyncio.wait(tasks, timeout=1.0)
+    for task in late:
+        task.cancel()
+    errors = [error for task in tasks if task not in late and (error := task.exception())]
+    if errors and all(isinstance(error, InputError) for error in errors):
+        raise InputError(". Also, ".join(map(str, errors)))
+    if errors:
+        raise errors[0]
+    return [task.result() for task in tasks]
+
+
+async def _settle(hub: Hub) -> None:
+    """Wait briefly for the first samples and the driver's first word, so that an early arm succeeds."""
+    deadline_s = time.monotonic() + 2.0
+    context = hub.engine.context
+    while not (context.signal.ring.end and context.arming.token) and time.monotonic() < deadline_s:
+        await asyncio.sleep(0.01)
+
+
+async def _listen(driver: DriverLink, hub: Hub) -> None:
+    said = ""
+    async for message in driver.messages():
+        if isinstance(message, DriverState | PulseReport):
+            hub.feed(message)
+        elif isinstance(message, Reply) and message.message != said:
+            said = message.message
+            hub.feed(Fault(reason=f"driver: {said}"))
+
+
+async def _beat(driver: DriverLink, header: Header) -> None:
+    """On the loop that also feeds the engine, so a stuck engine stops the heartbeat."""
+    while True:
+        await driver.beat(header.settings.safety, header.device)
+        await asyncio.sleep(HEARTBEAT_S)

@@ -1,0 +1,115 @@
+"""Lab, driver and daemon as separate processes, on ports of their own, so no real rig is in reach."""
+
+import json
+import logging
+import secrets
+import socket
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from typing import Any
+
+from closedloop.core.config import load_config
+from closedloop.core.errors import ClosedLoopError
+from closedloop.core.status import Status
+from closedloop.core.target import Target
+from closedloop.service.children import Child
+from closedloop.sources.lsl_config import write_private_config
+from closedloop.wire.client import Client, DeniedError, NoAnswerError
+
+log = logging.getLogger("closedloop")
+_INTERVAL_S = 1.1
+_JITTER_S = 0.1
+_REJECT_UV = 250.0
+
+
+def shortcuts(source: str, overrides: Mapping[str, Any], background: Path | None) -> dict[str, Any]:
+    """What the demo changes because no person is there. The user's own overrides stand."""
+    config = load_config(source, overrides)
+    wanted: dict[str, Any] = {"eeg.stale_s": 1.0}
+    if config.timing.interval_s is None and config.safety.min_interval_s > _INTERVAL_S:
+        wanted |= {
+            "safety.min_interval_s": _INTERVAL_S,
+            "timing.jitter_s": min(_JITTER_S, config.timing.jitter_s),
+        }
+    if any(stage.where == "map" for stage in config.stimulations) and config.map.blocks > 1:
+        wanted |= {"map.blocks": 1, "map.repeats": min(2, config.map.repeats)}
+    if background and config.tep.reject_uv < _REJECT_UV:
+        wanted["tep.reject_uv"] = _REJECT_UV
+    return {key: value for key, value in wanted.items() if key not in overrides}
+
+
+class Demo:
+    """A context in which the three processes run."""
+
+    def __init__(
+        self, source: str, assignments: list[str], *, background: Path | None, seed: int, folder: Path
+    ) -> None:
+        daemon, driver = _free_endpoints()
+        private = [
+            f"console.endpoint={daemon}",
+            f"driver.endpoint={driver}",
+            f"eeg.stream=demo-{secrets.token_hex(4)}",
+        ]
+        common = [source, *(f"--set={assignment}" for assignment in (*assignments, *private, f"seed={seed}"))]
+        self._lab_arguments = [
+            "lab",
+            *common,
+            "--json",
+            *(["--background", str(background)] if background else []),
+        ]
+        self._run_arguments = [
+            "run",
+            *common,
+            "--set=eeg.wait_s=120",
+            "--set=driver.wait_s=120",
+            "--out",
+            str(folder),
+        ]
+        self.client = Client(daemon, driver)
+        self.endpoints = f"--daemon {daemon} --driver {driver}"
+        self.truth: Target | None = None
+
+    def run(self, stop: threading.Event, show: Callable[[Status], None], *, give_up: bool) -> None:
+        """Arm, start, and call `show` until the daemon is done. With `give_up`, a disarm ends the session."""
+        with ExitStack() as stack:
+            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            environment = {"LSLAPICFG": str(write_private_config(scratch / "lsl_api.cfg"))}
+            lab = stack.enter_context(Child(self._lab_arguments, environment))
+            daemon = stack.enter_context(Child(self._run_arguments, environment))
+            threading.Thread(target=self._read_truth, args=(lab,), daemon=True).start()
+            while daemon.process.poll() is None and not stop.is_set():
+                lab.check()
+                with suppress(NoAnswerError):
+                    self._turn(show, give_up)
+                time.sleep(0.1)
+            daemon.check()
+
+    def _turn(self, show: Callable[[Status], None], give_up: bool) -> None:
+        status = self.client.status()
+        show(status)
+        if status.state == "ready":
+            if not status.simulated:
+                raise ClosedLoopError("the demo arms only the simulated coil")
+            with suppress(DeniedError):  # the stream may need another moment
+                self.client.command("arm")
+                self.client.command("start")
+        elif status.state == "running" and not status.armed and give_up:
+            time.sleep(1.0)  # a session that ends by itself disarms first
+            if self.client.status().state == "running":
+                raise ClosedLoopError(f"the demo was disarmed: {status.disarm_reason}")
+
+    def _read_truth(self, lab: Child) -> None:
+        with suppress(ValueError, OSError):
+            if lab.process.stdout:
+                self.truth = Target(**json.loads(lab.process.stdout.readline())["truth"])
+
+
+def _free_endpoints() -> tuple[str, str]:
+    with socket.socket() as first, socket.socket() as second:
+        first.bind(("127.0.0.1", 0))
+        second.bind(("127.0.0.1", 0))
+        return f"tcp://127.0.0.1:{first.getsockname()[1]}", f"tcp://127.0.0.1:{second.getsockname()[1]}"

@@ -1,0 +1,71 @@
+"""One thread per LSL stream: it reads, feeds the engine, and reconnects when the sender returns."""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from closedloop.core.errors import InputError
+from closedloop.engine.io import Fault, Input
+from closedloop.sources.lsl import MarkerInlet, SampleInlet, StreamLostError, find, not_found
+
+Inlet = SampleInlet | MarkerInlet
+
+
+class Reader:
+    def __init__(self, name: str, setting: str, make: Callable[[Any], Inlet]) -> None:
+        self._name, self._setting, self._make = name, setting, make
+        self._seen: list[str] = []
+        self._stop = threading.Event()
+        self._thread: threading.Thread | None = None
+
+    def connect(self) -> Inlet | None:
+        """One try, of about half a second."""
+        found, self._seen = find(self._name, self._setting)
+        try:
+            return self._make(found) if found else None
+        except StreamLostError:
+            return None
+
+    def not_found(self) -> InputError:
+        return not_found(self._name, self._setting, self._seen)
+
+    def start(self, inlet: Inlet, feed: Callable[[Input], object]) -> None:
+        self._name = inlet.name
+        self._thread = threading.Thread(target=self._run, args=(inlet, feed), daemon=True)
+        self._thread.start()
+
+    def stop(self) -> None:
+        self._stop.set()
+        if self._thread:
+            self._thread.join(4.0)
+
+    def _run(self, first: Inlet, feed: Callable[[Input], object]) -> None:
+        inlet: Inlet | None = first
+        while inlet:
+            try:
+                inlet.open()
+                while not self._stop.is_set():
+                    for item in inlet.read():
+                        feed(item)
+            except StreamLostError as error:
+                feed(Fault(reason=str(error)))
+            inlet = self._reconnect(first, feed)
+
+    def _reconnect(self, first: Inlet, feed: Callable[[Input], object]) -> Inlet | None:
+        said = ""
+        while not self._stop.is_set():
+            try:
+                if inlet := self.connect():
+                    _check_same(first, inlet)
+                    return inlet
+            except InputError as error:
+                if str(error) != said:
+                    feed(Fault(reason=(said := str(error))))
+        return None
+
+
+def _check_same(first: Inlet, again: Inlet) -> None:
+    if isinstance(first, SampleInlet) and isinstance(again, SampleInlet) and first.stream != again.stream:
+        old_hz, new_hz = first.stream.rate_hz, again.stream.rate_hz
+        change = f"at {new_hz:g} Hz, not {old_hz:g} Hz" if old_hz != new_hz else "with other channels"
+        raise InputError(f"the stream {first.name!r} came back {change}, and is refused")

@@ -1,0 +1,81 @@
+"""Write the session on a thread of its own, so that a slow disk delays no decision."""
+
+import logging
+import threading
+import time
+from collections import deque
+from collections.abc import Sequence
+
+from closedloop.core.records import Event, Trial
+from closedloop.core.wording import describe
+from closedloop.engine.io import Input, Output
+from closedloop.session.writer import SessionWriter
+
+log = logging.getLogger("closedloop")
+_FLUSH_S = 0.05
+_SYNC_S = 1.0
+_STUCK_S = 3.0
+
+
+class Recorder:
+    def __init__(self, writer: SessionWriter) -> None:
+        self._writer = writer
+        self._steps: deque[tuple[float, Input, Sequence[Output]]] = deque()
+        self.news: deque[Trial | Event] = deque(maxlen=1000)
+        self._wake, self._closing = threading.Event(), threading.Event()
+        self._error = ""
+        self._flushed_s = time.monotonic()
+        self._threads = [
+            threading.Thread(target=work, daemon=True) for work in (self._write, self._sync, self._announce)
+        ]
+        for thread in self._threads:
+            thread.start()
+
+    @property
+    def problem(self) -> str:
+        if time.monotonic() - self._flushed_s > _STUCK_S and not self._error:
+            return f"the recorder failed: the disk has not answered for {_STUCK_S:g} s"
+        return self._error
+
+    def add(self, at_s: float, item: Input, outputs: Sequence[Output]) -> None:
+        if not self._error:
+            self._steps.append((at_s, item, outputs))
+        if outputs:
+            self._wake.set()  # decisions reach the disk at once
+
+    def close(self) -> None:
+        self._closing.set()
+        self._wake.set()
+        for thread in self._threads:
+            thread.join(_STUCK_S)
+
+    def _write(self) -> None:
+        try:
+            while not self._closing.is_set() or self._steps:
+                self._wake.wait(_FLUSH_S)
+                self._wake.clear()
+                for _ in range(len(self._steps)):
+                    step = self._steps.popleft()
+                    self._writer.add(*step)
+                    self.news.extend(output for output in step[2] if isinstance(output, Trial | Event))
+                self._writer.flush()
+                self._flushed_s = time.monotonic()
+            self._threads[1].join()
+            self._writer.close()
+        except OSError as error:
+            self._error = f"the recorder failed: {error.strerror}"
+
+    def _sync(self) -> None:
+        """Apart from the writing, since a busy disk can take seconds over it."""
+        try:
+            while not self._closing.wait(_SYNC_S):
+                self._writer.sync()
+        except OSError as error:
+            self._error = f"the recorder failed: {error.strerror}"
+
+    def _announce(self) -> None:
+        """Apart too, since a terminal that is being scrolled or selected blocks its writer."""
+        while not self._closing.wait(_FLUSH_S) or self._threads[0].is_alive() or self.news:
+            while self.news:
+                log.info("%s", describe(self.news.popleft()))
+            time.sleep(0.005)

@@ -1,0 +1,61 @@
+"""BrainVision files that are valid after every append: the header states no length."""
+
+from pathlib import Path
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+from closedloop.core.channels import Stream
+
+SAMPLE = np.dtype("<f4")
+MARKER_HEADER = (
+    "Brain Vision Data Exchange Marker File, Version 1.0\n\n"
+    "[Common Infos]\nCodepage=UTF-8\nDataFile=eeg.eeg\n\n[Marker Infos]\n"
+    "Mk1=New Segment,,1,1,0\n"
+)
+
+
+def header_text(stream: Stream) -> str:
+    lines = [
+        "Brain Vision Data Exchange Header File Version 1.0",
+        "",
+        "[Common Infos]",
+        "Codepage=UTF-8",
+        "DataFile=eeg.eeg",
+        "MarkerFile=eeg.vmrk",
+        "DataFormat=BINARY",
+        "DataOrientation=MULTIPLEXED",
+        f"NumberOfChannels={len(stream.channels)}",
+        f"SamplingInterval={1e6 / stream.rate_hz!r}",
+        "",
+        "[Binary Infos]",
+        "BinaryFormat=IEEE_FLOAT_32",
+        "",
+        "[Channel Infos]",
+    ]
+    for number, (label, kind) in enumerate(zip(_distinct(stream.channels), stream.kinds, strict=True), 1):
+        # Readers take a channel without a voltage unit as not EEG.
+        lines.append(f"Ch{number}={_field(label)},,1,{'n/a' if kind in ('trigger', 'other') else 'µV'}")
+    return "\n".join(lines) + "\n"
+
+
+def marker_line(number: int, kind: str, text: str, sample: int) -> str:
+    return f"Mk{number}={kind},{_field(text)},{max(sample, 0) + 1},1,0\n"
+
+
+def count_samples(path: Path, channels: int) -> int:
+    """Whole samples only: a kill may have cut the last one."""
+    return path.stat().st_size // (channels * SAMPLE.itemsize)
+
+
+def read_samples(path: Path, channels: int, start: int, stop: int) -> Array:
+    values = np.fromfile(path, SAMPLE, (stop - start) * channels, offset=start * channels * SAMPLE.itemsize)
+    return values.reshape(-1, channels)
+
+
+def _field(text: str) -> str:
+    return " ".join(text.split()).replace(",", r"\1")
+
+
+def _distinct(labels: tuple[str, ...]) -> list[str]:
+    return [label if labels.index(label) == index else f"{label}-{index + 1}" for index, label in enumerate(labels)]

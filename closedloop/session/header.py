@@ -1,0 +1,61 @@
+"""`session.json`: all that is needed to build the session's engine again."""
+
+import json
+import platform
+from datetime import UTC, datetime
+from importlib.metadata import version
+from pathlib import Path
+from typing import Literal
+
+from pydantic import Field
+
+from closedloop.core.channels import Stream
+from closedloop.core.errors import InputError
+from closedloop.core.limits import DeviceInfo
+from closedloop.core.model import Model
+from closedloop.core.protocol import Config
+from closedloop.core.validation import validate
+from closedloop.engine.engine import Engine
+
+SESSION_FORMAT = 1
+FILES = ("session.json", "eeg.vhdr", "eeg.vmrk", "eeg.eeg", "trials.tsv", "events.jsonl", "summary.json")
+
+
+def _versions() -> dict[str, str]:
+    packages = ("closedloop", "numpy", "scipy", "scikit-learn", "mne", "pylsl", "pyzmq")
+    return {"python": platform.python_version(), **{package: version(package) for package in packages}}
+
+
+class Header(Model):
+    format: int = SESSION_FORMAT
+    mode: Literal["run", "simulate", "replay"]
+    started: str = Field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
+    seed: int
+    versions: dict[str, str] = Field(default_factory=_versions)
+    stream: Stream
+    device: DeviceInfo
+    settings: Config
+
+    def engine(self) -> Engine:
+        return Engine(self.settings, self.stream, self.device, self.seed)
+
+
+def read_header(folder: Path) -> Header:
+    path = folder / "session.json"
+    if not path.is_file():
+        raise InputError(f"{folder} is not a session folder: it has no session.json")
+    try:
+        fields = json.loads(path.read_bytes())
+        if fields["format"] > SESSION_FORMAT:
+            raise InputError(f"it has format {fields['format']}, and this closedloop reads up to {SESSION_FORMAT}")
+        return validate(Header, fields)
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"cannot read {path}: {error}") from None
+
+
+def check_free(folder: Path) -> None:
+    """Refuse a folder that holds any part of a session."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file, not a folder")
+    if taken := [name for name in FILES if (folder / name).exists()]:
+        raise InputError(f"{folder} already holds a session ({taken[0]} exists); choose another --out")

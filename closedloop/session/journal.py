@@ -1,0 +1,48 @@
+"""`events.jsonl`: every input and decision, a line each, with its time `at_s`."""
+
+import json
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import get_args
+
+from closedloop.core.errors import InputError
+from closedloop.engine.io import Block, Decision, Input, RecordedInput
+
+_TYPES = {kind.model_fields["type"].default: kind for kind in get_args(RecordedInput | Decision)}
+
+
+@dataclass(frozen=True)
+class BlockEntry:
+    """A block's boundary. Its samples are in `eeg.eeg`."""
+
+    samples: int
+    stamp_s: float
+
+
+def line(at_s: float, item: Input | Decision) -> str:
+    if isinstance(item, Block):
+        # By hand, since there may be thousands a second.
+        stamp = repr(item.stamp_s) if math.isfinite(item.stamp_s) else "NaN"
+        return f'{{"at_s":{at_s!r},"type":"block","samples":{len(item.samples)},"stamp_s":{stamp}}}\n'
+    return f'{{"at_s":{at_s!r},{item.model_dump_json()[1:]}\n'
+
+
+def entries(path: Path) -> Iterator[tuple[float, BlockEntry | RecordedInput | Decision]]:
+    """A last line that a kill cut short is left out."""
+    with path.open("rb") as file:
+        for number, text in enumerate(file, 1):
+            if text.endswith(b"\n") and text.strip():
+                try:
+                    yield _parse(text)
+                except (ValueError, KeyError, TypeError, AttributeError) as error:
+                    raise InputError(f"{path}, line {number} is damaged: {str(error).splitlines()[0]}") from None
+
+
+def _parse(text: bytes) -> tuple[float, BlockEntry | RecordedInput | Decision]:
+    fields = json.loads(text)
+    at_s = float(fields.pop("at_s"))
+    if fields["type"] == "block":
+        return at_s, BlockEntry(int(fields["samples"]), float(fields["stamp_s"]))
+    return at_s, _TYPES[fields["type"]].model_validate(fields)

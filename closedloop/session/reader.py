@@ -1,0 +1,111 @@
+"""Open a session folder, finished or not."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from closedloop.core.arrays import Array
+from closedloop.core.errors import InputError
+from closedloop.core.messages import Command, Pulse, PulseReport
+from closedloop.core.records import Best, Event, Summary, Trial
+from closedloop.engine.io import Estimate, Marker
+from closedloop.session import brainvision, journal
+from closedloop.session.header import Header, read_header
+
+
+@dataclass(frozen=True)
+class Session:
+    folder: Path
+    header: Header
+    samples: int
+    trials: list[Trial]
+    """With the pulse that was in flight, if the daemon was killed."""
+    events: list[Event]
+    notes: list[tuple[float, str]]
+    """The operator's: onset and text."""
+    markers: list[tuple[float, str]]
+    """From the marker stream: onset and text."""
+    summary: Summary
+    """Its `stop_reason` is `interrupted` if the session has no end."""
+
+    def read(self, start: int = 0, stop: int | None = None) -> Array:
+        """`(samples, channels)` microvolts, exactly as the engine saw them."""
+        channels = len(self.header.stream.channels)
+        stop = self.samples if stop is None else min(stop, self.samples)
+        return brainvision.read_samples(self.folder / "eeg.eeg", channels, min(start, stop), stop)
+
+
+@dataclass
+class _Contents:
+    """Gathers the journal's entries."""
+
+    header: Header
+    trials: list[Trial] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
+    notes: list[tuple[float, str]] = field(default_factory=list)
+    markers: list[tuple[float, str]] = field(default_factory=list)
+    in_flight: Trial | None = None
+    best: Best | None = None
+    summary: Summary | None = None
+    _samples: int = 0
+    _stage: int = 0
+    _zero_s: float = 0.0
+
+    def take(self, at_s: float, entry: object) -> None:
+        match entry:
+            case journal.BlockEntry():
+                self._samples += entry.samples
+                since_first_s = (self._samples - 1) / self.header.stream.rate_hz
+                self._zero_s = entry.stamp_s - self.header.settings.eeg.delay_s - since_first_s
+            case Event():
+                self.events.append(entry)
+                self._stage += entry.kind == "stage"
+            case Command(action="note"):
+                self.notes.append((at_s - self._zero_s, entry.text))
+            case Marker():
+                self.markers.append((entry.stamp_s - self._zero_s, entry.text))
+            case Estimate():
+                self.best = entry.best
+            case Summary():
+                self.summary = entry
+            case _:
+                self._follow_pulse(entry)
+
+    def _follow_pulse(self, entry: object) -> None:
+        match entry:
+            case Pulse():
+                onset = entry.fire_s - self._zero_s
+                self.in_flight = Trial(
+                    **dict(entry.target),
+                    attempt=entry.id,
+                    stage=self._stage,
+                    onset=onset,
+                    status="unconfirmed",
+                    reason="interrupted",
+                )
+            case PulseReport() if self.in_flight and self.in_flight.attempt == entry.id:
+                self.in_flight = self.in_flight.replace(status=entry.status)
+            case Trial():
+                self.trials.append(entry)
+                self.in_flight = None
+
+
+def load_session(folder: str | Path) -> Session:
+    folder = Path(folder)
+    header = read_header(folder)
+    contents = _Contents(header)
+    try:
+        samples = brainvision.count_samples(folder / "eeg.eeg", len(header.stream.channels))
+        for at_s, entry in journal.entries(folder / "events.jsonl"):
+            contents.take(at_s, entry)
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
+    trials = contents.trials + ([contents.in_flight] if contents.in_flight else [])
+    summary = contents.summary or Summary(
+        pulses=sum(trial.given for trial in trials),
+        stop_reason="interrupted",
+        accepted=sum(trial.accepted for trial in trials),
+        refused=sum(not trial.given for trial in trials),
+        duration_s=samples / header.stream.rate_hz,
+        best=contents.best,
+    )
+    return Session(folder, header, samples, trials, contents.events, contents.notes, contents.markers, summary)

@@ -1,0 +1,122 @@
+"""Find LSL streams and read them, with raw stamps moved onto our clock."""
+
+import os
+from typing import Any
+
+import numpy as np
+import pylsl
+from pylsl.util import LostError
+from pylsl.util import TimeoutError as LslTimeoutError
+
+from closedloop.core.channels import Stream
+from closedloop.core.errors import ClosedLoopError, InputError
+from closedloop.core.units import microvolts_per
+from closedloop.engine.io import Block, Marker
+
+_OPEN_TIMEOUT_S = 3.0
+_PULL_TIMEOUT_S = 0.1
+_BUFFER_S = 30
+_LONGEST_BLOCK_S = 0.25
+
+
+class StreamLostError(ClosedLoopError):
+    """The sender went away, or does not answer."""
+
+
+def find(name: str, setting: str, wait_s: float = 0.5) -> tuple[Any | None, list[str]]:
+    """The stream of that name, or with no name the EEG stream, and a description of all that were seen."""
+    # Filtered here, since liblsl puts a name into XPath unescaped.
+    seen = list({info.uid(): info for info in pylsl.resolve_streams(wait_s)}.values())
+    found = [info for info in seen if (info.name() == name if name else info.type().lower() == "eeg")]
+    if len(found) > 1:
+        raise InputError(f"{setting}: more than one stream matches: {' and '.join(map(_describe, found))}")
+    return (found[0] if found else None), [_describe(info) for info in seen]
+
+
+def not_found(name: str, setting: str, seen: list[str]) -> InputError:
+    wanted = f"named {name!r}" if name else "of type EEG"
+    reach = (
+        "LSLAPICFG limits the search, in place of eeg.scope"
+        if os.environ.get("LSLAPICFG")
+        else ("to look beyond this machine, set eeg.scope = 'network'")
+    )
+    return InputError(f"no LSL stream {wanted} ({setting}); streams seen: {', '.join(seen) or 'none'}; {reach}")
+
+
+def _describe(info: Any) -> str:
+    return f"{info.name()!r} ({info.type() or 'no type'}, {info.channel_count()} channels, source {info.source_id()!r})"
+
+
+class _Inlet:
+    def __init__(self, found: Any) -> None:
+        # No recovery: liblsl would rejoin a changed stream without a word.
+        self._inlet = pylsl.StreamInlet(found, max_buflen=_BUFFER_S, recover=False)
+        try:
+            self._info = self._inlet.info(_OPEN_TIMEOUT_S)
+            self._offset_s: float = self._inlet.time_correction(_OPEN_TIMEOUT_S)
+        except (LostError, LslTimeoutError):
+            raise StreamLostError(f"the stream {found.name()!r} does not answer") from None
+        self.name: str = self._info.name()
+        self._corrected_s = 0.0
+
+    def open(self) -> None:
+        """Samples queue from now on."""
+        try:
+            self._inlet.open_stream(_OPEN_TIMEOUT_S)
+        except (LostError, LslTimeoutError):
+            raise StreamLostError(f"the stream {self.name!r} does not answer") from None
+
+    def _pull(self, most: int) -> tuple[Any, Any]:
+        try:
+            samples, stamps_s = self._inlet.pull_chunk(_PULL_TIMEOUT_S, most, min_samples=1, as_numpy=True)
+            if len(stamps_s) and abs(stamps_s[-1] - self._corrected_s) > 1.0:
+                self._corrected_s = stamps_s[-1]
+                self._offset_s = self._inlet.time_correction(_PULL_TIMEOUT_S)
+        except (LostError, LslTimeoutError):
+            raise StreamLostError(f"the stream {self.name!r} was lost") from None
+        return samples, stamps_s
+
+
+class SampleInlet(_Inlet):
+    def __init__(self, found: Any, unit: str) -> None:
+        if found.nominal_srate() <= 0 or found.channel_format() == pylsl.cf_string:
+            raise InputError(f"{found.name()!r} is not a stream of regularly sampled numbers")
+        super().__init__(found)
+        labels, types, units = (self._channel_field(field) for field in ("label", "type", "unit"))
+        labels = [label or f"Ch{number}" for number, label in enumerate(labels, 1)]
+        self.stream = Stream.from_labels(self.name, self._info.nominal_srate(), labels, types)
+        scale = np.array([microvolts_per(own if unit == "auto" else unit) for own in units])
+        scale[self.stream.of_kind("trigger")] = 1.0
+        self._scale = None if (scale == 1).all() else scale
+        self._most = max(1, round(_LONGEST_BLOCK_S * self.stream.rate_hz))
+
+    def read(self) -> list[Block]:
+        """What has arrived, as soon as there is any; nothing after a short wait."""
+        samples, stamps_s = self._pull(self._most)
+        if not len(stamps_s):
+            return []
+        # A copy, which frees pylsl's much larger buffer.
+        scaled = (samples if self._scale is None else samples * self._scale).astype(np.float32)
+        return [Block(scaled, float(stamps_s[-1]) + self._offset_s)]
+
+    def _channel_field(self, field: str) -> list[str]:
+        """One text per channel, whatever the length of the description."""
+        values = []
+        channel = self._info.desc().child("channels").child("channel")
+        for _ in range(self._info.channel_count()):
+            values.append("" if channel.empty() else channel.child_value(field))
+            channel = channel if channel.empty() else channel.next_sibling("channel")
+        return values
+
+
+class MarkerInlet(_Inlet):
+    def read(self) -> list[Marker]:
+        samples, stamps_s = self._pull(32)
+        return [
+            Marker(stamp_s=float(stamp_s) + self._offset_s, text=_text(samples[row][0]))
+            for row, stamp_s in enumerate(stamps_s)
+        ]
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else f"{value:.10g}"

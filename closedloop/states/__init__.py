@@ -1,0 +1,1 @@
+"""The brain at rest and before a pulse."""

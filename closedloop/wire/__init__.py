@@ -1,0 +1,1 @@
+"""ZeroMQ: the encoding of messages, sockets, and the console's client."""

@@ -1,0 +1,95 @@
+"""The operator's side: commands to the daemon, and a direct line to disarm the driver."""
+
+import time
+from typing import Any
+
+import zmq
+
+from closedloop.core.errors import ClosedLoopError
+from closedloop.core.messages import (
+    CONSOLE_ENDPOINT,
+    DRIVER_ENDPOINT,
+    Action,
+    Command,
+    Disarm,
+    FromDriver,
+    Reply,
+)
+from closedloop.core.model import Model
+from closedloop.core.status import Status
+from closedloop.wire.codec import decode, encode
+from closedloop.wire.sockets import connect, plain_socket
+
+_CONNECTING_PATIENCE_S = 5.0
+_ARM_VALID_S = 2.0
+
+
+class NoAnswerError(ClosedLoopError):
+    """Nothing listens there, or it is stuck."""
+
+
+class DeniedError(ClosedLoopError):
+    """The daemon refused a command."""
+
+
+def ask(endpoint: str, message: Model, expected: Any, timeout_s: float) -> Any:
+    """The first answer, or None. A socket per request, so that none outlives its timeout."""
+    deadline_s = time.monotonic() + timeout_s
+    with connect(plain_socket(zmq.DEALER), endpoint) as socket:
+        if not socket.poll(round(1e3 * timeout_s), zmq.POLLOUT):
+            return None
+        socket.send(encode(message))
+        if not socket.poll(max(50, round(1e3 * (deadline_s - time.monotonic())))):
+            return None
+        return decode(socket.recv(), expected)
+
+
+class Client:
+    def __init__(
+        self, daemon: str = CONSOLE_ENDPOINT, driver: str = DRIVER_ENDPOINT, *, timeout_s: float = 2.0
+    ) -> None:
+        self._daemon, self._driver, self._timeout_s = daemon, driver, timeout_s
+
+    def status(self) -> Status:
+        return self._send(Command(action="status"))
+
+    def command(self, action: Action, text: str = "") -> Status:
+        """Raises `DeniedError` with the daemon's reason. Use `disarm` to disarm."""
+        if action in ("status", "stop"):
+            return self._send(Command(action=action))
+        clock_s = self._connected().clock_s
+        return self._send(
+            Command(action=action, text=text, deadline_s=clock_s + _ARM_VALID_S if action == "arm" else None)
+        )
+
+    def disarm(self) -> list[str]:
+        """Disarm the driver and the daemon, each on its own. Returns those that confirmed."""
+        from concurrent.futures import ThreadPoolExecutor
+
+        # A quick try first, so that the one that is absent does not hold up the answer.
+        for timeout_s in (0.1, self._timeout_s):
+            with ThreadPoolExecutor() as pool:
+                asked = {
+                    "driver": pool.submit(ask, self._driver, Disarm(reason="by the operator"), FromDriver, timeout_s),
+                    "daemon": pool.submit(ask, self._daemon, Command(action="disarm"), Reply, timeout_s),
+                }
+            if confirmed := [name for name, answer in asked.items() if answer.result() is not None]:
+                return confirmed
+        raise NoAnswerError(
+            f"neither the driver ({self._driver}) nor the daemon ({self._daemon}) answers; "
+            "if one is running, use the stimulator's own stop"
+        )
+
+    def _connected(self) -> Status:
+        deadline_s = time.monotonic() + _CONNECTING_PATIENCE_S
+        while (status := self.status()).state == "connecting" and time.monotonic() < deadline_s:
+            time.sleep(0.05)
+        return status
+
+    def _send(self, command: Command) -> Status:
+        reply: Reply | None = ask(self._daemon, command, Reply, self._timeout_s)
+        if reply is None:
+            raise NoAnswerError(f"no daemon answers at {self._daemon}; start one with `closedloop run`")
+        if not reply.ok:
+            raise DeniedError(reply.message)
+        return Status.model_validate(reply.status)

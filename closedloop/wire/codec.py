@@ -1,0 +1,44 @@
+"""One JSON object per frame, with a `type` and the wire version `v`."""
+
+import json
+from typing import Any, get_args
+
+from pydantic import ValidationError
+
+from closedloop.core.errors import ClosedLoopError
+from closedloop.core.model import Model
+
+WIRE_VERSION = 1
+_PREFIX = b'{"v":%d,' % WIRE_VERSION
+
+
+class WireError(ClosedLoopError):
+    """A frame that is not one of the expected messages."""
+
+
+def encode(message: Model) -> bytes:
+    return _PREFIX + message.model_dump_json().encode()[1:]
+
+
+def decode(frame: bytes, expected: Any) -> Any:
+    """`expected` is a message class or a union of them."""
+    try:
+        fields = json.loads(frame)
+    except (ValueError, RecursionError):
+        raise WireError("the message is not JSON") from None
+    if not isinstance(fields, dict):
+        raise WireError("the message is not a JSON object")
+    if (version := fields.pop("v", None)) != WIRE_VERSION:
+        raise WireError(f"the message has wire version {version!r}; this side speaks {WIRE_VERSION}")
+    for kind in get_args(expected) or (expected,):
+        if kind.model_fields["type"].default == fields.get("type"):
+            return _build(kind, fields)
+    raise WireError(f"unexpected message type {fields.get('type')!r}")
+
+
+def _build(kind: type[Model], fields: dict[str, Any]) -> Model:
+    try:
+        return kind.model_validate(fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise WireError(f"{fields['type']}: {'.'.join(map(str, first['loc']))}: {first['msg']}") from None

@@ -1,0 +1,62 @@
+"""Sockets that stay on loopback and queue nothing past their life."""
+
+import ipaddress
+import re
+from typing import Any, TypeVar
+
+import zmq
+
+from closedloop.core.errors import InputError
+
+MAX_MESSAGE_BYTES = 1 << 20
+S = TypeVar("S", bound=zmq.Socket[Any])
+
+
+def plain_socket(kind: int) -> zmq.Socket[bytes]:
+    """A blocking socket of the process's shared context."""
+    context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
+    return context.socket(kind)
+
+
+def check_endpoint(endpoint: str) -> str:
+    match = re.fullmatch(r"tcp://([^:]+):(\d{1,5}|\*)", endpoint)
+    if not match or (match[2] != "*" and not 0 < int(match[2]) < 65536):
+        raise InputError(f"{endpoint!r} is not an endpoint such as tcp://127.0.0.1:5870")
+    host = "127.0.0.1" if match[1] == "localhost" else match[1]
+    try:
+        local = ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        local = False
+    if not local:
+        raise InputError(f"{endpoint} is not on loopback; without CURVE keys, anyone who reached it could arm the coil")
+    return f"tcp://{host}:{match[2]}"
+
+
+def bind(socket: S, endpoint: str, role: str) -> S:
+    """`role` says, in an error, what was to listen there."""
+    try:
+        _prepare(socket).bind(check_endpoint(endpoint))
+    except (zmq.ZMQError, InputError) as error:
+        socket.close()
+        if isinstance(error, InputError):
+            raise
+        cause = "the port is in use; is one running already?" if error.errno == zmq.EADDRINUSE else error.strerror
+        raise InputError(f"the {role} cannot listen on {endpoint}: {cause}") from None
+    return socket
+
+
+def connect(socket: S, endpoint: str) -> S:
+    try:
+        _prepare(socket).connect(check_endpoint(endpoint))
+    except (zmq.ZMQError, InputError) as error:
+        socket.close()
+        raise InputError(str(error) if isinstance(error, InputError) else f"cannot use {endpoint}: {error}") from None
+    return socket
+
+
+def _prepare(socket: S) -> S:
+    socket.setsockopt(zmq.LINGER, 0)
+    socket.setsockopt(zmq.MAXMSGSIZE, MAX_MESSAGE_BYTES)
+    # Nothing is kept for a peer that is away: it would get old commands on its return.
+    socket.setsockopt(zmq.IMMEDIATE, 1)
+    return socket

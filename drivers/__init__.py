@@ -1,0 +1,1 @@
+"""The driver process, which stands between the daemon and a stimulator."""

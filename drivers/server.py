@@ -1,0 +1,88 @@
+"""The driver's loop: messages in, the interlock decides, and pulses fire on time."""
+
+import gc
+import logging
+import secrets
+import threading
+import time
+from typing import Any
+
+import zmq
+from pylsl import local_clock
+
+from closedloop.core.messages import DriverState, FromDriver, Heartbeat, PulseReport, Reply, ToDriver
+from closedloop.safety.interlock import Device, Interlock
+from closedloop.wire.codec import WireError, decode, encode
+from closedloop.wire.sockets import bind
+
+log = logging.getLogger("closedloop")
+_IDLE_MS = 20
+_AWAKE_S = 0.002  # sleeps overshoot, so the last stretch is spent awake
+_DEAF_S = 0.0003  # until then, a disarm still cancels the pulse
+
+
+def serve(device: Device, endpoint: str, stop: threading.Event) -> None:
+    with zmq.Context() as context, bind(context.socket(zmq.ROUTER), endpoint, "driver") as socket:
+        log.info("%s driver on %s, disarmed", device.info.name, endpoint)
+        server = _Server(Interlock(device, secrets.token_hex(8)), socket)
+        gc.freeze()  # keeps collections short
+        while not stop.is_set():
+            server.turn()
+        server.close()
+
+
+class _Server:
+    def __init__(self, interlock: Interlock, socket: zmq.Socket[Any]) -> None:
+        self._interlock, self._socket = interlock, socket
+        self._daemon: bytes | None = None
+        self._was_armed = False
+
+    def turn(self) -> None:
+        interlock = self._interlock
+        self._send(interlock.watch(local_clock()))
+        left_s = interlock.pending.fire_s - local_clock() if interlock.pending else 1.0
+        if left_s <= _DEAF_S:
+            self._receive_waiting()
+            self._send(interlock.fire(_spin_until))
+        elif self._socket.poll(max(0, min(_IDLE_MS, int(1e3 * (left_s - _AWAKE_S))))):
+            self._receive()
+        if interlock.armed != self._was_armed:
+            self._was_armed = interlock.armed
+            log.info("armed" if interlock.armed else f"disarmed: {interlock.state.reason}")
+
+    def close(self) -> None:
+        self._send(self._interlock.disarm("the driver was stopped"))
+        time.sleep(0.02)  # the socket does not linger
+
+    def _receive_waiting(self) -> None:
+        """A disarm may have come while this process was not running."""
+        for _ in range(100):
+            if not self._socket.poll(0):
+                return
+            self._receive()
+
+    def _receive(self) -> None:
+        sender, *frames = self._socket.recv_multipart()
+        try:
+            message = decode(frames[-1], ToDriver)
+        except WireError as error:
+            self._send([Reply(ok=False, message=str(error))], sender)
+            return
+        answers = self._interlock.handle(message, local_clock())
+        if isinstance(message, Heartbeat) and message.link == self._interlock.link:
+            self._daemon = sender
+        self._send(answers, sender)
+
+    def _send(self, answers: list[FromDriver], sender: bytes | None = None) -> None:
+        """To whoever asked. The daemon also hears of every change and every pulse."""
+        for answer in answers:
+            daemon = self._daemon if isinstance(answer, DriverState | PulseReport) else None
+            for peer in filter(None, {sender, daemon}):
+                self._socket.send_multipart([peer, encode(answer)])
+
+
+def _spin_until(time_s: float) -> float:
+    now_s: float
+    while (now_s := local_clock()) < time_s:
+        pass
+    return now_s

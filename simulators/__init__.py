@@ -1,0 +1,1 @@
+"""The virtual lab: a subject, an amplifier and a coil."""

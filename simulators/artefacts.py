@@ -1,0 +1,60 @@
+"""What is in the recording and does not come from the brain."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+from closedloop.core.settings.simulation import SimulationSettings
+from closedloop.core.target import Target
+from closedloop.dsp import head
+from simulators.tep import REFERENCE_INTENSITY
+
+_BLINK_UV = 130.0
+_BLINK_S = 0.3
+_EYES = np.array([0.0, 1.0, -0.35])
+
+
+def patch(channels: Sequence[str], centre: Array, width_deg: float) -> Array:
+    """1 at `centre`, falling with the angle from it."""
+    cosine = head.directions(channels) @ (centre / np.linalg.norm(centre))
+    return np.asarray(np.exp(-((np.degrees(np.arccos(np.clip(cosine, -1, 1))) / width_deg) ** 2) / 2))
+
+
+class Artefacts:
+    def __init__(
+        self, channels: Sequence[str], site: str, settings: SimulationSettings, rng: np.random.Generator
+    ) -> None:
+        self._settings = settings
+        coil = head.directions([site])[0]
+        temple = head.directions(["FT7" if coil[0] <= 0 else "FT8"])[0]
+        # Each lead makes its own loop, so the induced voltage has no smooth topography.
+        signs = rng.choice([-1.0, 1.0], len(channels)) * rng.uniform(0.5, 1.0, len(channels))
+        self._pulse_map = signs * (0.2 + 0.8 * patch(channels, coil, 35))
+        self._decay_map = rng.standard_normal(len(channels)) * patch(channels, coil, 25)
+        self._decay_s = rng.uniform(0.015, 0.06, len(channels))
+        self._muscle_map = patch(channels, temple + 0.3 * coil, 14) - 0.5 * patch(channels, temple + coil, 12)
+        self._muscle_deg = rng.uniform(0, 180)
+        self._blink_map = patch(channels, _EYES, 35) / patch(["Fp1"], _EYES, 35)
+        self._mains_map = rng.uniform(0.5, 1.5, len(channels))
+
+    def of_pulse(self, time_s: Array, target: Target, rng: np.random.Generator) -> Array:
+        """`(times, channels)`: the induced spike, the electrodes' discharge, and a scalp muscle's twitch."""
+        settings, strength = self._settings, target.intensity / REFERENCE_INTENSITY
+        after_s = np.maximum(time_s, 0)
+        since_first_s = time_s - time_s[0]
+        spike = np.exp(-since_first_s / 0.0006) * np.cos(2 * np.pi * 400 * since_first_s) * (since_first_s < 0.005)
+        decay = np.exp(-after_s[:, None] / self._decay_s) * self._decay_map * rng.uniform(0.7, 1.3)
+        twitch = 2.2 * np.sin(2 * np.pi * after_s / 0.016) * np.exp(-after_s / 0.006) * rng.uniform(0.7, 1.3)
+        aim = np.cos(np.radians(target.orientation_deg - self._muscle_deg)) ** 2
+        muscle = np.outer(settings.muscle_uv * aim * twitch, self._muscle_map)
+        return np.asarray(
+            strength * (np.outer(settings.artefact_uv * spike, self._pulse_map) + settings.decay_uv * decay + muscle)
+        )
+
+    def blink(self, rate_hz: float, rng: np.random.Generator) -> Array:
+        shape = np.hanning(round(_BLINK_S * rng.uniform(0.8, 1.3) * rate_hz))
+        return np.outer(_BLINK_UV * rng.uniform(0.7, 1.3) * shape, self._blink_map)
+
+    def mains(self, time_s: Array) -> Array:
+        return np.outer(self._settings.mains_uv * np.sin(2 * np.pi * self._settings.mains_hz * time_s), self._mains_map)

@@ -1,0 +1,78 @@
+"""The simulated multi-locus coil, with the range and recharge time of the mTMS system's own simulator."""
+
+import math
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from typing import Any, Literal
+
+import zmq
+
+from closedloop.core.limits import DeviceInfo, Limits
+from closedloop.core.model import Count, Model, NonNegative, Positive
+from closedloop.core.target import Target
+from closedloop.core.validation import validate
+from closedloop.safety.guard import device_refusal
+from closedloop.wire.codec import encode
+from closedloop.wire.sockets import connect, plain_socket
+
+
+class Firing(Model):
+    """Stands for the field, between the coil's process and the subject's."""
+
+    type: Literal["firing"] = "firing"
+    fired_s: float
+    target: Target
+
+
+class CoilLimits(Limits):
+    """Wide, since nobody sits under this coil."""
+
+    min_interval_s: Positive = 0.04
+    max_pulses: Count = 1_000_000
+
+
+class CoilSettings(Model):
+    limits: CoilLimits = CoilLimits()
+    recharge_s: NonNegative = 0.375
+    subject: str = ""
+    """Endpoint of the virtual subject to stimulate."""
+
+
+class SimulatedCoil:
+    def __init__(self, settings: Mapping[str, Any], *, on_fire: Callable[[float, Target], None] | None = None) -> None:
+        own = validate(CoilSettings, settings)
+        self.info = DeviceInfo(
+            name="simulated",
+            simulated=True,
+            intensity_unit="V/m",
+            max_intensity=135.0,
+            intensity_drop_per_mm=1.5,
+            reach_mm=18.0,
+            recharge_s=own.recharge_s,
+            limits=Limits(**dict(own.limits)),
+        )
+        self._on_fire = _sender(own.subject) if own.subject else on_fire
+        self._fired_s = -math.inf
+
+    def fault(self) -> str:
+        return ""
+
+    def fire(self, now_s: float, target: Target) -> str:
+        if now_s - self._fired_s < self.info.recharge_s:
+            return "the coil is recharging"
+        if refusal := device_refusal(self.info, target):
+            return refusal
+        self._fired_s = now_s
+        if self._on_fire:
+            self._on_fire(now_s, target)
+        return ""
+
+
+def _sender(endpoint: str) -> Callable[[float, Target], None]:
+    socket = connect(plain_socket(zmq.PUSH), endpoint)
+
+    def send(fired_s: float, target: Target) -> None:
+        with suppress(zmq.Again):  # a coil fires whether or not a head is under it
+            socket.send(encode(Firing(fired_s=fired_s, target=target)), zmq.NOBLOCK)
+
+    return send

@@ -1,0 +1,79 @@
+"""The virtual subject's TMS-evoked potential."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+from closedloop.core.settings.simulation import SimulationSettings
+from closedloop.core.target import Target
+from closedloop.dsp import head
+
+REFERENCE_INTENSITY = 60.0
+DURATION_S = 0.35
+# Latency (s), width (s) and size of P20, N40 and P60, and of N100 and P180.
+_EARLY = np.array([(0.020, 0.005, 0.9), (0.040, 0.007, -1.0), (0.060, 0.009, 0.45)])
+_LATE = np.array([(0.105, 0.018, -1.0), (0.185, 0.030, 0.8)])
+_PLACE_WIDTH_MM = 14.0
+
+
+def waves(time_s: Array, components: Array) -> Array:
+    latency_s, width_s, size = components.T
+    return np.asarray(np.exp(-(((time_s[:, None] - latency_s) / width_s) ** 2) / 2) @ size)
+
+
+def sideways(direction: Array, rng: np.random.Generator) -> Array:
+    """A random unit vector at right angles to `direction`."""
+    vector = np.cross(direction, rng.standard_normal(3))
+    return np.asarray(vector / np.linalg.norm(vector))
+
+
+class Tep:
+    """An early response from a dipole near the coil, and a late one from the vertex. All is drawn per person."""
+
+    def __init__(
+        self, channels: Sequence[str], site: str, settings: SimulationSettings, rng: np.random.Generator
+    ) -> None:
+        drawn_deg, (x_mm, y_mm) = rng.uniform(0, 360), rng.uniform(-6, 6, 2)
+        orientation_deg = drawn_deg if settings.orientation_deg is None else settings.orientation_deg % 360
+        self.best = Target(x_mm=x_mm, y_mm=y_mm, orientation_deg=orientation_deg, intensity=REFERENCE_INTENSITY)
+        self._floor, self._asymmetry = rng.uniform(0.25, 0.45), rng.uniform(0.0, 0.25)
+        self._early = _EARLY * np.c_[np.ones(3), rng.uniform(0.8, 1.25, 3), rng.uniform(0.7, 1.3, 3)]
+        self._early[:, 0] += rng.normal(0, 0.0015, 3)
+        outward = head.directions([site])[0]
+        source_mm = head.cortex_mm(head.cortex_mm(outward) + 10.0 * sideways(outward, rng) - head.sphere_mm()[0])
+        tilt = np.radians(20.0)
+        moment = np.cos(tilt) * outward + np.sin(tilt) * sideways(outward, rng)
+        vertex_mm = head.sphere_mm()[0] + np.array([0.0, 0.0, 45.0])
+        fields = head.lead_field(channels, np.array([source_mm, vertex_mm]))
+        self.nearest = int(np.argmax(head.directions(channels) @ outward))
+        """The channel nearest to the coil, at which sizes are stated."""
+        self._early_map = self._unit(fields[:, 0] @ moment, self.nearest)
+        self._late_map = self._unit(fields[:, 1, 2], int(fields[:, 1, 2].argmax()))
+        self._early[:, 2] /= np.ptp(waves(np.arange(0.010, 0.050, 0.0005), self._early))
+
+    @staticmethod
+    def _unit(field: Array, channel: int) -> Array:
+        return np.asarray(field / max(field[channel] - field.mean(), 0.2 * np.abs(field).max()))
+
+    def gain(self, target: Target) -> float:
+        """1 at the best orientation, under the coil's centre and at the reference intensity."""
+        angle = np.radians(target.orientation_deg - self.best.orientation_deg)
+        lobes = np.cos(angle) ** 2 * (1 - self._asymmetry * (1 - np.cos(angle)) / 2)
+        place = self._closeness(target.x_mm, target.y_mm) / self._closeness(0.0, 0.0)
+        return float((self._floor + (1 - self._floor) * lobes) * place * recruitment(target.intensity))
+
+    def _closeness(self, x_mm: float, y_mm: float) -> float:
+        return float(np.exp(-((np.hypot(x_mm - self.best.x_mm, y_mm - self.best.y_mm) / _PLACE_WIDTH_MM) ** 2) / 2))
+
+    def early(self, time_s: Array) -> Array:
+        """`(times, channels)`, with a P20-N40 of 1 at the nearest channel."""
+        return np.outer(waves(time_s, self._early), self._early_map)
+
+    def late(self, time_s: Array) -> Array:
+        return np.outer(0.5 * waves(time_s, _LATE), self._late_map)
+
+
+def recruitment(intensity: float) -> float:
+    """A sigmoid that is 1 at the reference intensity and saturates at 2."""
+    return float(2 / (1 + np.exp(-5 * (intensity / REFERENCE_INTENSITY - 1))))
