@@ -75,7 +75,8 @@ def recorded_loop(path: Path, channels: Sequence[str] = ()) -> Loop:
 def make_loop(data: Array, rate_hz: float, channels: Sequence[str], name: str) -> Loop:
     """Trim flat ends, remove drift, and fade the end into the beginning at constant power."""
     # Recordings are often padded; the filter of whoever made them rings for a while next to the padding.
-    moving = np.flatnonzero((np.diff(data, axis=1) != 0).mean(axis=0) > 0.5)
+    steps = np.abs(np.diff(data, axis=1)).mean(axis=0)
+    moving = np.flatnonzero(steps > np.median(steps) / 4)
     margin = round(0.1 * rate_hz)
     if len(moving) < _SHORTEST_S * rate_hz:
         raise InputError(f"{name} has less than {_SHORTEST_S:g} s of signal, too little for a background")

@@ -14,6 +14,7 @@ _MEMORY_BUCKETS = 120
 _MIN_GAP_S = 0.004
 _CONFIRM_S = 0.3
 _CONFIRM_BLOCKS = 3
+_BY_CHANCE = 1e-8
 _STEP_BACK_S = 0.25
 _RATE_PRIOR_S2 = 0.5  # holds the declared rate until the stamps span a few seconds
 
@@ -95,7 +96,9 @@ class SampleClock:
         run.add(last, late_s)
         # Counted in samples, since a backlog that is being caught up has many and is no gap yet.
         lasted_s = min(stamp_s - run.first_stamp_s, (last - run.first_index) * self._period_s)
-        if lasted_s < _CONFIRM_S + 10 * self._jitter_s or run.blocks < _CONFIRM_BLOCKS:
+        # How likely it is that jitter of the spread seen would keep so many blocks this late.
+        chance = ((run.most_s - run.least_s) / max(run.most_s - self._floor_s, self._tolerance_s)) ** (run.blocks - 1)
+        if lasted_s < _CONFIRM_S or run.blocks < _CONFIRM_BLOCKS or chance > _BY_CHANCE:
             return None
         return self._shift(run.first_index, run.least_s - self._floor_s)
 

@@ -52,12 +52,11 @@ def _hidden(rows: Array, a: Array, b: Array) -> Array:
     """Lines that never rise above their two neighbours."""
     same, rise, step = rows[1:] == rows[:-1], np.diff(b), np.diff(a)
     hidden = np.zeros(len(rows), bool)
-    parallel = same & (rise == 0)
-    if parallel.any():
-        hidden[:-1] = parallel & (step >= 0)
+    crossing = same & (rise > 0)
+    hidden[1:-1] = crossing[:-1] & crossing[1:] & (step[:-1] * rise[1:] <= step[1:] * rise[:-1])
+    if (parallel := same & ~crossing).any():
+        hidden[:-1] |= parallel & (step >= 0)
         hidden[1:] |= parallel & (step < 0)
-    else:
-        hidden[1:-1] = same[:-1] & same[1:] & (step[:-1] * rise[1:] <= step[1:] * rise[:-1])
     return hidden
 
 

@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from closedloop.core.records import Event, Trial
 from closedloop.core.wording import describe
@@ -15,25 +15,28 @@ log = logging.getLogger("closedloop")
 _FLUSH_S = 0.05
 _SYNC_S = 1.0
 _STUCK_S = 3.0
+_CLOSE_S = 30.0
+
+
+def _start(work: Callable[[], None]) -> threading.Thread:
+    thread = threading.Thread(target=work, daemon=True)
+    thread.start()
+    return thread
 
 
 class Recorder:
     def __init__(self, writer: SessionWriter) -> None:
         self._writer = writer
         self._steps: deque[tuple[float, Input, Sequence[Output]]] = deque()
-        self.news: deque[Trial | Event] = deque(maxlen=1000)
+        self._news: deque[Trial | Event] = deque(maxlen=1000)
         self._wake, self._closing = threading.Event(), threading.Event()
         self._error = ""
         self._flushed_s = time.monotonic()
-        self._threads = [
-            threading.Thread(target=work, daemon=True) for work in (self._write, self._sync, self._announce)
-        ]
-        for thread in self._threads:
-            thread.start()
+        self._writing, _, self._announcing = map(_start, (self._write, self._sync, self._announce))
 
     @property
     def problem(self) -> str:
-        if time.monotonic() - self._flushed_s > _STUCK_S and not self._error:
+        if time.monotonic() - self._flushed_s > _STUCK_S and self._writing.is_alive():
             return f"the recorder failed: the disk has not answered for {_STUCK_S:g} s"
         return self._error
 
@@ -46,8 +49,8 @@ class Recorder:
     def close(self) -> None:
         self._closing.set()
         self._wake.set()
-        for thread in self._threads:
-            thread.join(_STUCK_S)
+        self._writing.join(_CLOSE_S)
+        self._announcing.join(1.0)
 
     def _write(self) -> None:
         try:
@@ -57,10 +60,9 @@ class Recorder:
                 for _ in range(len(self._steps)):
                     step = self._steps.popleft()
                     self._writer.add(*step)
-                    self.news.extend(output for output in step[2] if isinstance(output, Trial | Event))
+                    self._news.extend(output for output in step[2] if isinstance(output, Trial | Event))
                 self._writer.flush()
                 self._flushed_s = time.monotonic()
-            self._threads[1].join()
             self._writer.close()
         except OSError as error:
             self._error = f"the recorder failed: {error.strerror}"
@@ -75,7 +77,7 @@ class Recorder:
 
     def _announce(self) -> None:
         """Apart too, since a terminal that is being scrolled or selected blocks its writer."""
-        while not self._closing.wait(_FLUSH_S) or self._threads[0].is_alive() or self.news:
-            while self.news:
-                log.info("%s", describe(self.news.popleft()))
+        while not self._closing.wait(_FLUSH_S) or self._writing.is_alive() or self._news:
+            while self._news:
+                log.info("%s", describe(self._news.popleft()))
             time.sleep(0.005)

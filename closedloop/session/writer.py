@@ -65,8 +65,10 @@ class SessionWriter:
 
     def sync(self) -> None:
         """Onto the disk itself, against a power cut."""
-        for file in self._files.values():
-            os.fsync(file.fileno())
+        for name in _APPENDED:
+            # Opened anew, so that closing the session never waits for this.
+            with (self.folder / name).open("ab") as file:
+                os.fsync(file.fileno())
 
     def close(self) -> None:
         with self._stack:

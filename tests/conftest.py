@@ -1,0 +1,34 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from closedloop.sources.lsl_config import write_private_config
+from tests.processes import Processes
+
+# Before anything uses LSL, which would otherwise multicast. Children and mne-lsl inherit it.
+_scratch = tempfile.TemporaryDirectory()
+os.environ["LSLAPICFG"] = str(write_private_config(Path(_scratch.name) / "lsl_api.cfg"))
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+def pytest_unconfigure():
+    _scratch.cleanup()
+
+
+@pytest.fixture(scope="session")
+def data():
+    folder = Path(os.environ.get("CLOSEDLOOP_DATA") or Path(__file__).parents[2] / "shared" / "data")
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no public recordings; set CLOSEDLOOP_DATA")
+    return folder
+
+
+@pytest.fixture
+def processes(tmp_path):
+    with Processes(tmp_path) as started:
+        yield started

@@ -1,0 +1,101 @@
+"""Real closedloop processes on private ports."""
+
+import csv
+import secrets
+import socket
+import subprocess
+import sys
+import time
+
+from closedloop.wire.client import Client, NoAnswerError
+
+COMMAND = [sys.executable, "-m", "closedloop"]
+
+
+def wait_for(condition, timeout_s=60):
+    deadline = time.monotonic() + timeout_s
+    while time.monotonic() < deadline:
+        try:
+            if value := condition():
+                return value
+        except (NoAnswerError, FileNotFoundError):
+            pass
+        time.sleep(0.02)
+    raise AssertionError("the condition did not come true in time")
+
+
+def cli(*arguments, **options):
+    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options)
+
+
+def rows(folder):
+    with (folder / "trials.tsv").open(encoding="utf-8") as file:
+        return list(csv.DictReader(file, delimiter="\t"))
+
+
+def free_endpoint():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+
+
+class Processes:
+    def __init__(self, folder):
+        self.folder, self.out = folder, folder / "session"
+        self.daemon_endpoint, self.driver_endpoint = free_endpoint(), free_endpoint()
+        self.stream = f"test '{secrets.token_hex(4)}'"
+        self.client = Client(self.daemon_endpoint, self.driver_endpoint)
+        self.started = []
+
+    def settings(self, overrides=()):
+        settings = {
+            "console.endpoint": self.daemon_endpoint,
+            "driver.endpoint": self.driver_endpoint,
+            "eeg.stream": self.stream,
+            "eeg.stale_s": 1.0,  # the test machine may stall
+            "eeg.wait_s": 60,
+            "driver.wait_s": 60,
+            "calibration.duration_s": 1,
+            "safety.min_interval_s": 1.1,
+            "timing.jitter_s": 0,
+            **dict(overrides),
+        }
+        return [f"--set={key}={value}" for key, value in settings.items()]
+
+    def start(self, *arguments):
+        log = self.folder / f"{len(self.started)}.log"
+        with log.open("w") as file:
+            process = subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=file, stderr=file, cwd=self.folder)
+        process.log = log
+        self.started.append(process)
+        return process
+
+    def lab(self, overrides=(), config="tep-orientation-tervo"):
+        return self.start("lab", config, *self.settings(overrides))
+
+    def driver(self, *arguments):
+        return self.start("driver", "simulated", "--endpoint", self.driver_endpoint, *arguments)
+
+    def daemon(self, overrides=(), config="tep-orientation-tervo"):
+        return self.start("run", config, "--out", self.out, *self.settings(overrides))
+
+    def console(self, *arguments):
+        return cli("console", *arguments, "--daemon", self.daemon_endpoint, "--driver", self.driver_endpoint)
+
+    def begin(self):
+        wait_for(lambda: self.client.status().state == "ready")
+        self.client.command("arm")
+        self.client.command("start")
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *error):
+        for process in reversed(self.started):
+            process.terminate()
+            try:
+                process.wait(10)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()
+            print(process.args[3], process.log.read_text())
