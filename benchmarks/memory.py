@@ -16,7 +16,7 @@ from closedloop.core.errors import ClosedLoopError
 from closedloop.service.children import Child
 from closedloop.wire.client import Client
 
-PEER = "import sys, mne_lsl.stream as s; reader = s.StreamLSL(10, name='memory').connect(0.02, timeout=60); sys.stdin.read()"
+PEER = "import sys, mne_lsl.stream as s; _ = s.StreamLSL(10, name='memory').connect(0.02, timeout=60); sys.stdin.read()"
 
 
 def main() -> None:

@@ -1,12 +1,13 @@
 """Ongoing EEG: synthetic or from a recording, looped without a step, at any rate."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
 import numpy as np
-from scipy import fft, signal
+from scipy import fft, ndimage, signal
 
 from closedloop.core.arrays import Array
 from closedloop.core.channels import standard_name
@@ -75,12 +76,11 @@ def recorded_loop(path: Path, channels: Sequence[str] = ()) -> Loop:
 def make_loop(data: Array, rate_hz: float, channels: Sequence[str], name: str) -> Loop:
     """Trim flat ends, remove drift, and fade the end into the beginning at constant power."""
     # Recordings are often padded; the filter of whoever made them rings for a while next to the padding.
-    steps = np.abs(np.diff(data, axis=1)).mean(axis=0)
-    moving = np.flatnonzero(steps > np.median(steps) / 4)
-    margin = round(0.1 * rate_hz)
-    if len(moving) < _SHORTEST_S * rate_hz:
+    margin = max(1, round(0.1 * rate_hz))
+    start, stop = _longest_live_stretch(data, margin)
+    if stop - start < _SHORTEST_S * rate_hz:
         raise InputError(f"{name} has less than {_SHORTEST_S:g} s of signal, too little for a background")
-    data = data[:, moving[0] + margin : moving[-1] - margin]
+    data = data[:, start + margin : stop - margin]
     drift = signal.butter(2, 0.3, "highpass", fs=rate_hz, output="sos")
     data = signal.sosfiltfilt(drift, data - data.mean(axis=1, keepdims=True), padtype="even", padlen=round(3 * rate_hz))
     fade = round(_FADE_S * rate_hz)
@@ -89,22 +89,29 @@ def make_loop(data: Array, rate_hz: float, channels: Sequence[str], name: str) -
     return Loop(data[:, :-fade].astype(np.float32), rate_hz, tuple(channels))
 
 
+def _longest_live_stretch(data: Array, smoothing: int) -> tuple[int, int]:
+    steps = ndimage.median_filter(np.abs(np.diff(data, axis=1, prepend=0)).mean(axis=0), smoothing)
+    flat = np.r_[-1, np.flatnonzero(steps <= np.median(steps) / 10), len(steps)]
+    longest = int(np.diff(flat).argmax())
+    return int(flat[longest] + 1), int(flat[longest + 1])
+
+
 class Player:
     """Plays a loop at another rate, a piece at a time."""
 
     def __init__(self, loop: Loop, rate_hz: float, start: int = 0) -> None:
         ratio = Fraction(rate_hz / loop.rate_hz).limit_denominator(200)
-        self._loop, self._up, self._down = loop, ratio.numerator, ratio.denominator
-        widest = max(self._up, self._down)
-        self._taps = signal.firwin(20 * widest + 1, 1 / max(widest, 1.01), window=("kaiser", 8.0)).astype(np.float32)
-        self._margin = self._down * -(-11 * widest // (self._up * self._down))
-        self._length = self._down * max(1, round(0.25 * loop.rate_hz / self._down))
-        self._position = start
+        up, down = ratio.numerator, ratio.denominator
+        self._loop, self._position = loop, start
+        self._margin = down * math.ceil(11 * max(up, down) / (up * down))
+        self._length = down * max(1, round(0.25 * loop.rate_hz / down))
+        # Resampling is linear, and one product with its matrix is many times faster than filtering each piece.
+        impulses = np.eye(self._length + 2 * self._margin, dtype=np.float32)
+        edge = self._margin * up // down
+        self._matrix = signal.resample_poly(impulses, up, down, window=("kaiser", 8.0))[edge:-edge]
 
     def next_piece(self) -> Array:
         """About a quarter of a second, `(samples, channels)`."""
         wide = self._loop.cut(self._position - self._margin, self._position + self._length + self._margin)
         self._position += self._length
-        played = signal.resample_poly(wide, self._up, self._down, axis=1, window=self._taps)
-        edge = self._margin * self._up // self._down
-        return np.asarray(played[:, edge:-edge].T)
+        return np.asarray(self._matrix @ wide.T)

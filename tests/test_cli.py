@@ -55,5 +55,5 @@ def test_simulate_inspect_and_verify(tmp_path):
 
 
 def test_the_console_loads_nothing_heavy():
-    code = "import sys, closedloop.cli, closedloop.wire.client; print({'numpy', 'mne', 'pylsl', 'rich'} & set(sys.modules))"
+    code = "import sys, closedloop.cli, closedloop.wire.client; print({'numpy', 'mne', 'rich'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

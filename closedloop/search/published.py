@@ -27,6 +27,24 @@ def fit(angles_deg: Array, responses: Array, smoothness: float) -> Posterior:
     return Posterior(kernel, angles_deg, responses, prior_mean=float(responses.mean()), noise=0.75 * variance)
 
 
+def _two_lobed(angles_deg: Array, responses: Array) -> Posterior:
+    """A model for the estimate's uncertainty alone, which the paper does not state.
+
+    The search's own kernel is too smooth for two maxima: it would call nearly every curve flat.
+    """
+    variance = max(float(responses.var()), 1e-12)
+    lobes, tilt = periodic_kernel(variance, 0.25), periodic_kernel(variance / 4, 0.25)
+
+    def kernel(a_deg: Array, b_deg: Array) -> Array:
+        return np.asarray(lobes(2 * a_deg, 2 * b_deg) + tilt(a_deg, b_deg))
+
+    options = [
+        Posterior(kernel, angles_deg, responses, prior_mean=float(responses.mean()), noise=share * variance)
+        for share in (0.1, 0.2, 0.4, 0.6, 0.8, 1.0)
+    ]
+    return max(options, key=Posterior.log_evidence)
+
+
 class PublishedSearch:
     def __init__(self, base: Target, settings: SearchSettings, rng: np.random.Generator) -> None:
         self._base, self._rng = base, rng
@@ -44,8 +62,9 @@ class PublishedSearch:
             guess = Best(**dict(self._at(self._start_deg)), reliable=False)
             return Plan(self._at(self._start_deg + 180 * len(accepted)), progress, spent, best=guess)
         responses = np.array([trial.response for trial in accepted])
-        model = fit(np.array([trial.orientation_deg for trial in accepted]), responses, settings.smoothness)
-        best, curve = self._estimate(model, responses)
+        angles_deg = np.array([trial.orientation_deg for trial in accepted])
+        model = fit(angles_deg, responses, settings.smoothness)
+        best, curve = self._estimate(model, angles_deg, responses)
         if given[-1].accepted:
             self._estimates_deg.append(best.orientation_deg)
         converged = count >= settings.min_pulses and settled(self._estimates_deg, settings)
@@ -58,16 +77,17 @@ class PublishedSearch:
         at = self._candidates_deg
         return self._at(at[first_best(log_knowledge_gradient(model.mean(at), model.covariance(at), model.noise))])
 
-    def _estimate(self, model: Posterior, responses: Array) -> tuple[Best, Curve]:
+    def _estimate(self, model: Posterior, angles_deg: Array, responses: Array) -> tuple[Best, Curve]:
         fine = model.mean(_ESTIMATE_GRID_DEG)
         peak_deg = float(_ESTIMATE_GRID_DEG[first_best(fine)])
         mean, covariance = model.mean(_COARSE_GRID_DEG), model.covariance(_COARSE_GRID_DEG)
         sd = np.sqrt(np.maximum(np.diag(covariance), 0))
-        low_deg, high_deg = self._interval(mean, covariance, peak_deg)
+        judge = _two_lobed(angles_deg, responses)
+        low_deg, high_deg = self._interval(judge, peak_deg)
         reliable = (
             len(responses) >= _RELIABLE_TRIALS
             and high_deg - low_deg <= _RELIABLE_WIDTH_DEG
-            and model.log_evidence() - _flat_log_evidence(responses) > _RELIABLE_LOG_ODDS
+            and judge.log_evidence() - _flat_log_evidence(responses) > _RELIABLE_LOG_ODDS
             and bool(np.ptp(fine) > 1e-6)
         )
         best = Best(
@@ -79,12 +99,11 @@ class PublishedSearch:
         )
         return best, Curve(at=_COARSE_GRID_DEG.tolist(), mean=mean.tolist(), sd=sd.tolist())
 
-    def _interval(self, mean: Array, covariance: Array, peak_deg: float) -> tuple[float, float]:
+    def _interval(self, judge: Posterior, peak_deg: float) -> tuple[float, float]:
         """Where the maximum lies within the estimate's half of the circle; the other half has its own."""
-        offsets_deg = wrap_deg(_COARSE_GRID_DEG - peak_deg)
-        near = np.abs(offsets_deg) <= 90
-        curves = draw(mean[near], covariance[np.ix_(near, near)], 400, self._rng)
-        low, high = np.quantile(offsets_deg[near][curves.argmax(axis=1)], [0.05, 0.95])
+        offsets_deg = np.arange(-90, 91, 3.0)
+        curves = draw(judge.mean(peak_deg + offsets_deg), judge.covariance(peak_deg + offsets_deg), 400, self._rng)
+        low, high = np.quantile(offsets_deg[curves.argmax(axis=1)], [0.05, 0.95])
         return peak_deg + min(float(low), -1.5), peak_deg + max(float(high), 1.5)
 
 

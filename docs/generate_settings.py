@@ -1,0 +1,43 @@
+"""Write `settings.md` from the settings' own definitions. A test keeps the two in step."""
+
+import json
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+from pydantic import BaseModel
+from pydantic.fields import FieldInfo
+
+from closedloop.core.protocol import Config, Stage
+
+PAGE = Path(__file__).with_name("settings.md")
+INTRO = """\
+# Settings
+
+Every key of a [protocol](protocols.md), with the default that applies when no preset sets it. Units are in the
+names: seconds, hertz, microvolts, millimetres, degrees. `python docs/generate_settings.py` writes this page.
+"""
+
+
+def row(name: str, field: FieldInfo) -> str:
+    default = (
+        "required" if field.is_required() else "unset" if field.default is None else f"`{json.dumps(field.default)}`"
+    )
+    choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+    listed = f" One of {', '.join(f'`{choice}`' for choice in choices)}." if len(choices) > 1 else ""
+    return f"| `{name}` | {default} | {' '.join((field.description or '').split())}{listed} |"
+
+
+def table(title: str, fields: dict[str, FieldInfo]) -> str:
+    rows = [row(name, field) for name, field in fields.items()]
+    return "\n".join([f"## {title}", "", "| Key | Default | Meaning |", "|---|---|---|", *rows, ""])
+
+
+def page() -> str:
+    tables = {name: field for name, field in Config.model_fields.items() if isinstance(field.default, BaseModel)}
+    plain = {name: field for name, field in Config.model_fields.items() if name not in (*tables, "stages")}
+    parts = [INTRO, table("Top level", plain), table("`[[stages]]`", Stage.model_fields)]
+    return "\n".join(parts + [table(f"`[{name}]`", type(field.default).model_fields) for name, field in tables.items()])
+
+
+if __name__ == "__main__":
+    PAGE.write_text(page(), encoding="utf-8")
