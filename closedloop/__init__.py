@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from closedloop.core.config import load_config
     from closedloop.core.errors import InputError
+    from closedloop.core.extensions import Gate, Measure, Window
     from closedloop.core.protocol import Config
     from closedloop.core.records import Best, Result, Trial
     from closedloop.core.subject import Subject
@@ -21,12 +22,15 @@ if TYPE_CHECKING:
 __all__ = [
     "Best",
     "Config",
+    "Gate",
     "InputError",
+    "Measure",
     "Result",
     "Session",
     "Subject",
     "Target",
     "Trial",
+    "Window",
     "load_config",
     "load_session",
     "replay",
@@ -37,12 +41,15 @@ __all__ = [
 _HOMES = {
     "Best": "core.records",
     "Config": "core.protocol",
+    "Gate": "core.extensions",
     "InputError": "core.errors",
+    "Measure": "core.extensions",
     "Result": "core.records",
     "Session": "session.reader",
     "Subject": "core.subject",
     "Target": "core.target",
     "Trial": "core.records",
+    "Window": "core.extensions",
     "load_config": "core.config",
     "load_session": "session.reader",
     "replay": "offline.replay",

@@ -8,6 +8,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from closedloop.core.protocol import Config, Stage
+from closedloop.core.settings.states import SignalSettings
 
 PAGE = Path(__file__).with_name("settings.md")
 INTRO = """\
@@ -34,8 +35,9 @@ def table(title: str, fields: dict[str, FieldInfo]) -> str:
 
 def page() -> str:
     tables = {name: field for name, field in Config.model_fields.items() if isinstance(field.default, BaseModel)}
-    plain = {name: field for name, field in Config.model_fields.items() if name not in (*tables, "stages")}
+    plain = {name: field for name, field in Config.model_fields.items() if name not in (*tables, "stages", "signals")}
     parts = [INTRO, table("Top level", plain), table("`[[stages]]`", Stage.model_fields)]
+    parts.append(table("`[signals.NAME]`", SignalSettings.model_fields))
     return "\n".join(parts + [table(f"`[{name}]`", type(field.default).model_fields) for name, field in tables.items()])
 
 

@@ -49,6 +49,7 @@ class SimulatedCoil:
             intensity_drop_per_mm=1.5,
             reach_mm=18.0,
             recharge_s=own.recharge_s,
+            sham_coil=True,
             limits=Limits(**dict(own.limits)),
         )
         self._on_fire = _sender(own.subject) if own.subject else on_fire
@@ -57,13 +58,13 @@ class SimulatedCoil:
     def fault(self) -> str:
         return ""
 
-    def fire(self, now_s: float, target: Target) -> str:
+    def fire(self, now_s: float, target: Target, sham: bool) -> str:
         if now_s - self._fired_s < self.info.recharge_s:
             return "the coil is recharging"
         if refusal := device_refusal(self.info, target):
             return refusal
         self._fired_s = now_s
-        if self._on_fire:
+        if self._on_fire and not sham:
             self._on_fire(now_s, target)
         return ""
 

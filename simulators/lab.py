@@ -42,7 +42,7 @@ def run_lab(
     ):
         subject = VirtualSubject(config, seed=seed, background=background)
         name = config.eeg.stream or STREAM_NAME
-        amplifier = Amplifier(subject, name, config.simulation.block_s, config.eeg.delay_s)
+        amplifier = Amplifier(subject, name, config)
         log.info("virtual subject on the LSL stream %r, simulated coil on %s", name, config.driver.endpoint)
         ready(subject.truth)
         while not stop.is_set():

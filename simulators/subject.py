@@ -1,5 +1,6 @@
-"""The built-in virtual subject: background, evoked responses and artefacts, summed."""
+"""The built-in virtual subject: background, rhythm, evoked responses and artefacts, summed."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,18 +13,22 @@ from closedloop.core.target import Target
 from closedloop.dsp import head
 from simulators.artefacts import Artefacts
 from simulators.background import CAP, Player, recorded_loop, synthetic_loop
+from simulators.mep import Mep
+from simulators.network import Network
 from simulators.snr import background_scale
 from simulators.tep import DURATION_S, Tep, recruitment
 
 _AMPLIFIER_NOISE_UV = 0.5
+_EMG_NOISE_UV = 2.0
 _TRIGGER_S = 0.005
+_PHASE_DRIVE, _COUPLING_DRIVE = 0.04, 0.08
 _OWN_STREAM = 7919  # keeps the subject's randomness apart from the engine's, which has the same seed
 
 
 class VirtualSubject:
     def __init__(self, config: Config, *, seed: int = 0, background: str | Path | None = None) -> None:
         settings = self._settings = config.simulation
-        person, self._ongoing, self._evoked = np.random.default_rng([_OWN_STREAM, seed]).spawn(3)
+        person, self._ongoing, self._evoked, motor = np.random.default_rng([_OWN_STREAM, seed]).spawn(4)
         wanted = [standard_name(label) for label in settings.channels]
         if not head.has_position(config.site):
             setting = "target.site" if config.target.site else "tep.channel"
@@ -32,13 +37,17 @@ class VirtualSubject:
             recorded_loop(Path(background), wanted) if background else synthetic_loop(wanted or CAP, person.spawn(1)[0])
         )
         self.rate_hz = settings.rate_hz
-        self.channels = (*loop.channels, "Trigger")
+        self.channels = (*loop.channels, "EMG FDI", "Trigger")
         self._tep = Tep(loop.channels, config.site, settings, person)
         self._artefacts = Artefacts(loop.channels, config.site, settings, person)
-        self.truth = self._tep.best
-        self.scale = background_scale(loop, self._tep, settings, person)
+        self.network, self.mep = Network(loop.channels, settings, motor), Mep(self._tep.best, motor)
+        self.truth = self._tep.best.replace(intensity=self.mep.threshold)
+        mu = (0.0 if background else 1.0) if settings.mu is None else settings.mu
+        self._mu_uv = mu * float(np.median((loop.data - loop.data.mean(axis=0)).std(axis=1)))
+        rhythm = self._mu_uv * self.network.eeg(np.arange(loop.data.shape[1]) / loop.rate_hz).T if mu else 0.0
+        self._scale = background_scale(replace(loop, data=loop.data + rhythm), self._tep, settings, person)
         self._player = Player(loop, self.rate_hz, int(person.integers(loop.data.shape[1])))
-        self._position = 0
+        self._position = self._announced = 0
         self._ahead: Array = np.empty((0, len(self.channels)), np.float32)
         self._transients: list[tuple[int, Array]] = []
 
@@ -56,6 +65,10 @@ class VirtualSubject:
         ]
         return samples
 
+    def markers(self) -> list[tuple[float, str]]:
+        start, self._announced = self._announced, self._position
+        return [(cue_s, "cue") for cue_s in self.network.cues_s(start / self.rate_hz, self._position / self.rate_hz)]
+
     def stimulate(self, onset_s: float, target: Target) -> None:
         first = round(onset_s * self.rate_hz)
         time_s = (first + np.arange(round(DURATION_S * self.rate_hz))) / self.rate_hz - onset_s
@@ -63,13 +76,25 @@ class VirtualSubject:
         eeg = early * self._tep.gain(target) * self._tep.early(time_s)
         eeg += late * recruitment(target.intensity) * self._tep.late(time_s)
         eeg += self._artefacts.of_pulse(time_s, target, self._evoked)
-        self._transients.append((first, np.c_[eeg, time_s - time_s[0] < _TRIGGER_S].astype(np.float32)))
+        emg = self.mep.amplitude_uv(target, self._excitability(onset_s), self._evoked) * self.mep.wave(time_s)
+        self._transients.append((first, np.c_[eeg, emg, time_s - time_s[0] < _TRIGGER_S].astype(np.float32)))
+
+    def _excitability(self, onset_s: float) -> float:
+        """Highest at the trough, and when the network is coupled."""
+        if not self._mu_uv:
+            return 0.0
+        trough = -np.cos(np.radians(self.network.phase_deg(onset_s)))
+        return float(_PHASE_DRIVE * trough + _COUPLING_DRIVE * (self.network.coupling(onset_s) - 0.5))
 
     def _next_piece(self, start: int) -> Array:
-        eeg = self.scale * self._player.next_piece()
-        eeg += _AMPLIFIER_NOISE_UV * self._ongoing.standard_normal(eeg.shape, np.float32)
-        eeg += self._artefacts.mains((start + np.arange(len(eeg))) / self.rate_hz)
+        eeg = self._player.next_piece()
+        time_s = (start + np.arange(len(eeg))) / self.rate_hz
+        if self._mu_uv:
+            eeg = eeg + self._mu_uv * self.network.eeg(time_s)
+        piece = self._ongoing.standard_normal((len(eeg), len(self.channels)), np.float32)
+        piece *= [*[_AMPLIFIER_NOISE_UV] * eeg.shape[1], _EMG_NOISE_UV, 0.0]
+        piece[:, :-2] += self._scale * eeg + self._artefacts.mains(time_s)
         if self._ongoing.random() < self._settings.blinks_per_min / 60 * len(eeg) / self.rate_hz:
             first = start + int(self._ongoing.integers(len(eeg)))
             self._transients.append((first, self._artefacts.blink(self.rate_hz, self._ongoing)))
-        return np.column_stack([eeg, np.zeros(len(eeg))]).astype(np.float32)
+        return piece

@@ -1,3 +1,4 @@
+import numpy as np
 import pytest
 
 import closedloop
@@ -31,11 +32,19 @@ def test_presets_load_and_survive_being_stored(name):
         ({"stages": [{"kind": "stimulation", "where": "best", "pulses": 1}]}, "needs a search before it"),
         ({"stages.9.kind": "rest"}, "no such setting"),
         ({"tep.channel.x": 1}, "no such setting"),
+        ({"driver.endpoint": "tcp://0.0.0.0:5871"}, "driver.endpoint: .* not on loopback"),
+        ({"tep.bridge_s": [-0.6, 0.6]}, "bridge_s"),
+        ({"stages.1.when": ["phase"]}, "calibration.duration_s of at least"),
     ],
 )
 def test_bad_settings_are_named(overrides, message):
     with pytest.raises(InputError, match=message):
-        load_config(TERVO, overrides)
+        load_config(TERVO, {"calibration.duration_s": 2, **overrides})
+
+
+def test_numbers_serve_as_names_and_numpy_values_as_numbers():
+    config = load_config(TERVO, {"onset.marker": 1, "search.max_pulses": np.int64(5)})
+    assert (config.onset.marker, config.search.max_pulses) == ("1", 5)
 
 
 def test_override_values_are_toml_or_bare_strings():

@@ -12,7 +12,7 @@ import pytest
 import zmq
 
 from closedloop import load_session, verify
-from closedloop.core.messages import Describe, FromDriver
+from closedloop.core.messages import Command, Describe, FromDriver, Reply
 from closedloop.wire.client import DeniedError, ask
 from closedloop.wire.sockets import connect, plain_socket
 from tests.processes import cli, rows, wait_for
@@ -127,6 +127,17 @@ def test_a_failing_recorder_disarms_and_ends_the_session(processes):
     assert daemon.wait(30) == 1
     assert "error: the recorder failed: File too large" in daemon.log.read_text()
     assert load_session(processes.out).summary.pulses == 0
+
+
+def test_a_disarm_beats_an_arm_that_was_waiting_for_the_stream(processes):
+    processes.daemon()
+    asked = wait_for(processes.client.status)
+    processes.client.disarm()
+    processes.lab()
+    ready = wait_for(lambda: (status := processes.client.status()).state == "ready" and status)
+    late = Command(action="arm", deadline_s=ready.clock_s + 60, disarms=asked.disarms)
+    assert "a disarm came after" in ask(processes.daemon_endpoint, late, Reply, 5).message
+    assert not processes.client.status().armed
 
 
 def test_malformed_messages_are_refused_and_the_services_go_on(processes):

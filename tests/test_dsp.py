@@ -56,9 +56,24 @@ def test_a_stall_that_is_caught_up_is_no_gap():
     assert not play(SampleClock(1000), [10] * 1000, lambda i: 5.6 + (i - 5000) / 1e5 if 5000 <= i < 5600 else i / 1000)
 
 
-def test_stamps_that_step_back_are_reported():
-    [gap] = play(SampleClock(1000), [10] * 500, lambda index: index / 1000 - 10 * (index >= 3000))
-    assert (gap.index, round(gap.length_s)) == (3000, -10)
+@pytest.mark.parametrize("step_s", [10, 0.1, 0.02])
+def test_stamps_that_step_back_are_reported(step_s):
+    [gap] = play(SampleClock(1000), [10] * 1500, lambda index: index / 1000 - step_s * (index >= 3000))
+    assert (gap.index, gap.length_s) == (3000, pytest.approx(-step_s))
+
+
+@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("jitter_s", [0.008, 0.02])
+def test_a_gap_among_jittery_stamps_is_suspected_at_once_and_found_once(jitter_s, seed):
+    rng, clock = np.random.default_rng(seed), SampleClock(1000)
+    gaps, doubts = [], []
+    for end in range(20, 12_000, 20):
+        gaps.append(clock.update(end - 20, end - 1, end / 1000 + 0.02 * (end > 6000) + rng.uniform(0, jitter_s)))
+        doubts.append(clock.in_doubt or any(gaps))
+    [gap] = filter(None, gaps)
+    assert abs(gap.index - 6000) <= 100
+    assert all(doubts[314:])
+    assert np.mean(doubts[50:299]) < 0.05
 
 
 def test_a_radial_dipole_peaks_under_its_electrode():

@@ -169,9 +169,30 @@ def test_only_some_settings_change_in_a_run(bench):
     bench.command("set", "safety.min_interval_s=1.1")
     bench.command("set", "timing.interval_s=1.1")
     assert len(bench.said("denied")) == 2
-    bench.command("set", "search.max_pulses=3")
+    bench.command("set", "search.max_pulses=1")
     bench.until(lambda: bench.engine.summary)
-    assert bench.engine.summary.pulses == 3
+    assert bench.engine.summary.pulses == 1
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda samples: samples.fill(3276.7),
+        lambda samples: samples.fill(np.nan),
+        lambda samples: samples.__imul__(1000),
+    ],
+)
+def test_useless_eeg_holds_pulses_until_it_recovers(bench, spoil):
+    bench.run(10, change=spoil)
+    assert len(bench.fired) == 1
+    bench.until(lambda: bench.engine.context.accepted == 2)
+    assert not bench.engine.context.signal.bad
+
+
+@pytest.mark.parametrize(("stuck", "reason"), [(slice(7, 8), ""), (slice(5, 8), "3 channels are flat or saturated")])
+def test_stuck_channels_stay_out_of_the_reference_or_reject(bench, stuck, reason):
+    bench.until(lambda: len(bench.trials) == 2, change=lambda samples: samples[:, stuck].fill(3276.7))
+    assert bench.trials[1].reason == reason
 
 
 def test_a_stall_disarms():

@@ -104,6 +104,13 @@ def test_a_repeated_id_never_fires():
     assert len(driver.fired) == 1
 
 
+def test_a_pulse_that_was_refused_stays_refused():
+    driver = Driver()
+    driver.send(pulse := driver.make())
+    driver.arm().send(pulse)
+    assert not driver.fired
+
+
 def test_commands_from_before_a_disarm_or_a_restart_are_void():
     driver, restarted = Driver().arm(), Driver(boot="again").arm()
     pulse, arm = driver.make(), Arm(token=driver.gate.state.token, deadline_s=9)

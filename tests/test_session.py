@@ -98,6 +98,13 @@ def test_a_session_cut_anywhere_opens_with_its_pulse_in_flight(original, folder)
     assert verify(folder).ok
 
 
+def test_an_emptied_journal_does_not_verify(folder):
+    (folder / "summary.json").unlink()
+    for name in ("events.jsonl", "trials.tsv"):
+        (folder / name).write_text("")
+    assert "before the samples do" in verify(folder).difference
+
+
 def test_a_newer_format_is_refused_by_name(folder):
     (folder / "session.json").write_text(
         (folder / "session.json").read_text().replace('"format": 1', '"format": 99', 1)

@@ -96,6 +96,15 @@ def test_a_named_source_that_shows_no_pulse_rejects_the_trial():
     assert [trial.reason for trial in result.trials] == ["the pulse shows in no artefact"] * 2
 
 
+@pytest.mark.parametrize(("artefact_uv", "code", "found"), [(3000, None, ("artefact", 640)), (0, 4, ("trigger", 700))])
+def test_a_tasks_trigger_code_is_not_the_pulse(artefact_uv, code, found):
+    data = np.vstack([noise(), np.full(1201, -1.0)])
+    data[4, 590:600], data[4, 700:710] = 17, 4
+    data[:4, 640:643] += artefact_uv
+    stream = Stream.from_labels("test", 1000, [*LABELS, "Trig1"])
+    assert OnsetFinder(OnsetSettings(trigger_code=code), stream).find(Epoch(data, stream, 600), []) == found
+
+
 def test_one_popping_electrode_is_not_the_artefact():
     data = noise()
     data[2, 640:] += 3000

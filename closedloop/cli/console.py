@@ -60,7 +60,7 @@ def _send(client: "Client", action: Any, words: tuple[str, ...], as_json: bool) 
         )
     pair = action == "set" and len(words) == 2 and "=" not in "".join(words)
     try:
-        status = client.command(action, ("=" if pair else " ").join(words))
+        status = client.command(action, ("=" if pair else " ").join(words).encode(errors="replace").decode())
     except DeniedError as error:
         raise (InputError(str(error)) if action == "set" else error) from None
     if as_json:

@@ -119,6 +119,7 @@ def _line_printer() -> Callable[["Status"], None]:
             return  # the estimate would lag its pulse
         estimate = f"; estimate {describe_best(status.best)}" if status.best else ""
         news: dict[object, str] = {trial.attempt: describe(trial) + estimate for trial in status.trials}
+        news |= {status.calibration: status.calibration} if status.calibration else {}
         news |= {warning: f"warning: {warning}" for warning in status.warnings}
         if status.stage_number:
             news = {

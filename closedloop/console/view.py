@@ -34,6 +34,8 @@ def lines(status: Status) -> list[Text]:
     ]
     if status.signal:
         shown.append(_health(status.signal))
+    if status.calibration:
+        shown.append(_text(status.calibration))
     if status.best:
         shown.append(_text(f"estimate {describe_best(status.best)}", "bold" if status.best.reliable else "yellow"))
     return shown + [_text(f"warning: {warning}", "yellow") for warning in status.warnings[-2:]]
@@ -70,7 +72,7 @@ def _trials(status: Status, rows: int) -> Table:
     table = Table(box=None, pad_edge=False)
     for title in ("pulse", "onset s", "x, y mm", "angle", "intensity"):
         table.add_column(title, justify="right", no_wrap=True, min_width=len(title))
-    table.add_column("response", no_wrap=True, max_width=34)
+    table.add_column("response", no_wrap=True, max_width=38)
     for trial in status.trials[-rows:]:
         place = f"{trial.x_mm:.0f}, {trial.y_mm:.0f}"
         cells = (

@@ -54,6 +54,9 @@ class Stream(Model):
         kinds = map(kind_of, labels, declared or [""] * len(labels))
         return cls(name=name, rate_hz=float(rate_hz), channels=tuple(labels), kinds=tuple(kinds))
 
+    def with_kinds(self, kinds: dict[int, Kind]) -> "Stream":
+        return self.replace(kinds=tuple(kinds.get(index, own) for index, own in enumerate(self.kinds)))
+
     def of_kind(self, kind: Kind) -> list[int]:
         return [index for index, own in enumerate(self.kinds) if own == kind]
 

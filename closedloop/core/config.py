@@ -60,6 +60,7 @@ def _build(table: Table, overrides: Mapping[str, Any]) -> Config:
 
 
 def _override(table: Table, overrides: Mapping[str, Any]) -> None:
+    overrides = {key: _plain(value) for key, value in overrides.items()}
     for key, value in overrides.items():
         _assign(table, key, value)
     # Whoever only lowers the maximum means a shorter search, not a contradiction.
@@ -67,6 +68,15 @@ def _override(table: Table, overrides: Mapping[str, Any]) -> None:
     if type(most) is int and most > 0 and "search.min_pulses" not in overrides and isinstance(search, dict):
         least = search.get("min_pulses", Config.model_fields["search"].default.min_pulses)
         search["min_pulses"] = min(least, most) if isinstance(least, int) else least
+
+
+def _plain(value: Any) -> Any:
+    """A copy, with NumPy's values and paths as TOML would give them."""
+    if isinstance(value, Mapping):
+        return {key: _plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(inner) for inner in value]
+    return str(value) if isinstance(value, Path) else value.tolist() if hasattr(value, "tolist") else value
 
 
 def _assign(table: Table, key: str, value: Any) -> None:

@@ -49,5 +49,7 @@ class DeviceInfo(Model):
     reach_mm: NonNegative = 0.0
     """Largest displacement along x and along y."""
     recharge_s: NonNegative = 0.0
+    sham_coil: bool = False
+    """Whether it can give a pulse through a coil that does not reach the brain."""
     limits: Limits = Limits()
     """The lab's own limits for this driver."""

@@ -58,6 +58,8 @@ class Pulse(Model):
     fire_s: float
     deadline_s: float
     target: Target
+    sham: bool = False
+    """Through the sham coil. It counts against every limit all the same."""
 
 
 class DriverState(Model):
@@ -88,6 +90,8 @@ class Command(Model):
     """The note, or `key=value` for `set`."""
     deadline_s: float | None = None
     """`arm` needs one, on the daemon's clock, so that a delayed request is void."""
+    disarms: int | None = None
+    """For `arm`: the status's count when the operator asked. A disarm since then wins."""
 
 
 class Reply(Model):

@@ -8,7 +8,14 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Strict
 class Model(BaseModel):
     """Immutable and closed to unknown keys. Schemas are built on first use, to keep start-up short."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        defer_build=True,
+        use_attribute_docstrings=True,
+        coerce_numbers_to_str=True,  # markers and streams are often named by a number
+        ser_json_inf_nan="constants",  # so that a NaN which came in can be read back
+    )
 
     def replace(self, **changes: Any) -> Self:
         return self.model_copy(update=changes)

@@ -1,18 +1,33 @@
 """A protocol: its stages, and the tables of settings they share."""
 
+from fractions import Fraction
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, Strict, model_validator
 
-from closedloop.core.errors import InputError
+from closedloop.core.errors import InputError, suggest
 from closedloop.core.limits import TRAIN_INTERVAL_S, Limits
-from closedloop.core.model import Count, Model, Positive
-from closedloop.core.settings.measures import CalibrationSettings, TepSettings
-from closedloop.core.settings.rig import ConsoleSettings, DriverSettings, EegSettings, OnsetSettings
+from closedloop.core.model import Count, Model, Number, Positive
+from closedloop.core.settings.measures import CalibrationSettings, MepSettings, TepSettings
+from closedloop.core.settings.rig import ConsoleSettings, DriverSettings, EegSettings, EmgSettings, OnsetSettings
 from closedloop.core.settings.simulation import SimulationSettings
+from closedloop.core.settings.states import (
+    MOTOR_NETWORK,
+    CleanSettings,
+    ErdSettings,
+    IplvSettings,
+    PhaseSettings,
+    PluginSettings,
+    PowerSettings,
+    SignalSettings,
+    SourceSettings,
+)
 from closedloop.core.settings.stimulation import MapSettings, SearchSettings, TargetSettings, TimingSettings
 
 CONFIG_FORMAT = 1
+GATES = ("phase", "iplv", "power", "erd", "clean")
+MEASURES = ("tep", "mep")
+_SHORTEST_FIT_S = 5.0
 
 
 class Stage(Model):
@@ -22,10 +37,18 @@ class Stage(Model):
     """Shown in the console."""
     duration_s: Positive | None = None
     """Length of a rest."""
+    when: tuple[str, ...] = ()
+    """Gates that must all be open: `phase`, `iplv`, `power`, `erd`, `clean` or a lab's own. Empty: no gate."""
     where: Literal["fixed", "map", "search", "best"] = "fixed"
     """The `target` table, a shuffled map, a search, or the last search's result."""
     measure: tuple[str, ...] = ("tep",)
-    """What to measure. The first gives the trial's `response`."""
+    """`tep`, `mep` or a lab's own. The first gives the trial's `response`."""
+    optional: bool = False
+    """Skip a measure whose channels the stream lacks."""
+    sham: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    """The share of trials that are sham, shuffled with the other conditions."""
+    sham_by: Literal["driver", "operator"] = "driver"
+    """The driver fires its sham coil; or the operator has set up a sham for the whole stage, which is only marked."""
     pulses: Count | None = None
     """Number of pulses of a `fixed` or `best` stage."""
 
@@ -39,6 +62,24 @@ class Stage(Model):
         if self.kind == "stimulation" and self.where in ("map", "search") and not self.measure:
             raise ValueError(f"a {self.where} needs a measure")
         return self
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        if self.pulses is None and (self.sham or self.optional):
+            raise ValueError("sham and optional are for a stimulation at a fixed or best target")
+        if self.sham_by == "operator" and self.sham != 1:
+            raise ValueError("an operator cannot switch coils between trials: sham_by = 'operator' needs sham = 1")
+        if self.kind != "stimulation" and self.when:
+            raise ValueError("only a stimulation takes `when`")
+        if len(set(self.when)) < len(self.when) or len(set(self.measure)) < len(self.measure):
+            raise ValueError("a gate or a measure is listed twice")
+        return self
+
+    @property
+    def sham_ratio(self) -> tuple[int, int]:
+        """Sham and real trials in a round."""
+        share = Fraction(self.sham).limit_denominator(20)
+        return share.numerator, share.denominator - share.numerator
 
     @property
     def title(self) -> str:
@@ -55,6 +96,7 @@ class Config(Model):
     stages: Annotated[tuple[Stage, ...], Field(min_length=1)]
     safety: Limits = Limits()
     eeg: EegSettings = EegSettings()
+    emg: EmgSettings = EmgSettings()
     onset: OnsetSettings = OnsetSettings()
     driver: DriverSettings = DriverSettings()
     console: ConsoleSettings = ConsoleSettings()
@@ -64,6 +106,16 @@ class Config(Model):
     search: SearchSettings = SearchSettings()
     map: MapSettings = MapSettings()
     tep: TepSettings = TepSettings()
+    mep: MepSettings = MepSettings()
+    signals: dict[Annotated[str, Field(pattern=r"^\w+$")], SignalSettings] = {}
+    """Named signals, beside the built-in `left_m1`, `left_sma` and `right_m1`."""
+    sources: SourceSettings = SourceSettings()
+    phase: PhaseSettings = PhaseSettings()
+    iplv: IplvSettings = IplvSettings()
+    power: PowerSettings = PowerSettings()
+    erd: ErdSettings = ErdSettings()
+    clean: CleanSettings = CleanSettings()
+    plugins: PluginSettings = PluginSettings()
     simulation: SimulationSettings = SimulationSettings()
 
     @model_validator(mode="after")
@@ -88,6 +140,46 @@ class Config(Model):
         if self.onset.source == "marker" and not (self.eeg.marker_stream and self.onset.marker):
             raise ValueError("onset.source = 'marker' needs eeg.marker_stream and onset.marker")
         return self
+
+    @model_validator(mode="after")
+    def _gates_are_served(self) -> Self:
+        for number, stage in enumerate(self.stages):
+            if stage.when or (stage.kind == "stimulation" and self.follows_rhythm):
+                if all(earlier.kind != "calibration" for earlier in self.stages[:number]):
+                    raise ValueError(f"stages.{number} depends on the brain's state, and needs a calibration before it")
+                if self.calibration.duration_s < _SHORTEST_FIT_S and not self.calibration.file:
+                    raise ValueError(f"brain states need a calibration.duration_s of at least {_SHORTEST_FIT_S:g}")
+        known = MOTOR_NETWORK | self.signals
+        for name in self._signal_names:
+            if name not in known and name != "phase.weights":
+                raise ValueError(f"no signal is named {name!r}{suggest(name, known)}")
+        if "erd" in self.gates and not self.eeg.marker_stream:
+            raise ValueError("the gate erd needs eeg.marker_stream for its cues")
+        return self
+
+    @property
+    def gates(self) -> set[str]:
+        return {name for stage in self.stages for name in stage.when}
+
+    @property
+    def follows_rhythm(self) -> bool:
+        return self.phase.record or bool(self.gates & {"phase", "iplv"})
+
+    @property
+    def rhythm_signal(self) -> str:
+        return "phase.weights" if self.phase.weights else self.phase.signal
+
+    @property
+    def used_signals(self) -> dict[str, SignalSettings]:
+        known = MOTOR_NETWORK | self.signals
+        return {name: known.get(name) or SignalSettings(weights=self.phase.weights) for name in self._signal_names}
+
+    @property
+    def _signal_names(self) -> list[str]:
+        names = [self.rhythm_signal] * self.follows_rhythm
+        names += [self.iplv.seed, *self.iplv.targets] * ("iplv" in self.gates)
+        names += [self.power.signal or self.rhythm_signal] * ("power" in self.gates)
+        return names + [self.erd.signal or self.rhythm_signal] * ("erd" in self.gates)
 
     @property
     def stimulations(self) -> list[Stage]:

@@ -7,6 +7,8 @@ from typing import Literal
 from closedloop.core.model import Model
 from closedloop.core.target import Target
 
+Values = dict[str, float | str | None]
+
 
 class Trial(Target):
     """One attempt to give a pulse, and a row of `trials.tsv`."""
@@ -20,13 +22,14 @@ class Trial(Target):
     response: float | None = None
     """Absent unless the trial was accepted."""
     phase_deg: float | None = None
+    """The phase that was hit, estimated afterwards."""
     accepted: bool = False
     reason: str = ""
     """Why it was refused, rejected or left out."""
     onset_source: Literal["trigger", "marker", "artefact", "driver", "schedule"] = "schedule"
     fire_error_ms: float | None = None
     """The driver's firing time minus the scheduled one."""
-    values: dict[str, float | str | None] = {}
+    values: Values = {}
     """Further columns, which depend on the protocol."""
 
     @property
@@ -62,6 +65,18 @@ class MapResult(Model):
     snr: float | None
 
 
+class PhaseResult(Model):
+    """The phases that one condition's pulses hit, estimated afterwards."""
+
+    condition: str
+    pulses: int
+    mean_deg: float
+    locking: float
+    """Length of the mean unit vector: 1 if all were alike."""
+    mean_error_deg: float | None
+    """Mean absolute distance from the target."""
+
+
 class Summary(Model):
     """The content of `summary.json`."""
 
@@ -75,6 +90,8 @@ class Summary(Model):
     duration_s: float = 0.0
     best: Best | None = None
     map: MapResult | None = None
+    phase: list[PhaseResult] = []
+    missed_cues: int = 0
 
 
 class Event(Model):

@@ -24,6 +24,8 @@ class Status(Model):
     state: Literal["connecting", "ready", "running", "paused", "finished"]
     armed: bool = False
     disarm_reason: str = ""
+    disarms: int = 0
+    """How many disarm commands the daemon has had."""
     clock_s: float = 0.0
     protocol: str = ""
     folder: str = ""
@@ -42,4 +44,6 @@ class Status(Model):
     """The last few."""
     curve: Curve | None = None
     best: Best | None = None
+    calibration: str = ""
+    """What it found, in a line."""
     warnings: list[str] = []

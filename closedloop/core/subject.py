@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import Protocol
 
 from closedloop.core.arrays import Array
+from closedloop.core.channels import Stream
+from closedloop.core.errors import InputError
 from closedloop.core.target import Target
 
 
@@ -20,3 +22,22 @@ class Subject(Protocol):
 
     def stimulate(self, onset_s: float, target: Target) -> None:
         """A pulse, `onset_s` after the first sample. Called before that sample is read."""
+
+
+def new_markers(subject: Subject) -> Sequence[tuple[float, str]]:
+    """A subject may also have `markers()`: the onset and text of each cue since it was last asked."""
+    return subject.markers() if hasattr(subject, "markers") else ()
+
+
+def split_streams(subject: Subject, name: str, emg_name: str) -> list[tuple[Stream, list[int]]]:
+    """The subject's streams with their columns: one, or with `emg_name` a second for the EMG."""
+    whole = Stream.from_labels(name, subject.rate_hz, list(subject.channels))
+    emg = whole.of_kind("emg") if emg_name else []
+    if emg_name and not emg:
+        raise InputError("emg.stream is set, but the subject has no EMG channel")
+    parts = [(name, [index for index in range(len(whole.channels)) if index not in emg]), (emg_name, emg)]
+    return [
+        (Stream.from_labels(own, whole.rate_hz, [whole.channels[index] for index in columns]), columns)
+        for own, columns in parts
+        if columns
+    ]

@@ -1,6 +1,7 @@
 """Records as lines of text for people."""
 
 from closedloop.core.records import Best, Event, Summary, Trial
+from closedloop.core.rest import CalibrationReport
 from closedloop.core.target import Target, wrap_deg
 
 
@@ -19,8 +20,19 @@ def describe(record: Trial | Event) -> str:
 
 def outcome(trial: Trial) -> str:
     if trial.accepted:
-        return "delivered" if trial.response is None else f"{trial.response:.2f}"
+        states = [trial.values.get(key) for key in ("network_state", "power_state", "erd_condition")]
+        states += [trial.values.get("sham") and "sham", trial.phase_deg is not None and f"phase {trial.phase_deg:.0f}°"]
+        return ", ".join(
+            ["delivered" if trial.response is None else f"{trial.response:.2f}", *map(str, filter(None, states))]
+        )
     return f"{'not used' if trial.status == 'delivered' else trial.status}, {trial.reason}"
+
+
+def describe_calibration(report: CalibrationReport) -> str:
+    if report.rhythm is None:
+        return ""
+    rhythm = f"peak at {report.rhythm.peak_hz:.1f} Hz, SNR {report.rhythm.snr_db:.1f} dB"
+    return f"{rhythm}; expect a phase error of {report.phase_error_deg:.0f}°"
 
 
 def describe_best(best: Best) -> str:
@@ -39,6 +51,13 @@ def describe_summary(summary: Summary, truth: Target | None = None) -> list[str]
     if summary.map:
         snr = "unknown" if summary.map.snr is None else f"{summary.map.snr:.2f}"
         lines.append(f"map: maxima at {' and '.join(f'{angle:.0f}°' for angle in summary.map.maxima_deg)}, SNR {snr}")
+    for hit in summary.phase:
+        error = "" if hit.mean_error_deg is None else f", mean error {hit.mean_error_deg:.0f}°"
+        lines.append(
+            f"phase {hit.condition}: {hit.pulses} pulses hit {hit.mean_deg:.0f}°, locking {hit.locking:.2f}{error}"
+        )
+    if summary.missed_cues:
+        lines.append(f"{summary.missed_cues} cues got no pulse")
     if truth and (summary.best or summary.map):
         lines.append(_describe_truth(truth, summary.best))
     return [printable(line) for line in lines]

@@ -7,6 +7,7 @@ that passes is jitter. Lateness that sets in at once and stays means that sample
 import math
 from collections import deque
 from dataclasses import dataclass
+from itertools import pairwise
 from statistics import median
 
 _BUCKET_S = 0.25
@@ -14,8 +15,9 @@ _MEMORY_BUCKETS = 120
 _MIN_GAP_S = 0.004
 _CONFIRM_S = 0.3
 _CONFIRM_BLOCKS = 3
-_BY_CHANCE = 1e-8
-_STEP_BACK_S = 0.25
+_LOG_DOUBT, _LOG_CERTAIN = math.log(1e-3), math.log(1e-8)
+_SETTLED_BUCKETS = 6
+_STEP_BACK_S = 0.25  # before the fit has settled
 _RATE_PRIOR_S2 = 0.5  # holds the declared rate until the stamps span a few seconds
 
 
@@ -45,6 +47,10 @@ class _Run:
         if late_s > self.most_s:
             self.most_s = late_s
 
+    def log_chance(self, floor_s: float) -> float:
+        """That jitter of the spread seen would keep so many blocks this late."""
+        return (self.blocks - 1) * math.log((self.most_s - self.least_s + 1e-4) / (self.most_s - floor_s + 1e-4))
+
 
 class SampleClock:
     def __init__(self, rate_hz: float) -> None:
@@ -56,16 +62,14 @@ class SampleClock:
         self._jitter_s = 0.0
         self._floor_s = 0.0
         self._bucket: _Run | None = None
-        self._late: _Run | None = None
+        self._late: list[_Run] = []
+        """Each point at which the present lateness may have set in, with all the blocks since."""
+        self.in_doubt = False
+        """Whether the newest stamps are later than jitter explains: perhaps a gap, not yet confirmed."""
 
     @property
     def rate_hz(self) -> float:
         return 1.0 / self._period_s
-
-    @property
-    def in_doubt(self) -> bool:
-        """Whether the newest stamps are later than jitter explains: perhaps a gap, not yet confirmed."""
-        return self._late is not None and self._late.least_s > self._tolerance_s + self._jitter_s
 
     def time_s(self, index: float) -> float:
         return self._zero_s + index * self._period_s
@@ -78,27 +82,31 @@ class SampleClock:
         if math.isnan(self._zero_s):
             self._zero_s = stamp_s - last * self._period_s
         late_s = stamp_s - self.time_s(last)
-        if late_s < -_STEP_BACK_S:
+        if late_s < -(2 * self._tolerance_s if len(self._points) >= _SETTLED_BUCKETS else _STEP_BACK_S):
             return self._shift(first, late_s)
         if late_s - self._floor_s > self._tolerance_s:
             return self._follow_late(first, last, stamp_s, late_s)
         self._bucket = self._bucket or _Run(first, stamp_s)
         if self._late:
-            self._bucket.most_s = max(self._bucket.most_s, self._late.most_s)
-            self._late = None
+            self._bucket.most_s = max(self._bucket.most_s, self._late[0].most_s)
+            self._late, self.in_doubt = [], False
         self._bucket.add(last, late_s)
         if stamp_s - self._bucket.first_stamp_s >= _BUCKET_S:
             self._close(self._bucket)
         return None
 
     def _follow_late(self, first: int, last: int, stamp_s: float, late_s: float) -> Gap | None:
-        run = self._late = self._late or _Run(first, stamp_s)
-        run.add(last, late_s)
-        # Counted in samples, since a backlog that is being caught up has many and is no gap yet.
+        # A later start is worth keeping only while its blocks are all clearly later than an earlier start's.
+        runs = [*self._late, _Run(first, stamp_s)]
+        for run in runs:
+            run.add(last, late_s)
+        self._late = runs[:1] + [run for earlier, run in pairwise(runs) if run.least_s > earlier.least_s + 1e-3]
+        run = min(self._late, key=lambda each: each.log_chance(self._floor_s))
+        log_chance = run.log_chance(self._floor_s)
+        self.in_doubt = late_s - self._floor_s > self._tolerance_s + self._jitter_s or log_chance < _LOG_DOUBT
+        # Counted in samples too, since a backlog that is being caught up has many and is no gap yet.
         lasted_s = min(stamp_s - run.first_stamp_s, (last - run.first_index) * self._period_s)
-        # How likely it is that jitter of the spread seen would keep so many blocks this late.
-        chance = ((run.most_s - run.least_s) / max(run.most_s - self._floor_s, self._tolerance_s)) ** (run.blocks - 1)
-        if lasted_s < _CONFIRM_S or run.blocks < _CONFIRM_BLOCKS or chance > _BY_CHANCE:
+        if lasted_s < _CONFIRM_S or run.blocks < _CONFIRM_BLOCKS or log_chance > _LOG_CERTAIN:
             return None
         return self._shift(run.first_index, run.least_s - self._floor_s)
 
@@ -106,7 +114,7 @@ class SampleClock:
         """Move the line and its past together, which keeps the fitted rate."""
         self._zero_s += length_s
         self._points = deque(((at, time_s + length_s) for at, time_s in self._points), _MEMORY_BUCKETS)
-        self._bucket = self._late = None
+        self._bucket, self._late, self.in_doubt = None, [], False
         return Gap(index, length_s)
 
     def _close(self, bucket: _Run) -> None:

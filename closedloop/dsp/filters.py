@@ -28,6 +28,15 @@ def bridge(data: Array, span: slice) -> Array:
     return bridged
 
 
+def block_means(samples: Array, step: int) -> Array:
+    """Each `step` rows of `(samples, channels)` as one: decimation that adds no delay of its own."""
+    if step == 1:
+        return samples
+    with np.errstate(invalid="ignore", over="ignore"):
+        means: Array = samples[: len(samples) // step * step].reshape(-1, step, samples.shape[1]).sum(axis=1) / step
+    return means
+
+
 def resample(data: Array, rate_hz: float, new_rate_hz: float, *, periodic: bool = False) -> Array:
     ratio = Fraction(new_rate_hz / rate_hz).limit_denominator(1000)
     padding = "wrap" if periodic else "line"

@@ -81,3 +81,17 @@ def lead_field(labels: Sequence[str], sources_mm: Array) -> Array:
         space = mne.setup_volume_source_space(pos={"rr": inside_m, "nn": np.tile([0.0, 0.0, 1.0], (len(offsets), 1))})
         forward = mne.make_forward_solution(info, None, space, _conductor(), meg=False)
     return np.asarray(forward["sol"]["data"], dtype=float).reshape(len(labels), -1, 3)
+
+
+def radial_field(labels: Sequence[str], sources_mm: Array) -> Array:
+    """Potentials of dipoles that point outward, `(channels, sources)`."""
+    outward = np.atleast_2d(sources_mm) - sphere_mm()[0]
+    outward /= np.linalg.norm(outward, axis=1, keepdims=True)
+    return np.asarray(np.einsum("csk,sk->cs", lead_field(labels, sources_mm), outward))
+
+
+def source_grid_mm() -> Array:
+    """Three shells of sources, about 8 mm apart."""
+    centre_mm, radius_mm = sphere_mm()
+    shells = ((CORTEX, 700), (0.72, 550), (0.6, 350))
+    return np.concatenate([centre_mm + depth * radius_mm * spread_directions(count) for depth, count in shells])

@@ -1,25 +1,32 @@
 """One pulse, from its command to its row."""
 
-import math
 from collections.abc import Callable
+from functools import partial
 
 from closedloop.core.messages import Pulse, PulseReport
-from closedloop.core.records import Trial
+from closedloop.core.records import Trial, Values
 from closedloop.engine.context import Context
 from closedloop.engine.io import Job
 from closedloop.engine.jobs import describe_failure
-from closedloop.engine.measuring import Measuring, Reading
-from closedloop.responses.epoch import Epoch
+from closedloop.engine.measuring import Measuring, Reading, Sweep
+from closedloop.responses.custom import CustomMeasure
+from closedloop.responses.epoch import Epoch, Measurement
 
 
 class Attempt:
     def __init__(
-        self, context: Context, pulse: Pulse, stage: int, measuring: Measuring, close: Callable[[Trial], None]
+        self,
+        context: Context,
+        pulse: Pulse,
+        stage: int,
+        states: Values,
+        measuring: Measuring,
+        close: Callable[[Trial], None],
     ) -> None:
-        self._context, self._pulse, self._stage = context, pulse, stage
+        self._context, self._pulse, self._stage, self._states = context, pulse, stage, states
         self._measuring, self._close = measuring, close
         self._disarms = context.arming.disarms
-        self._index = context.signal.index(pulse.fire_s)
+        self._indices = [signal.index(pulse.fire_s) for signal in context.signals]
         self._report: PulseReport | None = None
         self._submitted = False
 
@@ -34,9 +41,12 @@ class Attempt:
         if report.status == "delivered" and not self._on_time(report.fired_s):
             report = PulseReport(id=report.id, status="unconfirmed", reason="the driver reported an impossible time")
         self._report = report
+        if report.status != "refused":
+            context.pulse_index = self._indices[0]
         if report.status == "delivered" and report.fired_s is not None:
             context.pacing.record(report.fired_s, pulse.target)
-            self._index += (report.fired_s - pulse.fire_s) * context.stream.rate_hz
+            for which, signal in enumerate(context.signals):
+                self._indices[which] += (report.fired_s - pulse.fire_s) * signal.stream.rate_hz
             return
         if report.status == "unconfirmed":
             context.pacing.record(max(pulse.deadline_s, context.now_s), pulse.target)
@@ -56,45 +66,66 @@ class Attempt:
         return fired_s is not None and abs(fired_s - self._pulse.fire_s) <= self._context.config.driver.confirm_s
 
     def _await_epoch(self) -> None:
-        context, signal = self._context, self._context.signal
-        zero, rate_hz = round(self._index), context.stream.rate_hz
-        start = zero - math.ceil(self._measuring.before_s * rate_hz)
-        stop = zero + math.ceil(self._measuring.after_s * rate_hz) + 1
-        if signal.has_gap(start, stop) or start < signal.ring.start:
+        context, measuring = self._context, self._measuring
+        spans = [
+            (signal, *signal.span(index, measuring.before_s, measuring.after_s))
+            for signal, index in zip(context.signals, self._indices, strict=True)
+        ]
+        if any(signal.has_gap(start, stop) for signal, start, _, stop in spans):
             self._close(self._row("gap in the epoch"))
-        elif signal.ring.end >= stop and not signal.clock.in_doubt:
-            self._submit(Epoch(signal.ring.read(start, stop).T, context.stream, zero - start, signal.bad), start)
+        elif all(signal.ring.end >= stop and not signal.clock.in_doubt for signal, _, _, stop in spans):
+            self._submit(spans[0][1], [signal.epoch(*span) for signal, *span in spans])
         elif context.arming.disarms != self._disarms:
             self._close(self._row("a disarm cut the epoch short"))
 
-    def _submit(self, epoch: Epoch, start: int) -> None:
-        context = self._context
-        config, flat_is_dead = context.config, not context.noise_free
+    def _submit(self, start: int, epochs: list[Epoch]) -> None:
+        context, config = self._context, self._context.config
         stamps_s = [marker.stamp_s for marker in context.markers if marker.text == config.onset.marker != ""]
         markers = [round(context.signal.index(stamp_s)) - start for stamp_s in stamps_s]
+        fraction = self._indices[0] - round(self._indices[0])
+        sweep = Sweep(epochs[0], epochs[1] if context.emg else None, fraction, markers, config, context.calibration)
         self._submitted = True
         context.jobs.submit(
-            "the measurement",
-            lambda: self._measuring.read(epoch, markers, config, flat_is_dead=flat_is_dead),
-            self._measured,
-            self._failed,
+            "the measurement", partial(self._measuring.read, sweep), partial(self._found, start), self._failed
         )
 
-    def _measured(self, reading: Reading) -> None:
-        measurement = reading.measurement
+    def _found(self, start: int, reading: Reading) -> None:
         if reading.source != "driver":
-            self._index = round(self._index) + reading.shift
+            self._indices[0] = start + reading.aligned.zero
+        self._complete(reading)
+
+    def _complete(self, reading: Reading) -> None:
+        """Run the lab's measures one by one, then close."""
+        context = self._context
+        for place, measurer in enumerate(self._measuring.measurers):
+            if isinstance(measurer, CustomMeasure) and place not in reading.measurements and not reading.rejection:
+                context.jobs.submit(
+                    f"the measure {measurer.name}",
+                    partial(measurer.measure, reading.aligned, context.config),
+                    partial(self._add, reading, place),
+                    self._failed,
+                    timeout_s=context.config.plugins.timeout_s,
+                    foreign=True,
+                )
+                return
+        first = reading.measurements.get(0, Measurement(rejection=reading.rejection))
+        values = {key: value for each in reading.measurements.values() for key, value in each.values.items()}
         self._close(
-            self._row(measurement.rejection).replace(
-                response=measurement.response,
-                accepted=not measurement.rejection,
+            self._row(first.rejection).replace(
+                response=first.response,
+                phase_deg=reading.phase_deg,
+                accepted=not first.rejection,
                 onset_source=reading.source,
-                values=measurement.values,
+                values=self._states | values,
             )
         )
 
+    def _add(self, reading: Reading, place: int, measurement: Measurement) -> None:
+        reading.measurements[place] = measurement
+        self._complete(reading)
+
     def _failed(self, job: Job) -> None:
-        self._context.arming.disarm(describe_failure(job))
+        self._context.fail(describe_failure(job))
         self._close(self._row(describe_failure(job)))
 
     def _row(self, reason: str) -> Trial:
@@ -104,9 +135,10 @@ class Attempt:
             **dict(pulse.target),
             attempt=pulse.id,
             stage=self._stage,
-            onset=self._index / self._context.stream.rate_hz,
+            onset=self._indices[0] / self._context.stream.rate_hz,
             status=report.status if report else "unconfirmed",
             reason=reason,
             onset_source="schedule" if fired_s is None else "driver",
             fire_error_ms=None if fired_s is None else 1e3 * (fired_s - pulse.fire_s),
+            values=self._states,
         )

@@ -1,5 +1,6 @@
 """The state that the engine's stages share."""
 
+import math
 from collections import deque
 from typing import Literal
 
@@ -10,27 +11,53 @@ from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.protocol import Config
 from closedloop.core.records import Best, Curve, Event, MapResult, Trial
+from closedloop.core.rest import CalibrationReport, Resources
 from closedloop.engine.arming import Arming
 from closedloop.engine.io import End, Job, Marker, Output
 from closedloop.engine.jobs import Jobs, describe_failure
 from closedloop.engine.pacing import Pacing
 from closedloop.engine.signal import Signal
+from closedloop.engine.tally import PhaseTally
+from closedloop.states.calibration import Calibration
+from closedloop.states.needs import check_needs
+
+_GROSS_FACTOR = 30.0
+
+
+def _with_named_kinds(stream: Stream, config: Config) -> Stream:
+    """A channel that the protocol names as the muscle or the trigger is not EEG, whatever its label."""
+    muscle = stream.matches(config.mep.channel) if config.mep.channel and not config.emg.stream else []
+    trigger = stream.matches(config.onset.trigger_channel) if config.onset.trigger_channel else []
+    return stream.with_kinds(dict.fromkeys(muscle, "emg")).with_kinds(dict.fromkeys(trigger, "trigger"))
 
 
 class Context:
-    def __init__(self, config: Config, stream: Stream, device: DeviceInfo, seed: int) -> None:
-        self.config, self.stream, self.device = config, stream, device
+    def __init__(
+        self, config: Config, stream: Stream, emg: Stream | None, device: DeviceInfo, seed: int, resources: Resources
+    ) -> None:
+        stream = _with_named_kinds(stream, config)
+        self.config, self.stream, self.device, self.resources = config, stream, device, resources
         self._seed = seed
         self.now_s = 0.0
         self.outputs: list[Output] = []
         self.signal = Signal(stream, config.eeg)
+        self.emg = None
+        if emg:
+            self.emg = Signal(emg.with_kinds(dict.fromkeys(emg.of_kind("eeg"), "emg")), config.emg)
+        self.signals = [self.signal, *filter(None, [self.emg])]
         self.markers: deque[Marker] = deque(maxlen=256)
+        self.marker_count = self.missed_cues = 0
+        self.pulse_index = -math.inf
+        """The sample of the last pulse."""
+        self.vital = check_needs(config, stream, resources.lead_field)
+        """The channels that the protocol names."""
+        self.calibration: Calibration | None = None
+        self.report: CalibrationReport | None = None
+        self.phases = PhaseTally()
         self.arming = Arming(self.emit, self.tell)
         self.pacing = Pacing(config, device, stream.rate_hz)
         self.jobs = Jobs(self.emit)
         self.paused = False
-        self.noise_free = False
-        """The calibration found no signal at all: a model without noise, in which flat is not dead."""
         self.ending: End | None = None
         self.attempts = self.accepted = self.refused = 0
         self.recent: deque[Trial] = deque(maxlen=10)
@@ -58,7 +85,19 @@ class Context:
         self.accepted += trial.accepted
         self.refused += not trial.given
         self.recent.append(trial)
+        self.phases.add(trial)
         self.emit(trial)
+
+    def gross_artefact(self, window_s: float) -> str:
+        """What makes most channels useless just now, or an empty string. Finer judgements need a gate."""
+        samples, calibration = self.signal.glance(window_s), self.calibration
+        if min(samples.shape) < 1 or len(samples) < 3 or not np.isfinite(samples).all():
+            return ""
+        range_uv = float(np.sort(np.ptp(samples, axis=0))[samples.shape[1] // 2])
+        if range_uv == 0 and not (calibration.silent if calibration else self.device.simulated):
+            return "most channels are flat or saturated"
+        limit_uv = max(self.config.clean.gross_uv, _GROSS_FACTOR * (calibration.spread_uv if calibration else 0.0))
+        return f"most channels swing by {range_uv:.0f} µV" if range_uv > limit_uv else ""
 
     def mark_bad(self, reasons: dict[int, str]) -> None:
         new = {index: reason for index, reason in reasons.items() if index not in self.signal.bad}
@@ -66,6 +105,11 @@ class Context:
             self.signal.bad |= set(new)
             listed = ", ".join(f"{self.stream.channels[index]} ({reason})" for index, reason in new.items())
             self.tell("warning", f"bad channels: {listed}")
+
+    def fail(self, reason: str) -> None:
+        """Disarm, and say why even if that has happened already."""
+        self.tell("warning", reason)
+        self.arming.disarm(reason)
 
     def end(self, stop_reason: str, detail: str = "") -> None:
         """Disarm now. The session closes once the last attempt is accounted for."""

@@ -6,10 +6,11 @@ from closedloop.core.limits import DeviceInfo
 from closedloop.core.messages import Command, DriverState, PulseReport
 from closedloop.core.protocol import Config, Stage
 from closedloop.core.records import Summary
+from closedloop.core.rest import Resources
 from closedloop.engine.calibrating import Calibrating
 from closedloop.engine.context import Context
 from closedloop.engine.io import Block, End, Fault, Input, JobDone, Marker, Output
-from closedloop.engine.stage import Rest, StageRun
+from closedloop.engine.stage import Resting, StageRun
 from closedloop.engine.steering import change_setting
 from closedloop.engine.stimulating import Stimulating
 
@@ -17,9 +18,11 @@ _INVALID_FOR_S = 3.0
 
 
 class Engine:
-    def __init__(self, config: Config, stream: Stream, device: DeviceInfo, seed: int) -> None:
+    def __init__(
+        self, config: Config, stream: Stream, emg: Stream | None, device: DeviceInfo, seed: int, resources: Resources
+    ) -> None:
         """Raises `InputError` if the protocol does not fit the stream or the device."""
-        self.context = Context(config, stream, device, seed)
+        self.context = Context(config, stream, emg, device, seed, resources)
         self._stages = [self._build(stage, number) for number, stage in enumerate(config.stages, 1)]
         self.stage_number = 0
         """0 before the start."""
@@ -31,7 +34,7 @@ class Engine:
     def columns(self) -> list[str]:
         """The keys that this protocol's trials may have in `values`."""
         stages = [stage for stage in self._stages if isinstance(stage, Stimulating)]
-        return list(dict.fromkeys(column for stage in stages for column in stage.measuring.columns))
+        return list(dict.fromkeys(column for stage in stages for column in stage.columns))
 
     def step(self, now_s: float, item: Input) -> list[Output]:
         if self.summary:
@@ -46,7 +49,7 @@ class Engine:
             context.arming.disarm(problem)
         if not isinstance(item, Block):
             self._take_message(item)
-        self.stage.advance(len(item.samples) if isinstance(item, Block) else 0)
+        self.stage.advance(len(item.samples) if isinstance(item, Block) and not item.emg else 0)
         if self.stage.done and not context.ending:
             self._next_stage()
         if context.ending and not self.stage.busy:
@@ -56,19 +59,30 @@ class Engine:
     def _build(self, stage: Stage, number: int) -> StageRun:
         if stage.kind == "stimulation":
             return Stimulating(self.context, stage, number)
-        return Rest(self.context, stage.duration_s) if stage.duration_s else Calibrating(self.context)
+        if stage.duration_s:
+            return Resting(self.context, stage.duration_s)
+        first = all(earlier.kind != "calibration" for earlier in self.context.config.stages[: number - 1])
+        return Calibrating(self.context, self.context.resources.rest if first else None)
 
     def _problem(self) -> str:
         context = self.context
-        return context.signal.problem(context.now_s) or context.arming.problem(context.now_s)
+        for signal in context.signals:
+            if problem := signal.problem(context.now_s):
+                return problem
+        return context.arming.problem(context.now_s)
 
     def _take_block(self, block: Block) -> None:
         context = self.context
+        if block.emg:
+            if context.emg and context.emg.push(block):
+                context.tell("warning", "a gap in the EMG")
+            return
         if gap := context.signal.push(block):
             what = "samples are missing" if gap.length_s > 0 else "the stamps stepped back"
             context.gap(gap.index, f"{what} ({1e3 * abs(gap.length_s):.0f} ms)")
         if lost := context.signal.lost_channels(_INVALID_FOR_S):
-            context.mark_bad(dict.fromkeys(lost, "not a number"))
+            # A channel that the protocol names is waited for instead.
+            context.mark_bad({index: "not a number" for index in lost if index not in context.vital})
 
     def _take_message(self, item: Input) -> None:
         context = self.context
@@ -81,12 +95,12 @@ class Engine:
                 context.jobs.finish(item.id)
             case Marker():
                 context.markers.append(item)
+                context.marker_count += 1
             case Command():
                 if denial := self._obey(item):
                     context.tell("denied", denial)
             case Fault():
-                context.tell("warning", item.reason)
-                context.arming.disarm(item.reason)
+                context.fail(item.reason)
             case End():
                 context.end(item.stop_reason, item.detail)
 
@@ -143,5 +157,7 @@ class Engine:
             duration_s=context.signal.onset,
             best=context.best,
             map=context.map,
+            phase=context.phases.results(),
+            missed_cues=context.missed_cues,
         )
         context.emit(self.summary)

@@ -8,6 +8,7 @@ from closedloop.core.arrays import Array
 from closedloop.core.messages import Arm, Command, Disarm, DriverState, Pulse, PulseReport
 from closedloop.core.model import Model
 from closedloop.core.records import Best, Event, Summary, Trial
+from closedloop.core.rest import CalibrationReport, Rest
 
 
 @dataclass(slots=True)
@@ -16,6 +17,8 @@ class Block:
     """`(samples, channels)`, float32 microvolts."""
     stamp_s: float
     """Of the last sample, on our clock."""
+    emg: bool = False
+    """From the second stream."""
 
 
 class Tick(Model):
@@ -58,6 +61,20 @@ class Estimate(Model):
     best: Best
 
 
+class Feedback(Model):
+    """A value for the person's display."""
+
+    type: Literal["feedback"] = "feedback"
+    erd_percent: float
+
+
+@dataclass(frozen=True)
+class Rested:
+    """A calibration's resting EEG, to be stored with the session."""
+
+    rest: Rest
+
+
 @dataclass
 class Job:
     """Slow work. The runner calls `run`, on any thread, and then feeds `JobDone`."""
@@ -80,5 +97,5 @@ class Job:
 
 RecordedInput = Tick | Marker | Fault | End | JobDone | Command | DriverState | PulseReport
 Input = Block | RecordedInput
-Decision = Arm | Disarm | Pulse | Trial | Estimate | Event | Summary
-Output = Decision | Job
+Decision = Arm | Disarm | Pulse | Trial | Estimate | Feedback | CalibrationReport | Event | Summary
+Output = Decision | Job | Rested

@@ -31,6 +31,22 @@ class Pacing:
             floors_s += [guard.limits.min_interval_s, 0.0 if guard.limits.allows_trains else TRAIN_INTERVAL_S]
         return max(floors_s) + self._margin_s
 
+    def slower_than_asked(self, config: Config) -> str:
+        """Why pulses must come slower than the protocol says, or an empty string."""
+        asked_s, least_s = (
+            config.timing.interval_s or config.safety.min_interval_s,
+            self.interval_s(config) - self._margin_s,
+        )
+        if least_s <= asked_s + 1e-9:
+            return ""
+        trains = least_s == TRAIN_INTERVAL_S and not all(guard.limits.allows_trains for guard in self._guards)
+        cause = (
+            "a train needs motor_threshold and train_pause_s in both protocol and driver"
+            if trains
+            else "the driver's limit"
+        )
+        return f"pulses cannot come {asked_s:g} s apart, only more than {least_s:g} s: {cause}"
+
     def target_refusal(self, target: Target) -> str:
         protocol, driver = (target_refusal(guard.limits, target) for guard in self._guards)
         if protocol or driver:

@@ -29,7 +29,7 @@ class StageRun:
         """The driver's word on a pulse."""
 
 
-class Rest(StageRun):
+class Resting(StageRun):
     def __init__(self, context: Context, duration_s: float) -> None:
         super().__init__(context)
         self._needed = max(1, round(duration_s * context.stream.rate_hz))

@@ -5,10 +5,9 @@ import math
 import numpy as np
 
 from closedloop.core.status import Health, Status
+from closedloop.core.wording import describe_calibration
 from closedloop.engine.context import Context
 from closedloop.engine.engine import Engine
-
-_HEALTH_SAMPLES = 64  # few, since the fast path waits while they are read
 
 
 def snapshot(engine: Engine, now_s: float) -> Status:
@@ -33,6 +32,7 @@ def snapshot(engine: Engine, now_s: float) -> Status:
         trials=list(context.recent),
         curve=context.curve,
         best=context.best,
+        calibration=describe_calibration(context.report) if context.report else "",
         warnings=list(context.warnings),
     )
 
@@ -47,16 +47,14 @@ def _health(context: Context, now_s: float) -> Health:
         samples=signal.ring.end,
         age_s=age_s if math.isfinite(age_s) else None,
         gaps=signal.gaps,
-        problem=signal.problem(now_s),
+        problem=signal.problem(now_s) or context.gross_artefact(0.5),
         rms_uv=_rms_uv(context),
         bad_channels=[stream.channels[index] for index in sorted(signal.bad)],
     )
 
 
 def _rms_uv(context: Context) -> float | None:
-    ring, rate_hz = context.signal.ring, context.stream.rate_hz
-    good = [index for index in context.stream.of_kind("eeg") if index not in context.signal.bad]
-    recent = ring.read(max(ring.start, ring.end - round(rate_hz)), ring.end, max(1, round(rate_hz / _HEALTH_SAMPLES)))
-    if len(recent) < 2 or not good or not np.isfinite(recent[:, good]).all():
+    recent = context.signal.glance(1.0)
+    if min(recent.shape) < 1 or not np.isfinite(recent).all():
         return None
-    return float(np.sort(recent[:, good].std(axis=0, dtype=float))[len(good) // 2])
+    return float(np.sort(recent.std(axis=0, dtype=float))[recent.shape[1] // 2])

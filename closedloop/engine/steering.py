@@ -5,6 +5,7 @@ from closedloop.core.errors import InputError, suggest
 from closedloop.core.protocol import Config
 
 LIVE_SETTINGS = (
+    "mep.preactivation_uv",
     "search.max_pulses",
     "search.min_pulses",
     "tep.reject_uv",

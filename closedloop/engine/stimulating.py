@@ -7,6 +7,7 @@ from closedloop.core.protocol import Stage
 from closedloop.core.records import Trial
 from closedloop.engine.attempt import Attempt
 from closedloop.engine.context import Context
+from closedloop.engine.gating import Gating
 from closedloop.engine.io import Estimate, Job
 from closedloop.engine.measuring import Measuring
 from closedloop.engine.planning import check_targets, make_planner
@@ -14,6 +15,8 @@ from closedloop.engine.stage import StageRun
 from closedloop.search.plan import Plan, Planner
 
 _MOST_MISSED = 20
+_GROSS_WINDOW_S = 0.5
+_SHORT_BLOCK_S = 0.005
 _LONGEST_LOOK_AHEAD_S = 0.05
 
 
@@ -24,11 +27,15 @@ class Stimulating(StageRun):
         super().__init__(context)
         check_targets(stage, context)
         self._stage, self._number = stage, number
-        self.measuring = Measuring(stage, context.config, context.stream)
+        self._measuring = Measuring(stage, context)
+        self._gating = Gating(stage, context, context.rng(number, 2))
+        self.columns = [*self._gating.columns, *self._measuring.columns]
+        context.vital |= self._measuring.needs
         self._rng = context.rng(number, 0)
         self._given: list[Trial] = []
         self._plan: Plan | None = None
         self._planning = False
+        self._planned_with = context.config
         self._attempt: Attempt | None = None
         self._due_s = self._ready_s = -math.inf
         self._missed = 0
@@ -39,6 +46,9 @@ class Stimulating(StageRun):
 
     def begin(self) -> None:
         self._planner = make_planner(self._stage, self._context, self._context.rng(self._number, 1))
+        if reason := self._context.pacing.slower_than_asked(self._context.config):
+            self._context.tell("warning", reason)
+        self._gating.begin()
         self._replan()
 
     def report(self, report: PulseReport) -> None:
@@ -46,9 +56,20 @@ class Stimulating(StageRun):
             self._attempt.report(report)
 
     def advance(self, new_samples: int) -> None:
+        # With short blocks the upkeep waits until after the decision, and skips a block that gave a command.
+        short, attempt = self._context.signal.block_s < _SHORT_BLOCK_S, self._attempt
+        if new_samples and not short:
+            self._gating.update()
+        self._cycle(new_samples)
+        if new_samples and short and (attempt or not self._attempt):
+            self._gating.update()
+
+    def _cycle(self, new_samples: int) -> None:
         if self._attempt:
             self.waiting_for = self._attempt.waiting_for
             self._attempt.advance()
+        elif self._plan and self._planned_with is not self._context.config:
+            self._replan()  # the operator has changed a setting
         elif self._plan:
             hold = self._hold()
             if hold:
@@ -68,19 +89,23 @@ class Stimulating(StageRun):
         context, timing = self._context, self._context.config.timing
         earliest_s = context.now_s + timing.lead_s
         fire_s = max(earliest_s, self._due_s)
-        if bad := self.measuring.needs & context.signal.bad:
+        if bad := self._measuring.needs & context.signal.bad:
             label = context.stream.channels[min(bad)]
             context.end("bad_input", f"{label} is a bad channel, and the protocol cannot do without it")
         elif context.now_s - self._ready_s > timing.stall_s:
             context.arming.disarm(f"no pulse for {timing.stall_s:g} s, waiting for {self.waiting_for}")
         elif fire_s > earliest_s + min(context.signal.block_s, _LONGEST_LOOK_AHEAD_S):
             self.waiting_for = "the interval"
-        elif not context.signal.is_clean(self.measuring.before_s):
+        elif not all(signal.is_clean(self._measuring.before_s) for signal in context.signals):
             self.waiting_for = "EEG without gaps or invalid samples"
-        elif too_soon := context.pacing.too_soon(fire_s, plan.target):
+        elif not self._stage.when and (artefact := context.gross_artefact(_GROSS_WINDOW_S)):
+            self.waiting_for = f"usable EEG: {artefact}"
+        elif isinstance(offer := self._gating.offer(fire_s, fire_s - max(self._due_s, self._ready_s)), str):
+            self.waiting_for = offer
+        elif too_soon := context.pacing.too_soon(offer, plan.target):
             self.waiting_for = f"the safety limits: {too_soon}"
         else:
-            self._command(fire_s, plan)
+            self._command(offer, plan)
 
     def _command(self, fire_s: float, plan: Plan) -> None:
         context = self._context
@@ -91,8 +116,9 @@ class Stimulating(StageRun):
             fire_s=fire_s,
             deadline_s=fire_s + context.config.timing.tolerance_s,
             target=plan.target,
+            sham=self._gating.sham and self._stage.sham_by == "driver",
         )
-        self._attempt = Attempt(context, pulse, self._number, self.measuring, self._close)
+        self._attempt = Attempt(context, pulse, self._number, self._gating.states(fire_s), self._measuring, self._close)
         if refusal := context.pacing.target_refusal(plan.target):
             self._attempt.report(PulseReport(id=pulse.id, status="refused", reason=refusal))
         else:
@@ -107,13 +133,14 @@ class Stimulating(StageRun):
         self._missed = 0 if trial.given else self._missed + 1
         if trial.given:
             self._given.append(trial)
+            self._gating.spent()
             self._replan()
         elif self._missed % _MOST_MISSED == 0:
             context.arming.disarm(f"{_MOST_MISSED} pulses in a row came too late; raise timing.lead_s")
 
     def _replan(self) -> None:
         given, config = tuple(self._given), self._context.config
-        self._plan, self._planning, self.waiting_for = None, True, "the next target"
+        self._plan, self._planning, self._planned_with, self.waiting_for = None, True, config, "the next target"
         self._context.jobs.submit("the planner", lambda: self._planner.plan(given, config), self._adopt, self._abort)
 
     def _abort(self, job: Job) -> None:

@@ -1,8 +1,7 @@
 """A session or a recording, through a protocol and the simulated coil. The EEG stays as it was recorded."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
@@ -54,12 +53,12 @@ def replay(
     if seed is None and config.seed is None and session:
         seed = session.header.seed
     # The recording's triggers and artefacts belong to other pulses than ours.
-    config = config.replace(onset=config.onset.replace(source="driver", trigger_channel=""))
+    config = config.replace(onset=config.onset.replace(source="driver"), emg=config.emg.replace(stream=""))
     rig = VirtualRig(config, recording.stream, mode="replay", seed=config.seed_or(seed), out=folder, watch=watch)
-    return rig.run(_arrivals(recording, config))
+    return rig.run((at_s, items.copy) for at_s, items in _arrivals(recording, config))
 
 
-def _arrivals(recording: Recording, config: Config) -> Iterator[tuple[float, Callable[[], Block | Marker]]]:
+def _arrivals(recording: Recording, config: Config) -> Iterator[tuple[float, list[Block | Marker]]]:
     rate_hz, markers = recording.stream.rate_hz, deque(recording.markers)
     size = max(1, round(config.simulation.block_s * rate_hz))
     edges = [0, *sorted(gap for gap in recording.gaps if 0 < gap < recording.samples), recording.samples]
@@ -70,7 +69,8 @@ def _arrivals(recording: Recording, config: Config) -> Iterator[tuple[float, Cal
                 samples = piece[offset : offset + size]
                 onset = (start + offset + len(samples) - 1) / rate_hz
                 stamp_s = onset + segment * _GAP_S + config.eeg.delay_s
+                items: list[Block | Marker] = []
                 while markers and markers[0][0] <= onset:
                     marked, text = markers.popleft()
-                    yield stamp_s, partial(Marker, stamp_s=marked + segment * _GAP_S, text=text)
-                yield stamp_s, partial(Block, samples, stamp_s)
+                    items.append(Marker(stamp_s=marked + segment * _GAP_S, text=text))
+                yield stamp_s, [*items, Block(samples, stamp_s)]

@@ -1,21 +1,21 @@
 """A whole session against a brain model, as fast as it computes."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from pathlib import Path
 
 import numpy as np
 
-from closedloop.core.channels import Stream
 from closedloop.core.config import load_config
 from closedloop.core.errors import InputError
 from closedloop.core.plugins import load_plugin
 from closedloop.core.protocol import Config
 from closedloop.core.records import Result
-from closedloop.core.subject import Subject
+from closedloop.core.subject import Subject, new_markers, split_streams
 from closedloop.engine.io import Block, Marker
-from closedloop.offline.virtual import VirtualRig, Watcher
+from closedloop.offline.virtual import Arrival, VirtualRig, Watcher
 from closedloop.session.header import check_free
 
 
@@ -43,32 +43,41 @@ def simulate(
         subject, truth = built_in, built_in.truth
     elif background is not None:
         raise InputError("a background is for the built-in subject; give a subject or a background")
-    stream = _describe(subject)
-    rig = VirtualRig(config, stream, mode="simulate", seed=seed, out=folder, stimulate=subject.stimulate, watch=watch)
-    return replace(rig.run(_arrivals(subject, stream, config)), truth=truth)
+    _check(subject)
+    if config.timing.lead_s * subject.rate_hz < 0.6:
+        raise InputError("timing.lead_s is under a sample of this subject, which could not be told of a pulse in time")
+    parts = split_streams(subject, type(subject).__name__, config.emg.stream)
+    stream, emg = parts[0][0], parts[1][0] if config.emg.stream else None
+    rig = VirtualRig(
+        config, stream, emg=emg, mode="simulate", seed=seed, out=folder, stimulate=subject.stimulate, watch=watch
+    )
+    return replace(rig.run(_arrivals(subject, [columns for _, columns in parts], config)), truth=truth)
 
 
-def _describe(subject: Subject) -> Stream:
+def _check(subject: Subject) -> None:
     for name in ("channels", "rate_hz", "read", "stimulate"):
         if not hasattr(subject, name):
             raise InputError(f"the subject has no {name!r}; it needs channels, rate_hz, read and stimulate")
-    if not 0 < subject.rate_hz < np.inf:
-        raise InputError(f"the subject's rate_hz is {subject.rate_hz}")
-    return Stream.from_labels(type(subject).__name__, subject.rate_hz, list(subject.channels))
+    if not (0 < subject.rate_hz < np.inf and len(subject.channels)):
+        raise InputError(f"the subject has {len(subject.channels)} channels at {subject.rate_hz} Hz")
 
 
-def _arrivals(subject: Subject, stream: Stream, config: Config) -> Iterator[tuple[float, Callable[[], Block | Marker]]]:
-    size = max(1, round(config.simulation.block_s * stream.rate_hz))
-    shape = (size, len(stream.channels))
+def _arrivals(subject: Subject, columns: list[list[int]], config: Config) -> Iterator[Arrival]:
+    size = max(1, round(config.simulation.block_s * subject.rate_hz))
+    shape = (size, len(subject.channels))
 
-    def read() -> Block:
+    def read(last_s: float) -> list[Block | Marker]:
         samples = np.array(subject.read(size), np.float32)
         if samples.shape != shape:
             raise InputError(
                 f"the subject's read({size}) gave shape {samples.shape}, not (samples, channels) = {shape}"
             )
-        return Block(samples, stamp_s)
+        items: list[Block | Marker] = [Marker(stamp_s=onset_s, text=text) for onset_s, text in new_markers(subject)]
+        if len(columns) > 1:
+            items.append(Block(samples[:, columns[1]], last_s + config.emg.delay_s, emg=True))
+            samples = samples[:, columns[0]]
+        return [*items, Block(samples, last_s + config.eeg.delay_s)]
 
     for end in count(size, size):
-        stamp_s = (end - 1) / stream.rate_hz + config.eeg.delay_s
-        yield stamp_s, read
+        last_s = float((end - 1) / subject.rate_hz)
+        yield last_s + config.eeg.delay_s, partial(read, last_s)

@@ -16,7 +16,10 @@ from closedloop.engine.io import Block, Decision, Input, Job, JobDone, Output
 from closedloop.offline.virtual import run_job
 from closedloop.session import journal, table
 from closedloop.session.reader import Session, load_session
+from closedloop.session.resources import stored_resources
 from closedloop.session.writer import SessionWriter
+
+_FLUSH_LAG_S = 3.0  # a kill can fall between the samples' write and the journal's
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class _Step:
 def verify(folder: str | Path) -> Verdict:
     """Re-derive every decision of a session, and check its table and summary against them."""
     session = load_session(folder)
-    engine = session.header.engine()
+    engine = _engine(session)
     derived: deque[Decision] = deque()
     trials: list[Trial] = []
     same = 0
@@ -50,7 +53,7 @@ def verify(folder: str | Path) -> Verdict:
         if isinstance(entry, _Step):
             if derived:
                 return Verdict(same, f"at {onset:.3f} s the replay gives {_name(derived[0])}, which the session lacks")
-            derived.extend(output for output in entry.outputs if not isinstance(output, Job))
+            derived.extend(output for output in entry.outputs if isinstance(output, Decision))
             trials += [output for output in entry.outputs if isinstance(output, Trial)]
         elif not derived:
             return Verdict(same, f"at {onset:.3f} s the session has {_name(entry)}, which the replay does not give")
@@ -58,13 +61,15 @@ def verify(folder: str | Path) -> Verdict:
             return Verdict(same, f"at {onset:.3f} s, {_name(entry)} differs in {difference}")
         else:
             same += 1
+    if (unrecorded_s := session.samples / session.header.stream.rate_hz - engine.context.signal.onset) > _FLUSH_LAG_S:
+        return Verdict(same, f"events.jsonl ends {unrecorded_s:.1f} s before the samples do")
     return Verdict(same, _check_table(session, trials, engine) or _check_summary(session, engine.summary))
 
 
 def rederive(session: Session, out: Path | None) -> Result:
     """What the recorded inputs give with this software, written to `out` as a session of its own."""
-    engine = session.header.engine()
-    writer = SessionWriter(out, session.header.replace(mode="replay"), engine.columns) if out else None
+    engine = _engine(session)
+    writer = SessionWriter(out, session.header.replace(mode="replay"), engine) if out else None
     trials: list[Trial] = []
     try:
         for entry in _play(session, engine):
@@ -79,10 +84,14 @@ def rederive(session: Session, out: Path | None) -> Result:
     return Result(engine.summary or session.summary, trials, out)
 
 
+def _engine(session: Session) -> Engine:
+    return session.header.engine(stored_resources(session.header.settings, session.folder))
+
+
 def _play(session: Session, engine: Engine) -> Iterator[_Step | Decision]:
     """The journal in order: each input as a step of `engine`, and each decision as it was recorded."""
     jobs: dict[int, Job] = {}
-    position = 0
+    positions = [0, 0]
     with threadpool_limits(1):
         for at_s, entry in journal.entries(session.folder / "events.jsonl"):
             if isinstance(entry, Decision):
@@ -90,9 +99,9 @@ def _play(session: Session, engine: Engine) -> Iterator[_Step | Decision]:
                 continue
             item: Input
             if isinstance(entry, journal.BlockEntry):
-                item = Block(session.read(position, position + entry.samples), entry.stamp_s)
-                position += entry.samples
-                if position > session.samples:
+                start, positions[entry.emg] = positions[entry.emg], positions[entry.emg] + entry.samples
+                item = Block(session.read(start, start + entry.samples, emg=entry.emg), entry.stamp_s, entry.emg)
+                if len(item.samples) < entry.samples:
                     return  # a power cut kept the journal's end and not the samples'
             else:
                 item = entry

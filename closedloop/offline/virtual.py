@@ -28,10 +28,12 @@ from closedloop.core.target import Target
 from closedloop.engine.io import Block, End, Input, Job, JobDone, Marker, Output, Tick
 from closedloop.safety.interlock import Interlock
 from closedloop.session.header import Header
+from closedloop.session.resources import named_resources
 from closedloop.session.writer import SessionWriter
 
 Watcher = Callable[[Trial | Event], None]
-_FLUSH_BYTES = 1 << 18
+Arrival = tuple[float, Callable[[], Iterable[Block | Marker]]]
+_FLUSH_S = 1.0
 
 
 def run_job(job: Job) -> bool:
@@ -53,24 +55,27 @@ class VirtualRig:
         *,
         mode: Literal["simulate", "replay"],
         seed: int,
+        emg: Stream | None = None,
         out: Path | None = None,
         stimulate: Callable[[float, Target], None] | None = None,
         watch: Watcher | None = None,
     ) -> None:
         trains = config.safety.model_dump(include={"motor_threshold", "train_pause_s", "max_percent_mt"})
         coil = load_plugin("drivers", "simulated")({"limits": trains}, on_fire=stimulate)
-        header = Header(mode=mode, seed=seed, stream=stream, device=coil.info, settings=config.replace(seed=seed))
-        self.engine = header.engine()
+        header = Header(
+            mode=mode, seed=seed, stream=stream, emg_stream=emg, device=coil.info, settings=config.replace(seed=seed)
+        )
+        self.engine = header.engine(named_resources(config))
         self.interlock = Interlock(coil, "virtual")
         self._heartbeat = Heartbeat(link="virtual", limits=config.safety, device=coil.info)
-        self._writer = SessionWriter(out, header, self.engine.columns) if out else None
+        self._writer = SessionWriter(out, header, self.engine) if out else None
         self._watch = watch
         self._queue: deque[Input] = deque()
-        self._beat_s = -HEARTBEAT_S
+        self._beat_s = self._flushed_s = -HEARTBEAT_S
         self.now_s = 0.0
         self.trials: list[Trial] = []
 
-    def run(self, arrivals: Iterable[tuple[float, Callable[[], Block | Marker]]]) -> Result:
+    def run(self, arrivals: Iterable[Arrival]) -> Result:
         """Arm, start, and go on to the end. An input is made only after the pulses that precede it."""
         try:
             with threadpool_limits(1):
@@ -100,15 +105,16 @@ class VirtualRig:
             self._answer(self.interlock.handle(self._heartbeat, self.now_s))
         self._drain()
 
-    def _play(self, arrivals: Iterable[tuple[float, Callable[[], Block | Marker]]]) -> None:
+    def _play(self, arrivals: Iterable[Arrival]) -> None:
         engine, arming = self.engine, self.engine.context.arming
         self.feed(Command(action="start"))
         for at_s, make in arrivals:
             self.advance(at_s)
-            self.feed(item := make())
+            for item in make():
+                self.feed(item)
             if not arming.armed and arming.disarms:
                 self.feed(End(stop_reason="fault", detail=arming.reason))  # nobody is here to arm again
-            elif not arming.armed and isinstance(item, Block):
+            elif not arming.armed and all(signal.ring.end for signal in engine.context.signals):
                 self.feed(Command(action="arm", deadline_s=self.now_s))
             if engine.summary:
                 return
@@ -123,7 +129,8 @@ class VirtualRig:
             outputs = self.engine.step(self.now_s, item)
             if self._writer:
                 self._writer.add(self.now_s, item, outputs)
-                if self._writer.pending_bytes > _FLUSH_BYTES:
+                if self.now_s - self._flushed_s > _FLUSH_S:
+                    self._flushed_s = self.now_s
                     self._writer.flush()
             for output in outputs:
                 self._route(output)

@@ -7,6 +7,7 @@ from typing import Protocol
 from closedloop.core.arrays import Array
 from closedloop.core.channels import Stream
 from closedloop.core.protocol import Config
+from closedloop.core.records import Values
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class Epoch:
 class Measurement:
     response: float | None = None
     rejection: str = ""
-    values: dict[str, float | str | None] = field(default_factory=dict)
+    values: Values = field(default_factory=dict)
 
 
 class Measurer(Protocol):

@@ -12,6 +12,7 @@ from closedloop.responses.epoch import Epoch
 
 Source = Literal["trigger", "marker", "artefact", "driver"]
 _ARTEFACT_TO_NOISE = 10.0
+_AGREE_S = 0.003
 
 
 class OnsetFinder:
@@ -32,6 +33,10 @@ class OnsetFinder:
         sources: tuple[Source, ...] = ("trigger", "marker", "artefact")
         for source in sources if wanted == "auto" else (wanted,):
             if found := self._candidates(source, epoch, span, markers):
+                if source == "trigger" and wanted == "auto" and (artefact := self._artefact(epoch, span)):
+                    # A task's codes share the trigger channel. The pulse's own is the one at the artefact.
+                    found = [edge for edge in found if abs(edge - artefact[0]) <= 1 + _AGREE_S * epoch.stream.rate_hz]
+                    return ("trigger", found[0]) if found else ("artefact", artefact[0])
                 return source, min(found, key=lambda sample: abs(sample - epoch.zero))
         return ("driver", epoch.zero) if wanted == "auto" else None
 
@@ -51,7 +56,8 @@ class OnsetFinder:
         if not self._triggers:
             return []
         line = epoch.data[self._triggers[0], span.start - 1 : span.stop]
-        active = np.isfinite(line) & (line != line[0])
+        code = self._settings.trigger_code
+        active = np.isfinite(line) & (line != line[0]) if code is None else (line == code) | (line == line[0] + code)
         return [span.start + int(index) for index in np.flatnonzero(active[1:] & ~active[:-1])]
 
     def _artefact(self, epoch: Epoch, span: slice) -> list[int]:

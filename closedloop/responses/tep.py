@@ -6,6 +6,7 @@ from closedloop.core.arrays import Array
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
 from closedloop.core.protocol import Config
+from closedloop.core.records import Values
 from closedloop.core.settings.measures import TepSettings
 from closedloop.dsp.filters import band_pass, bridge
 from closedloop.responses.epoch import Epoch, Measurement
@@ -47,7 +48,7 @@ class PublishedTep:
         ranges_uv = np.ptp(data[:, epoch.span(settings.reject_s)], axis=1)
         worst = int(ranges_uv.argmax())
         response = float(peak_to_peak(data[good.index(self._channel)], epoch, settings))
-        values: dict[str, float | str | None] = {"tep_uv": response, "range_uv": float(ranges_uv[worst])}
+        values: Values = {"tep_uv": response, "range_uv": float(ranges_uv[worst])}
         if ranges_uv[worst] > settings.reject_uv:
             label = epoch.stream.channels[good[worst]]
             return Measurement(None, f"range of {ranges_uv[worst]:.0f} µV in {label}", values)

@@ -34,7 +34,7 @@ class Device(Protocol):
     def fault(self) -> str:
         """What is wrong with it now, or an empty string."""
 
-    def fire(self, now_s: float, target: Target) -> str:
+    def fire(self, now_s: float, target: Target, sham: bool) -> str:
         """Fire at once, or say why nothing fired. An exception means that the outcome is unknown."""
 
 
@@ -56,7 +56,11 @@ class Interlock:
 
     @property
     def state(self) -> DriverState:
-        return DriverState(armed=self.armed, token=f"{self._boot}-{self._disarms}", reason=self._reason)
+        return DriverState(armed=self.armed, token=self._token, reason=self._reason)
+
+    @property
+    def _token(self) -> str:
+        return f"{self._boot}-{self._disarms}"
 
     def handle(self, message: ToDriver, now_s: float) -> list[FromDriver]:
         """The answers to a message."""
@@ -93,7 +97,7 @@ class Interlock:
         if not now_s <= pulse.deadline_s:
             return [_late(pulse, now_s)]
         try:
-            refusal = self._device.fire(now_s, pulse.target)
+            refusal = self._device.fire(now_s, pulse.target, pulse.sham)
         except Exception as error:
             self._count(now_s, pulse.target)
             reason = f"the device failed while firing: {error}"
@@ -130,7 +134,7 @@ class Interlock:
 
     def _arm(self, arm: Arm, now_s: float) -> list[FromDriver]:
         info = self._device.info
-        if arm.token != self.state.token or not now_s <= arm.deadline_s:
+        if arm.token != self._token or not now_s <= arm.deadline_s:
             return self.disarm("the request to arm was out of date")
         if not info.simulated and info.limits.max_intensity is None:
             return self.disarm("a real driver needs max_intensity before it arms")
@@ -144,9 +148,11 @@ class Interlock:
         if pulse.id <= self._last_id:
             # No report: "refused" would contradict the one that this id has had or will get.
             return [*answers, Reply(ok=False, message=f"pulse {pulse.id} is a repeat")]
-        if not self.armed or pulse.token != self.state.token:
+        current = pulse.token == self._token
+        if current:
+            self._last_id = pulse.id
+        if not self.armed or not current:
             return [*answers, _refused(pulse, f"disarmed: {self._reason or 'since this command was made'}")]
-        self._last_id = pulse.id
         if refusal := self._refusal(pulse, now_s):
             return [_refused(pulse, refusal), *self.disarm(f"a pulse was refused: {refusal}")]
         if now_s > pulse.fire_s:
@@ -157,6 +163,8 @@ class Interlock:
     def _refusal(self, pulse: Pulse, now_s: float) -> str:
         if self.pending:
             return "another pulse is waiting"
+        if pulse.sham and not self._device.info.sham_coil:
+            return "this device has no sham coil"
         if not (pulse.fire_s <= now_s + _MAX_AHEAD_S and 0 <= pulse.deadline_s - pulse.fire_s <= _MAX_TOLERANCE_S):
             return "its time or deadline is out of range"
         return (

@@ -25,7 +25,6 @@ class MapPlanner:
     def __init__(self, base: Target, settings: MapSettings, rng: np.random.Generator) -> None:
         self._base = base
         self._steps: list[_Step] = []
-        self._done = 0
         angles_deg = np.arange(0, 360, settings.step_deg)
         for block in range(settings.blocks):
             order = rng.permutation(np.repeat(angles_deg, settings.repeats)).tolist()
@@ -36,15 +35,17 @@ class MapPlanner:
 
     def plan(self, given: Sequence[Trial], config: Config) -> Plan:
         settings = config.map
-        moved = bool(given) and (given[-1].accepted or self._steps[self._done].lead_in or not settings.repeat_rejected)
-        self._done += moved
-        step = self._steps[min(self._done, len(self._steps) - 1)]
+        done, moved = 0, False
+        for trial in given:
+            moved = trial.accepted or self._steps[done].lead_in or not settings.repeat_rejected
+            done += moved
+        step = self._steps[min(done, len(self._steps) - 1)]
         accepted = np.array([(trial.orientation_deg, trial.response) for trial in given if trial.accepted])
         result = summarise(accepted[:, 0], accepted[:, 1], settings.smooth_deg) if len(accepted) else None
         return Plan(
             self._base.replace(orientation_deg=step.orientation_deg),
-            self._done / len(self._steps),
-            "completed" if self._done == len(self._steps) else "",
+            done / len(self._steps),
+            "completed" if done == len(self._steps) else "",
             break_s=settings.break_s if step.after_break and moved else 0.0,
             left_out="lead-in pulse" if step.lead_in else "",
             curve=result.curve if result else None,

@@ -27,7 +27,7 @@ class Plan:
 
 class Planner(Protocol):
     def plan(self, given: Sequence[Trial], config: Config) -> Plan:
-        """Called before the stage's first pulse and after each one, with all the stage's pulses so far."""
+        """Called with all the stage's pulses so far: at its start, after each pulse, and when a setting changes."""
 
 
 @dataclass(frozen=True)

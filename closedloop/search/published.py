@@ -65,8 +65,7 @@ class PublishedSearch:
         angles_deg = np.array([trial.orientation_deg for trial in accepted])
         model = fit(angles_deg, responses, settings.smoothness)
         best, curve = self._estimate(model, angles_deg, responses)
-        if given[-1].accepted:
-            self._estimates_deg.append(best.orientation_deg)
+        self._estimates_deg[len(accepted) - 2 :] = [best.orientation_deg]
         converged = count >= settings.min_pulses and settled(self._estimates_deg, settings)
         return Plan(self._next(model), progress, "converged" if converged else spent, best=best, curve=curve)
 

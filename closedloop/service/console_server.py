@@ -11,12 +11,14 @@ from closedloop.core.status import Status
 from closedloop.service.hub import Hub
 from closedloop.wire.codec import WireError, decode, encode
 
+_CONNECTING = "the stream and the driver"
+
 
 class ConsoleServer:
     def __init__(self, socket: zmq.asyncio.Socket, protocol: str, folder: str, stop: threading.Event) -> None:
         self._socket, self._protocol, self._folder, self._stop = socket, protocol, folder, stop
         self.hub: Hub | None = None
-        self.waiting_for = "the stream and the driver"
+        self._disarms = 0
 
     async def serve(self) -> None:
         # A task per request, so that an arm that awaits the driver does not hold up a disarm.
@@ -35,16 +37,19 @@ class ConsoleServer:
 
     def _status(self) -> Status:
         if self.hub is None:
-            return Status(state="connecting", protocol=self._protocol, waiting_for=self.waiting_for)
-        return self.hub.status().replace(folder=self._folder)
+            return Status(state="connecting", protocol=self._protocol, waiting_for=_CONNECTING, disarms=self._disarms)
+        return self.hub.status().replace(folder=self._folder, disarms=self._disarms)
 
     async def _obey(self, command: Command) -> str:
         if command.action == "status":
             return ""
+        self._disarms += command.action == "disarm"
+        if command.action == "arm" and command.disarms not in (None, self._disarms):
+            return "not armed: a disarm came after this request"
         if self.hub is None:
             if command.action == "stop":
                 self._stop.set()
-            return "" if command.action in ("stop", "disarm") else f"the daemon is still waiting for {self.waiting_for}"
+            return "" if command.action in ("stop", "disarm") else f"the daemon is still waiting for {_CONNECTING}"
         outputs = self.hub.feed(command)
         denials = [output.text for output in outputs if isinstance(output, Event) and output.kind == "denied"]
         if denials or command.action != "arm":

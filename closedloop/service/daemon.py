@@ -28,8 +28,9 @@ from closedloop.service.hub import Hub
 from closedloop.service.readers import Reader
 from closedloop.service.recorder import Recorder
 from closedloop.session.header import Header, check_free
+from closedloop.session.resources import named_resources
 from closedloop.session.writer import SessionWriter
-from closedloop.sources.lsl import MarkerInlet, SampleInlet
+from closedloop.sources.lsl import MarkerInlet, SampleInlet, feedback_outlet
 from closedloop.sources.lsl_config import configure
 from closedloop.wire.sockets import bind
 
@@ -61,6 +62,7 @@ class _Daemon:
     def __init__(self, config: Config, folder: Path, stop: threading.Event) -> None:
         self._config = config.replace(seed=secrets.randbits(31)) if config.seed is None else config
         self._folder, self._stop = folder, stop
+        self._resources = named_resources(config)
         self._tasks: list[asyncio.Task[None]] = []
 
     async def run(self) -> Summary:
@@ -83,6 +85,10 @@ class _Daemon:
     async def _session(self, stack: ExitStack, console: ConsoleServer, driver: DriverLink) -> Summary:
         config = self._config
         readers = [Reader(config.eeg.stream, "eeg.stream", partial(SampleInlet, unit=config.eeg.unit))]
+        if config.emg.stream:
+            readers.append(
+                Reader(config.emg.stream, "emg.stream", partial(SampleInlet, unit=config.emg.unit, emg=True))
+            )
         if config.eeg.marker_stream:
             readers.append(Reader(config.eeg.marker_stream, "eeg.marker_stream", MarkerInlet))
         device, *inlets = await _all(
@@ -92,11 +98,14 @@ class _Daemon:
                 for own in readers
             ),
         )
-        header = Header(mode="run", seed=config.seed or 0, stream=inlets[0].stream, device=device, settings=config)
-        engine = header.engine()
-        recorder = Recorder(SessionWriter(self._folder, header, engine.columns))
+        eeg, emg = inlets[0].stream, inlets[1].stream if config.emg.stream else None
+        header = Header(mode="run", seed=config.seed or 0, stream=eeg, emg_stream=emg, device=device, settings=config)
+        engine = header.engine(self._resources)
+        recorder = Recorder(SessionWriter(self._folder, header, engine))
         stack.callback(recorder.close)
-        hub = Hub(engine, driver, recorder)
+        hub = Hub(
+            engine, driver, recorder, feedback_outlet(config.erd.feedback_stream if "erd" in config.gates else "")
+        )
         gc.freeze()  # keeps collections short
         for reader, inlet in zip(readers, inlets, strict=True):
             stack.callback(reader.stop)
@@ -157,7 +166,10 @@ async def _settle(hub: Hub) -> None:
     """Wait briefly for the first samples and the driver's first word, so that an early arm succeeds."""
     deadline_s = time.monotonic() + 2.0
     context = hub.engine.context
-    while not (context.signal.ring.end and context.arming.token) and time.monotonic() < deadline_s:
+    while (
+        not (context.arming.token and all(signal.ring.end for signal in context.signals))
+        and time.monotonic() < deadline_s
+    ):
         await asyncio.sleep(0.01)
 
 

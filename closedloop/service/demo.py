@@ -14,6 +14,7 @@ from typing import Any
 
 from closedloop.core.config import load_config
 from closedloop.core.errors import ClosedLoopError
+from closedloop.core.protocol import Config
 from closedloop.core.status import Status
 from closedloop.core.target import Target
 from closedloop.service.children import Child
@@ -24,6 +25,7 @@ log = logging.getLogger("closedloop")
 _INTERVAL_S = 1.1
 _JITTER_S = 0.1
 _REJECT_UV = 250.0
+_CALIBRATION_S = 30.0
 
 
 def shortcuts(source: str, overrides: Mapping[str, Any], background: Path | None) -> dict[str, Any]:
@@ -37,9 +39,21 @@ def shortcuts(source: str, overrides: Mapping[str, Any], background: Path | None
         }
     if any(stage.where == "map" for stage in config.stimulations) and config.map.blocks > 1:
         wanted |= {"map.blocks": 1, "map.repeats": min(2, config.map.repeats)}
+    wanted |= _shorter_states(config)
     if background and config.tep.reject_uv < _REJECT_UV:
         wanted["tep.reject_uv"] = _REJECT_UV
     return {key: value for key, value in wanted.items() if key not in overrides}
+
+
+def _shorter_states(config: Config) -> dict[str, Any]:
+    wanted: dict[str, Any] = {}
+    if config.calibration.duration_s > _CALIBRATION_S:
+        wanted["calibration.duration_s"] = _CALIBRATION_S
+    for number, stage in enumerate(config.stages):
+        most = 10 if "erd" in stage.when else 20
+        if stage.pulses and stage.pulses > most:
+            wanted[f"stages.{number}.pulses"] = most
+    return wanted
 
 
 class Demo:

@@ -1,26 +1,28 @@
 """The engine behind a lock: any thread feeds it, and its outputs are routed from that thread."""
 
-import logging
 import queue
 import threading
+from collections.abc import Callable
 
 from pylsl import local_clock
 
 from closedloop.core.messages import Arm, Disarm, Pulse
 from closedloop.core.status import Status
 from closedloop.engine.engine import Engine
-from closedloop.engine.io import Input, Job, JobDone, Output, Tick
+from closedloop.engine.io import Feedback, Input, Job, JobDone, Output, Tick
 from closedloop.engine.status import snapshot
 from closedloop.service.driver_link import DriverLink
 from closedloop.service.recorder import Recorder
 
-log = logging.getLogger("closedloop")
 _TO_DRIVER = (Pulse, Arm, Disarm)
 
 
 class Hub:
-    def __init__(self, engine: Engine, driver: DriverLink, recorder: Recorder) -> None:
+    def __init__(
+        self, engine: Engine, driver: DriverLink, recorder: Recorder, publish: Callable[[float], None]
+    ) -> None:
         self.engine, self._driver, self._recorder = engine, driver, recorder
+        self._publish = publish
         self._lock = threading.Lock()
         self._lanes: dict[str, queue.SimpleQueue[Job]] = {}
         self._fed_s = 0.0
@@ -44,6 +46,8 @@ class Hub:
                     self._driver.send(output)  # type: ignore[arg-type]
                 elif type(output) is Job:
                     self._lane(output.name if output.foreign else "").put(output)
+                elif type(output) is Feedback:
+                    self._publish(output.erd_percent)
             self._recorder.add(now_s, item, outputs)
             return outputs
 

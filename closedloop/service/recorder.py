@@ -64,8 +64,8 @@ class Recorder:
                 self._writer.flush()
                 self._flushed_s = time.monotonic()
             self._writer.close()
-        except OSError as error:
-            self._error = f"the recorder failed: {error.strerror}"
+        except Exception as error:  # whatever it is, pulses must not go on unrecorded
+            self._error = f"the recorder failed: {getattr(error, 'strerror', None) or repr(error)}"
 
     def _sync(self) -> None:
         """Apart from the writing, since a busy disk can take seconds over it."""

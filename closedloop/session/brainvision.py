@@ -8,21 +8,24 @@ from closedloop.core.arrays import Array
 from closedloop.core.channels import Stream
 
 SAMPLE = np.dtype("<f4")
-MARKER_HEADER = (
-    "Brain Vision Data Exchange Marker File, Version 1.0\n\n"
-    "[Common Infos]\nCodepage=UTF-8\nDataFile=eeg.eeg\n\n[Marker Infos]\n"
-    "Mk1=New Segment,,1,1,0\n"
-)
 
 
-def header_text(stream: Stream) -> str:
+def marker_header(stem: str) -> str:
+    return (
+        "Brain Vision Data Exchange Marker File, Version 1.0\n\n"
+        f"[Common Infos]\nCodepage=UTF-8\nDataFile={stem}.eeg\n\n[Marker Infos]\n"
+        "Mk1=New Segment,,1,1,0\n"
+    )
+
+
+def header_text(stream: Stream, stem: str) -> str:
     lines = [
         "Brain Vision Data Exchange Header File Version 1.0",
         "",
         "[Common Infos]",
         "Codepage=UTF-8",
-        "DataFile=eeg.eeg",
-        "MarkerFile=eeg.vmrk",
+        f"DataFile={stem}.eeg",
+        f"MarkerFile={stem}.vmrk",
         "DataFormat=BINARY",
         "DataOrientation=MULTIPLEXED",
         f"NumberOfChannels={len(stream.channels)}",

@@ -14,11 +14,21 @@ from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.model import Model
 from closedloop.core.protocol import Config
+from closedloop.core.rest import Resources
 from closedloop.core.validation import validate
 from closedloop.engine.engine import Engine
 
 SESSION_FORMAT = 1
-FILES = ("session.json", "eeg.vhdr", "eeg.vmrk", "eeg.eeg", "trials.tsv", "events.jsonl", "summary.json")
+FILES: tuple[str, ...] = (
+    "session.json",
+    "eeg.vhdr",
+    "eeg.vmrk",
+    "eeg.eeg",
+    "trials.tsv",
+    "events.jsonl",
+    "summary.json",
+)
+FILES += ("calibration.json", "calibration.npz", "head.npz", "emg.vhdr", "emg.vmrk", "emg.eeg")
 
 
 def _versions() -> dict[str, str]:
@@ -33,11 +43,12 @@ class Header(Model):
     seed: int
     versions: dict[str, str] = Field(default_factory=_versions)
     stream: Stream
+    emg_stream: Stream | None = None
     device: DeviceInfo
     settings: Config
 
-    def engine(self) -> Engine:
-        return Engine(self.settings, self.stream, self.device, self.seed)
+    def engine(self, resources: Resources) -> Engine:
+        return Engine(self.settings, self.stream, self.emg_stream, self.device, self.seed, resources)
 
 
 def read_header(folder: Path) -> Header:

@@ -15,17 +15,19 @@ _TYPES = {kind.model_fields["type"].default: kind for kind in get_args(RecordedI
 
 @dataclass(frozen=True)
 class BlockEntry:
-    """A block's boundary. Its samples are in `eeg.eeg`."""
+    """A block's boundary. Its samples are in `eeg.eeg` or `emg.eeg`."""
 
     samples: int
     stamp_s: float
+    emg: bool
 
 
 def line(at_s: float, item: Input | Decision) -> str:
     if isinstance(item, Block):
         # By hand, since there may be thousands a second.
         stamp = repr(item.stamp_s) if math.isfinite(item.stamp_s) else "NaN"
-        return f'{{"at_s":{at_s!r},"type":"block","samples":{len(item.samples)},"stamp_s":{stamp}}}\n'
+        kind = "emg_block" if item.emg else "block"
+        return f'{{"at_s":{at_s!r},"type":"{kind}","samples":{len(item.samples)},"stamp_s":{stamp}}}\n'
     return f'{{"at_s":{at_s!r},{item.model_dump_json()[1:]}\n'
 
 
@@ -43,6 +45,6 @@ def entries(path: Path) -> Iterator[tuple[float, BlockEntry | RecordedInput | De
 def _parse(text: bytes) -> tuple[float, BlockEntry | RecordedInput | Decision]:
     fields = json.loads(text)
     at_s = float(fields.pop("at_s"))
-    if fields["type"] == "block":
-        return at_s, BlockEntry(int(fields["samples"]), float(fields["stamp_s"]))
+    if fields["type"] in ("block", "emg_block"):
+        return at_s, BlockEntry(int(fields["samples"]), float(fields["stamp_s"]), fields["type"] == "emg_block")
     return at_s, _TYPES[fields["type"]].model_validate(fields)

@@ -7,6 +7,7 @@ from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Command, Pulse, PulseReport
 from closedloop.core.records import Best, Event, Summary, Trial
+from closedloop.core.rest import CalibrationReport
 from closedloop.engine.io import Estimate, Marker
 from closedloop.session import brainvision, journal
 from closedloop.session.header import Header, read_header
@@ -27,11 +28,17 @@ class Session:
     summary: Summary
     """Its `stop_reason` is `interrupted` if the session has no end."""
 
-    def read(self, start: int = 0, stop: int | None = None) -> Array:
-        """`(samples, channels)` microvolts, exactly as the engine saw them."""
-        channels = len(self.header.stream.channels)
-        stop = self.samples if stop is None else min(stop, self.samples)
-        return brainvision.read_samples(self.folder / "eeg.eeg", channels, min(start, stop), stop)
+    calibration: CalibrationReport | None
+
+    def read(self, start: int = 0, stop: int | None = None, *, emg: bool = False) -> Array:
+        """`(samples, channels)` microvolts, exactly as the engine saw them; with `emg`, of the second stream."""
+        stream = self.header.emg_stream if emg else self.header.stream
+        if stream is None:
+            raise InputError(f"{self.folder} has no second stream")
+        path, channels = self.folder / ("emg.eeg" if emg else "eeg.eeg"), len(stream.channels)
+        held = brainvision.count_samples(path, channels) if emg else self.samples
+        stop = held if stop is None else min(stop, held)
+        return brainvision.read_samples(path, channels, min(start, stop), stop)
 
 
 @dataclass
@@ -46,13 +53,14 @@ class _Contents:
     in_flight: Trial | None = None
     best: Best | None = None
     summary: Summary | None = None
+    calibration: CalibrationReport | None = None
     _samples: int = 0
     _stage: int = 0
     _zero_s: float = 0.0
 
     def take(self, at_s: float, entry: object) -> None:
         match entry:
-            case journal.BlockEntry():
+            case journal.BlockEntry(emg=False):
                 self._samples += entry.samples
                 since_first_s = (self._samples - 1) / self.header.stream.rate_hz
                 self._zero_s = entry.stamp_s - self.header.settings.eeg.delay_s - since_first_s
@@ -65,6 +73,8 @@ class _Contents:
                 self.markers.append((entry.stamp_s - self._zero_s, entry.text))
             case Estimate():
                 self.best = entry.best
+            case CalibrationReport():
+                self.calibration = entry
             case Summary():
                 self.summary = entry
             case _:
@@ -108,4 +118,14 @@ def load_session(folder: str | Path) -> Session:
         duration_s=samples / header.stream.rate_hz,
         best=contents.best,
     )
-    return Session(folder, header, samples, trials, contents.events, contents.notes, contents.markers, summary)
+    return Session(
+        folder,
+        header,
+        samples,
+        trials,
+        contents.events,
+        contents.notes,
+        contents.markers,
+        summary,
+        contents.calibration,
+    )

@@ -5,58 +5,51 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
+from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
 from closedloop.core.records import Event, Summary, Trial
-from closedloop.engine.io import Block, Input, Job, Output
-from closedloop.session import brainvision, journal, table
+from closedloop.core.rest import CalibrationReport
+from closedloop.engine.engine import Engine
+from closedloop.engine.io import Block, Decision, Input, Output, Rested
+from closedloop.session import brainvision, journal, resources, table
 from closedloop.session.header import Header, check_free
-
-# Samples first and the journal next, so that no file refers to what an earlier one lacks.
-_APPENDED = ("eeg.eeg", "events.jsonl", "eeg.vmrk", "trials.tsv")
 
 
 class SessionWriter:
-    def __init__(self, folder: Path, header: Header, columns: Sequence[str]) -> None:
+    def __init__(self, folder: Path, header: Header, engine: Engine) -> None:
         check_free(folder)
         self.folder = folder
-        self._rate_hz, self._columns = header.stream.rate_hz, columns
-        self._pending = {name: bytearray() for name in _APPENDED}
-        self._markers = 1
+        self._rate_hz, self._columns = header.stream.rate_hz, engine.columns
+        streams = {"eeg": header.stream} | ({"emg": header.emg_stream} if header.emg_stream else {})
+        # Samples first and the journal next, so that no file refers to what an earlier one lacks.
+        appended = (*(f"{stem}.eeg" for stem in streams), "events.jsonl", "eeg.vmrk", "trials.tsv")
+        self._pending = {name: bytearray() for name in appended}
+        self._markers, self._calibrations = 1, 0
         self._summary: Summary | None = None
         self._stack = ExitStack()
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            self._create("session.json", header.model_dump_json(indent=2) + "\n")
-            self._create("eeg.vhdr", brainvision.header_text(header.stream))
             self._files = {
-                name: self._stack.enter_context((folder / name).open("xb", buffering=0)) for name in _APPENDED
+                name: self._stack.enter_context((folder / name).open("xb", buffering=0)) for name in appended
             }
-            self._add("eeg.vmrk", brainvision.MARKER_HEADER)
-            self._add("trials.tsv", table.header_line(columns))
+            self._describe(header, streams, engine)
+            self._add("eeg.vmrk", brainvision.marker_header("eeg"))
+            self._add("trials.tsv", table.header_line(self._columns))
             self.flush()
         except OSError as error:
             self._stack.close()
             raise InputError(f"cannot write a session in {folder}: {error.strerror}") from None
 
-    @property
-    def pending_bytes(self) -> int:
-        return len(self._pending["eeg.eeg"])
-
     def add(self, at_s: float, item: Input, outputs: Sequence[Output]) -> None:
         """One step of the engine."""
         if isinstance(item, Block):
-            self._pending["eeg.eeg"] += item.samples.astype(brainvision.SAMPLE, copy=False).tobytes()
+            samples = item.samples.astype(brainvision.SAMPLE, copy=False)
+            self._pending["emg.eeg" if item.emg else "eeg.eeg"] += samples.tobytes()
         self._add("events.jsonl", journal.line(at_s, item))
         for output in outputs:
-            if isinstance(output, Job):
-                continue
-            self._add("events.jsonl", journal.line(at_s, output))
-            if isinstance(output, Trial):
-                self._add_trial(output)
-            elif isinstance(output, Event) and output.kind == "gap":
-                self._mark("Comment", "gap", output.onset)
-            elif isinstance(output, Summary):
-                self._summary = output
+            if isinstance(output, Decision):
+                self._add("events.jsonl", journal.line(at_s, output))
+            self._store(output)
 
     def flush(self) -> None:
         for name, pending in self._pending.items():
@@ -65,7 +58,7 @@ class SessionWriter:
 
     def sync(self) -> None:
         """Onto the disk itself, against a power cut."""
-        for name in _APPENDED:
+        for name in self._files:
             # Opened anew, so that closing the session never waits for this.
             with (self.folder / name).open("ab") as file:
                 os.fsync(file.fileno())
@@ -74,14 +67,38 @@ class SessionWriter:
         with self._stack:
             self.flush()
             if self._summary:
-                # Renamed into place, so that it exists only when the session is whole.
-                self._create("summary.part", self._summary.model_dump_json(indent=2, exclude={"type"}) + "\n")
-                (self.folder / "summary.part").rename(self.folder / "summary.json")
+                self._create("summary.json", self._summary.model_dump_json(indent=2, exclude={"type"}) + "\n")
 
-    def _add_trial(self, trial: Trial) -> None:
-        self._add("trials.tsv", "\t".join(table.cells(trial, self._columns)) + "\n")
-        if trial.given:
-            self._mark("Stimulus", "S  1" if trial.status == "delivered" else "S  2", trial.onset)
+    def _describe(self, header: Header, streams: dict[str, Stream], engine: Engine) -> None:
+        for stem, stream in streams.items():
+            self._create(f"{stem}.vhdr", brainvision.header_text(stream, stem))
+        if header.emg_stream:
+            self._create("emg.vmrk", brainvision.marker_header("emg"))
+        if lead_field := engine.context.resources.lead_field:
+            self._create(resources.HEAD_FILE, resources.head_bytes(lead_field))
+        self._create("session.json", header.model_dump_json(indent=2) + "\n")
+
+    def _store(self, output: Output) -> None:
+        match output:
+            case Trial():
+                self._add("trials.tsv", "\t".join(table.cells(output, self._columns)) + "\n")
+                if output.given:
+                    self._mark("Stimulus", "S  1" if output.status == "delivered" else "S  2", output.onset)
+            case Event(kind="gap"):
+                self._mark("Comment", "gap", output.onset)
+            case Rested():
+                self._calibrations += 1
+                self._create(f"{self._calibration_stem}.npz", resources.rest_bytes(output.rest))
+            case CalibrationReport():
+                self._create(
+                    f"{self._calibration_stem}.json", output.model_dump_json(indent=2, exclude={"type"}) + "\n"
+                )
+            case Summary():
+                self._summary = output
+
+    @property
+    def _calibration_stem(self) -> str:
+        return "calibration" if self._calibrations == 1 else f"calibration-{self._calibrations}"
 
     def _mark(self, kind: str, text: str, onset: float) -> None:
         self._markers += 1
@@ -90,6 +107,8 @@ class SessionWriter:
     def _add(self, name: str, text: str) -> None:
         self._pending[name] += text.encode()
 
-    def _create(self, name: str, text: str) -> None:
-        with (self.folder / name).open("xb") as file:
-            file.write(text.encode())
+    def _create(self, name: str, content: str | bytes) -> None:
+        """Renamed into place, so that it exists only when it is whole."""
+        part = self.folder / f"{name}.part"
+        part.write_bytes(content.encode() if isinstance(content, str) else content)
+        part.replace(self.folder / name)

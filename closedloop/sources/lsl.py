@@ -1,6 +1,7 @@
 """Find LSL streams and read them, with raw stamps moved onto our clock."""
 
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -69,7 +70,7 @@ class _Inlet:
     def _pull(self, most: int) -> tuple[Any, Any]:
         try:
             samples, stamps_s = self._inlet.pull_chunk(_PULL_TIMEOUT_S, most, min_samples=1, as_numpy=True)
-            if len(stamps_s) and abs(stamps_s[-1] - self._corrected_s) > 1.0:
+            if len(stamps_s) and not abs(stamps_s[-1] - self._corrected_s) < 1.0:
                 self._corrected_s = stamps_s[-1]
                 self._offset_s = self._inlet.time_correction(_PULL_TIMEOUT_S)
         except (LostError, LslTimeoutError):
@@ -78,7 +79,7 @@ class _Inlet:
 
 
 class SampleInlet(_Inlet):
-    def __init__(self, found: Any, unit: str) -> None:
+    def __init__(self, found: Any, unit: str, *, emg: bool = False) -> None:
         if found.nominal_srate() <= 0 or found.channel_format() == pylsl.cf_string:
             raise InputError(f"{found.name()!r} is not a stream of regularly sampled numbers")
         super().__init__(found)
@@ -88,6 +89,7 @@ class SampleInlet(_Inlet):
         scale = np.array([microvolts_per(own if unit == "auto" else unit) for own in units])
         scale[self.stream.of_kind("trigger")] = 1.0
         self._scale = None if (scale == 1).all() else scale
+        self._emg = emg
         self._most = max(1, round(_LONGEST_BLOCK_S * self.stream.rate_hz))
 
     def read(self) -> list[Block]:
@@ -97,7 +99,7 @@ class SampleInlet(_Inlet):
             return []
         # A copy, which frees pylsl's much larger buffer.
         scaled = (samples if self._scale is None else samples * self._scale).astype(np.float32)
-        return [Block(scaled, float(stamps_s[-1]) + self._offset_s)]
+        return [Block(scaled, float(stamps_s[-1]) + self._offset_s, self._emg)]
 
     def _channel_field(self, field: str) -> list[str]:
         """One text per channel, whatever the length of the description."""
@@ -115,7 +117,19 @@ class MarkerInlet(_Inlet):
         return [
             Marker(stamp_s=float(stamp_s) + self._offset_s, text=_text(samples[row][0]))
             for row, stamp_s in enumerate(stamps_s)
+            if np.isfinite(stamp_s)
         ]
+
+
+def feedback_outlet(name: str) -> Callable[[float], None]:
+    """A function that publishes an ERD value. With no name, it publishes nothing."""
+    if not name:
+        return lambda value: None
+    info = pylsl.StreamInfo(name, "Feedback", 1, pylsl.IRREGULAR_RATE, "float32", f"{name}-{os.getpid()}")
+    info.set_channel_labels(["ERD"])
+    info.set_channel_units("percent")
+    outlet = pylsl.StreamOutlet(info)
+    return lambda value: outlet.push_sample([value])
 
 
 def _text(value: Any) -> str:

@@ -57,10 +57,11 @@ class Client:
         """Raises `DeniedError` with the daemon's reason. Use `disarm` to disarm."""
         if action in ("status", "stop"):
             return self._send(Command(action=action))
-        clock_s = self._connected().clock_s
-        return self._send(
-            Command(action=action, text=text, deadline_s=clock_s + _ARM_VALID_S if action == "arm" else None)
-        )
+        asked = self.status()
+        deadline_s = self._connected(asked).clock_s + _ARM_VALID_S
+        if action == "arm":
+            return self._send(Command(action=action, deadline_s=deadline_s, disarms=asked.disarms))
+        return self._send(Command(action=action, text=text))
 
     def disarm(self) -> list[str]:
         """Disarm the driver and the daemon, each on its own. Returns those that confirmed."""
@@ -80,10 +81,11 @@ class Client:
             "if one is running, use the stimulator's own stop"
         )
 
-    def _connected(self) -> Status:
+    def _connected(self, status: Status) -> Status:
         deadline_s = time.monotonic() + _CONNECTING_PATIENCE_S
-        while (status := self.status()).state == "connecting" and time.monotonic() < deadline_s:
+        while status.state == "connecting" and time.monotonic() < deadline_s:
             time.sleep(0.05)
+            status = self.status()
         return status
 
     def _send(self, command: Command) -> Status:

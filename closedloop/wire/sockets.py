@@ -1,11 +1,10 @@
 """Sockets that stay on loopback and queue nothing past their life."""
 
-import ipaddress
-import re
 from typing import Any, TypeVar
 
 import zmq
 
+from closedloop.core.endpoints import check_endpoint
 from closedloop.core.errors import InputError
 
 MAX_MESSAGE_BYTES = 1 << 20
@@ -16,20 +15,6 @@ def plain_socket(kind: int) -> zmq.Socket[bytes]:
     """A blocking socket of the process's shared context."""
     context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
     return context.socket(kind)
-
-
-def check_endpoint(endpoint: str) -> str:
-    match = re.fullmatch(r"tcp://([^:]+):(\d{1,5}|\*)", endpoint)
-    if not match or (match[2] != "*" and not 0 < int(match[2]) < 65536):
-        raise InputError(f"{endpoint!r} is not an endpoint such as tcp://127.0.0.1:5870")
-    host = "127.0.0.1" if match[1] == "localhost" else match[1]
-    try:
-        local = ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        local = False
-    if not local:
-        raise InputError(f"{endpoint} is not on loopback; without CURVE keys, anyone who reached it could arm the coil")
-    return f"tcp://{host}:{match[2]}"
 
 
 def bind(socket: S, endpoint: str, role: str) -> S:

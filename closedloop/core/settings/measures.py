@@ -10,6 +10,29 @@ from closedloop.core.model import Count, Model, Number, Positive, Span
 class CalibrationSettings(Model):
     duration_s: Annotated[Number, Field(ge=1, le=600)] = 10.0
     """Length of the resting EEG that a calibration stage records."""
+    file: str = ""
+    """An earlier session's folder or `calibration.npz`, to use in place of the first calibration stage."""
+
+
+class MepSettings(Model):
+    channel: str = ""
+    """The muscle. Empty: the first EMG channel."""
+    window_s: Span = (0.015, 0.06)
+    """The amplitude is the peak-to-peak here."""
+    baseline_s: Span = (-0.105, -0.005)
+    """Where mains hum is fitted and pre-activation is measured."""
+    preactivation_uv: Positive = 15.0
+    """Reject the trial when the baseline's RMS, without the hum, exceeds this."""
+    present_uv: Positive = 50.0
+    """A smaller MEP has no latency."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if not (-2 <= self.baseline_s[0] <= self.baseline_s[1] - 0.04 and self.baseline_s[1] <= 0):
+            raise ValueError("baseline_s must be at least 0.04 s long, within the 2 s before the pulse")
+        if not 0 <= self.window_s[0] < self.window_s[1] <= 1:
+            raise ValueError("window_s must lie within the second after the pulse")
+        return self
 
 
 class TepSettings(Model):
@@ -43,6 +66,8 @@ class TepSettings(Model):
             window = getattr(self, name)
             if window[0] < start_s or window[1] > end_s:
                 raise ValueError(f"{name} {list(window)} lies outside epoch_s {list(self.epoch_s)} (seconds)")
+        if self.bridge_s[0] < start_s / 2 or self.bridge_s[1] > end_s / 2:
+            raise ValueError("bridge_s must lie within the inner half of epoch_s")
         if not 0 < self.band_hz[0] < self.band_hz[1]:
             raise ValueError("band_hz must be two rising frequencies above 0")
         return self

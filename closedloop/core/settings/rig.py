@@ -2,10 +2,11 @@
 
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
+from closedloop.core.endpoints import check_endpoint
 from closedloop.core.messages import CONSOLE_ENDPOINT, DRIVER_ENDPOINT
-from closedloop.core.model import Model, NonNegative, Positive
+from closedloop.core.model import Model, NonNegative, Number, Positive
 
 
 class EegSettings(Model):
@@ -27,11 +28,24 @@ class EegSettings(Model):
     """Channels to leave out from the start."""
 
 
+class EmgSettings(Model):
+    stream: str = ""
+    """Name of a second LSL stream that holds the EMG. Empty: the EMG is in the EEG's stream."""
+    unit: Literal["auto", "V", "mV", "uV", "nV"] = "auto"
+    """Unit of its samples."""
+    delay_s: Annotated[NonNegative, Field(le=0.5)] = 0.0
+    """Its amplifier's delay."""
+    stale_s: Annotated[Positive, Field(le=2)] = 0.5
+    """Disarm when its newest sample is older than this."""
+
+
 class OnsetSettings(Model):
     source: Literal["auto", "trigger", "marker", "artefact", "driver"] = "auto"
     """Where a pulse's time comes from. `auto` tries them in this order; a named source must show the pulse."""
     trigger_channel: str = ""
     """Empty: the first channel whose label marks it as a trigger."""
+    trigger_code: Number | None = None
+    """The pulse's value on that channel, itself or above the resting level. Unset: any change."""
     marker: str = ""
     """Text of the marker that stands for a pulse. Empty: markers give no pulse times."""
     artefact_uv: Positive = 200.0
@@ -41,7 +55,7 @@ class OnsetSettings(Model):
 
 
 class DriverSettings(Model):
-    endpoint: str = DRIVER_ENDPOINT
+    endpoint: Annotated[str, AfterValidator(check_endpoint)] = DRIVER_ENDPOINT
     """Where the driver listens."""
     wait_s: Positive = 15.0
     """How long to wait for the driver at the start."""
@@ -50,5 +64,5 @@ class DriverSettings(Model):
 
 
 class ConsoleSettings(Model):
-    endpoint: str = CONSOLE_ENDPOINT
+    endpoint: Annotated[str, AfterValidator(check_endpoint)] = CONSOLE_ENDPOINT
     """Where the daemon listens for consoles."""

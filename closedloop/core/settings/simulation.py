@@ -6,6 +6,8 @@ from pydantic import Field
 
 from closedloop.core.model import Model, NonNegative, Number, Positive
 
+Share = Annotated[Number, Field(ge=0, le=1)]
+
 
 class SimulationSettings(Model):
     rate_hz: Annotated[Number, Field(ge=250, le=20000)] = 1000.0
@@ -22,6 +24,14 @@ class SimulationSettings(Model):
     """P20-N40 at the best target and the protocol's intensity."""
     variability: Annotated[NonNegative, Field(le=2)] = 0.1
     """Trial-to-trial SD of the TEP's size, as a fraction of it."""
+    mu: NonNegative | None = None
+    """Size of the motor network's mu rhythm, against the background. Unset: 1, or 0 on a recording."""
+    coupling: tuple[Share, Share] = (0.1, 0.98)
+    """The range within which the network's coupling comes and goes."""
+    lag_deg: Number = 65.0
+    """How far left SMA lags left M1. Right M1 lags 1.3 times as far."""
+    cue_every_s: Annotated[NonNegative, Field(le=600)] = 0.0
+    """Time between movement cues, each of which weakens the rhythm for 5 s. 0: no cues."""
     artefact_uv: NonNegative = 5000.0
     """Size of the pulse artefact under the coil."""
     decay_uv: NonNegative = 4.0
