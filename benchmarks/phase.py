@@ -97,18 +97,23 @@ def through_peer(person: Person, name: str) -> dict[str, np.ndarray]:
 
 
 def endpoint_corrected(windows: np.ndarray, person: Person) -> np.ndarray:
+    """The analytic spectrum times a causal band-pass's response, here of the first order."""
+    length = windows.shape[1]
+    frequency_hz = np.fft.fftfreq(length, 1 / person.rate_hz)
+    band = signal.butter(1, person.band_hz, "bandpass", fs=person.rate_hz)
+    response = signal.freqz(*band, frequency_hz, fs=person.rate_hz)[1]
+    return np.fft.ifft(np.fft.fft(windows) * 2 * (frequency_hz > 0) * response)[:, -1]
+
+
+def meegkit(windows: np.ndarray, person: Person) -> np.ndarray:
     from meegkit.phase import ECHT
 
     # It is linear, so its response to each impulse gives it for every window.
-    transform = ECHT(*person.band_hz, person.rate_hz, filt_order=2)
+    transform = ECHT(*person.band_hz, person.rate_hz)
     return windows @ np.array([transform.fit_transform(impulse)[-1, 0] for impulse in np.eye(windows.shape[1])])
 
 
-def phastimate(windows: np.ndarray, person: Person) -> np.ndarray:
-    raise SystemExit
-
-
-PEERS = {"ecHT (meegkit)": endpoint_corrected}
+PEERS = {"ecHT": endpoint_corrected, "meegkit ECHT": meegkit}
 
 
 def score(path: Path, names: list[str]) -> dict[str, dict]:
