@@ -39,7 +39,9 @@ def fire(socket: zmq.Socket, trains: int, rng: np.random.Generator) -> tuple[lis
             raise SystemExit("the driver disarmed")
         if number // TRAIN % 2 == 0:
             fire_s = local_clock() + rng.uniform(0.005, 0.008)
-            pulse = Pulse(id=number + 1, token=token, fire_s=fire_s, deadline_s=fire_s + 0.002, target=Target(intensity=50))
+            pulse = Pulse(
+                id=number + 1, token=token, fire_s=fire_s, deadline_s=fire_s + 0.002, target=Target(intensity=50)
+            )
             driver_s.append((ask(pulse, PulseReport).fired_s or fire_s + 1) - fire_s)
     return driver_s, sleep_s
 
@@ -55,7 +57,12 @@ def main() -> None:
         socket.rcvtimeo = socket.sndtimeo = 30_000
         errors_s = fire(socket, arguments.trains, np.random.default_rng(0))
     rows = {
-        name: {"within_0.2_ms": np.mean(own <= 0.2), "p50_ms": np.median(own), "p99_ms": np.percentile(own, 99), "n": len(own)}
+        name: {
+            "within_0.2_ms": np.mean(own <= 0.2),
+            "p50_ms": np.median(own),
+            "p99_ms": np.percentile(own, 99),
+            "n": len(own),
+        }
         for name, own in zip(("driver", "sleep"), (1e3 * np.array(own) for own in errors_s), strict=True)
     }
     common.report(rows, arguments.json)

@@ -36,7 +36,9 @@ SPAWN = multiprocessing.get_context("spawn")
 
 def send(pushed_s, zero_s, stop) -> None:
     """Block `n` is stamped `zero_s + n` ms, and the moment of its push goes into `pushed_s[n]`."""
-    subject = VirtualSubject(closedloop.load_config("mu-phase", {"simulation.rate_hz": RATE_HZ, "simulation.blinks_per_min": 0}))
+    subject = VirtualSubject(
+        closedloop.load_config("mu-phase", {"simulation.rate_hz": RATE_HZ, "simulation.blinks_per_min": 0})
+    )
     blocks = np.ascontiguousarray(subject.read(20 * RATE_HZ)[:, :64]).reshape(-1, BLOCK, 64)
     info = pylsl.StreamInfo(NAME, "EEG", 64, RATE_HZ, "float32", NAME)
     info.set_channel_labels(list(subject.channels[:64]))
@@ -136,8 +138,11 @@ def act_as_driver(socket: zmq.Socket, seconds: float, daemon: Child) -> dict[int
         message = decode(frame, ToDriver)
         if isinstance(message, Pulse):
             arrived_s[message.id] = now_s
+            time.sleep(max(0, message.deadline_s - now_s))  # a driver cannot know sooner that it has missed
             missed = PulseReport(id=message.id, status="refused", late=True)
-            answers = [missed if message.id % 19 else PulseReport(id=message.id, status="delivered", fired_s=message.fire_s)]
+            answers = [
+                missed if message.id % 19 else PulseReport(id=message.id, status="delivered", fired_s=message.fire_s)
+            ]
         else:
             inbox = sender if message.type in ("describe", "heartbeat") else inbox
             answers = gate.handle(message, now_s)
@@ -176,7 +181,12 @@ def main() -> None:
     rows = {}
     for name, own in latencies_ms.items():
         p50_ms, p99_ms = np.percentile(own, [50, 99])
-        rows[name] = {"p50_ms": p50_ms, "p99_ms": p99_ms, "p50_ratio": p50_ms / bare_ms[0], "p99_ratio": p99_ms / bare_ms[1]}
+        rows[name] = {
+            "p50_ms": p50_ms,
+            "p99_ms": p99_ms,
+            "p50_ratio": p50_ms / bare_ms[0],
+            "p99_ratio": p99_ms / bare_ms[1],
+        }
         rows[name]["commands"] = len(own)
     common.report(rows, arguments.json)
 

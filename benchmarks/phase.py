@@ -45,9 +45,13 @@ class Person:
             raw = mne.io.RawArray(raw.get_data() + noise, raw.info, verbose="error")
         self.path = folder / "rest_raw.fif"
         raw.save(self.path, verbose="error")
-        self.weights = {"C3": 1.0} | dict.fromkeys(("F3", "P3", "T7", "Cz") if sparse else ("FC1", "FC5", "CP1", "CP5"), -0.25)
+        self.weights = {"C3": 1.0} | dict.fromkeys(
+            ("F3", "P3", "T7", "Cz") if sparse else ("FC1", "FC5", "CP1", "CP5"), -0.25
+        )
         self.calibration_s, self.rate_hz = 60 if sparse else 30, raw.info["sfreq"]
-        self.trace = np.array([1e6 * self.weights.get(standard_name(name), 0) for name in raw.ch_names]) @ raw.get_data()
+        self.trace = (
+            np.array([1e6 * self.weights.get(standard_name(name), 0) for name in raw.ch_names]) @ raw.get_data()
+        )
         self.trace = self.trace[: -round(self.rate_hz)]  # every file ends flat
         self.end_s = len(self.trace) / self.rate_hz - 0.5
         frequency_hz, power = signal.welch(self.trace, self.rate_hz, nperseg=2 * self.rate_hz, nfft=10 * self.rate_hz)
@@ -68,12 +72,20 @@ def through_engine(person: Person, overrides: dict) -> dict[str, np.ndarray]:
     errors, hindsight, said = [], [], []
     for target_deg in TARGETS_DEG:
         config = closedloop.load_config("mu-phase", {**settings, "phase.target_deg": target_deg})
-        trials = [trial for trial in closedloop.replay(person.path, config, watch=said.append).trials if trial.onset < person.end_s]
+        trials = [
+            trial
+            for trial in closedloop.replay(person.path, config, watch=said.append).trials
+            if trial.onset < person.end_s
+        ]
         errors += list(person.errors_deg([trial.onset for trial in trials], target_deg))
         scored = [trial for trial in trials if trial.phase_deg is not None]
         hindsight += list(person.errors_deg([trial.onset for trial in scored], [trial.phase_deg for trial in scored]))
     expected = next(event.text for event in said if "expect" in getattr(event, "text", ""))
-    return {"errors": errors, "hindsight": hindsight, "expected": [float(expected.split()[-1].rstrip("°"))] * len(errors)}
+    return {
+        "errors": errors,
+        "hindsight": hindsight,
+        "expected": [float(expected.split()[-1].rstrip("°"))] * len(errors),
+    }
 
 
 def through_peer(person: Person, name: str) -> dict[str, np.ndarray]:
@@ -119,7 +131,10 @@ PEERS = {"ecHT": endpoint_corrected, "meegkit ECHT": meegkit}
 def score(path: Path, names: list[str]) -> dict[str, dict]:
     with tempfile.TemporaryDirectory() as folder:
         person = Person(path, Path(folder))
-        return {name: through_engine(person, ENGINE[name]) if name in ENGINE else through_peer(person, name) for name in names}
+        return {
+            name: through_engine(person, ENGINE[name]) if name in ENGINE else through_peer(person, name)
+            for name in names
+        }
 
 
 def summarise(results: list[dict]) -> dict[str, float]:
@@ -146,7 +161,10 @@ def main() -> None:
             people = list(pool.map(score, paths, [names] * len(paths)))
             scores = {name: summarise([person[name] for person in people]) for name in names}
             for name, row in scores.items():
-                ratios = {f"{key.removesuffix('_deg')}_ratio": row[key] / scores["tuned AR"][key] for key in ("error_deg", "pulses")}
+                ratios = {
+                    f"{key.removesuffix('_deg')}_ratio": row[key] / scores["tuned AR"][key]
+                    for key in ("error_deg", "pulses")
+                }
                 rows[f"{group}: {name}"] = row | ratios
     common.report(rows, arguments.json)
 

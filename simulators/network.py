@@ -31,11 +31,11 @@ class Network:
         fields = head.radial_field(channels, np.array([node.mni_mm for node in MOTOR_NETWORK.values()]))
         self._maps = (fields / np.abs(fields - fields.mean(axis=0)).max(axis=0)).T
         low, high = settings.coupling
-        self._coupling = low + (high - low) / (1 + np.exp(-6 * _wander(rng, 0.1).real))
+        coupling = low + (high - low) / (1 + np.exp(-6 * _wander(rng, 0.1).real))
         left = _wander(rng, 0.6)
         lags = np.exp(-1j * np.radians(settings.lag_deg) * np.array([1.0, 1.3]))
-        own = np.sqrt(1 - self._coupling**2)
-        self._envelopes = np.array([left, *(self._coupling * lag * left + own * _wander(rng, 0.6) for lag in lags)])
+        own = np.sqrt(1 - coupling**2)
+        self._envelopes = np.array([left, *(coupling * lag * left + own * _wander(rng, 0.6) for lag in lags)])
 
     def sources(self, time_s: Array) -> Array:
         """The three analytic signals, `(3, times)`."""
@@ -53,9 +53,10 @@ class Network:
         """Of left M1."""
         return float(np.degrees(np.angle(self.sources(np.array([time_s]))[0, 0])) % 360)
 
-    def coupling(self, time_s: float) -> float:
-        """The mean over the second before."""
-        return float(self._coupling.take(round(time_s * _RATE_HZ) - np.arange(int(_RATE_HZ)), mode="wrap").mean())
+    def iplv(self, time_s: float) -> float:
+        """Of the sources themselves over the second before, as the mean of the two links."""
+        angles = np.angle(self.sources(time_s - np.arange(_RATE_HZ) / _RATE_HZ))
+        return float(np.abs(np.sin(angles[0] - angles[1:]).mean(axis=1)).mean())
 
     def cues_s(self, start_s: float, stop_s: float) -> list[float]:
         if not self._every_s:

@@ -84,7 +84,7 @@ class VirtualSubject:
         if not self._mu_uv:
             return 0.0
         trough = -np.cos(np.radians(self.network.phase_deg(onset_s)))
-        return float(_PHASE_DRIVE * trough + _COUPLING_DRIVE * (self.network.coupling(onset_s) - 0.5))
+        return float(_PHASE_DRIVE * trough + _COUPLING_DRIVE * (self.network.iplv(onset_s) - 0.5))
 
     def _next_piece(self, start: int) -> Array:
         eeg = self._player.next_piece()

@@ -44,6 +44,54 @@ class Planted:
         return data
 
 
+class Rhythmic:
+    """A rhythm of known phase under C3, in white noise. `edit(samples, time_s)` may change each block."""
+
+    channels = ("C3", "FC1", "FC5", "CP1", "CP5", "Fp1", "Cz", "C4")
+
+    def __init__(self, rate_hz=500.0, size_uv=10.0, noise_uv=3.0, delay_s=0.0, edit=None, artefact_uv=0.0):
+        self.rate_hz, self.size_uv, self.delay_s = rate_hz, size_uv, delay_s
+        self.edit, self.artefact_uv = edit, artefact_uv
+        self.noise = noise_uv * np.random.default_rng(2).standard_normal((round(200 * rate_hz), len(self.channels)))
+        self.position, self.pulses = 0, []
+
+    def phase_deg(self, time_s):
+        return 360 * 10.3 * time_s + 150 * np.sin(0.9 * time_s) + 60 * np.sin(2.3 * time_s)
+
+    def stimulate(self, onset_s, target):
+        self.pulses.append((onset_s, target))
+
+    def read(self, n_samples):
+        index = self.position + np.arange(n_samples)
+        self.position += n_samples
+        data, time_s = self.noise.take(index, axis=0, mode="wrap"), index / self.rate_hz - self.delay_s
+        size_uv = self.size_uv * (1 + 0.4 * np.sin(1.7 * time_s))
+        data[:, :5] += np.outer(size_uv * np.cos(np.radians(self.phase_deg(time_s))), [1, 0.3, 0.3, 0.3, 0.3])
+        for onset_s, _ in self.pulses[-1:]:
+            since_s = time_s - onset_s
+            ringing = np.cos(2 * np.pi * 10 * since_s) * (since_s < 0.09) + 0.1 * np.exp(-abs(since_s) / 0.1)
+            data[:, 0] += self.artefact_uv * (since_s >= 0) * ringing
+        if self.edit:
+            self.edit(data, time_s)
+        return data
+
+    def errors_deg(self, target_deg):
+        return wrapped(self.phase_deg(np.array([onset_s for onset_s, _ in self.pulses])) - target_deg)
+
+
+def wrapped(angle_deg):
+    return (np.asarray(angle_deg) + 180) % 360 - 180
+
+
+def gated(overrides=(), preset="mu-phase", pulses=15):
+    quick = {"calibration.duration_s": 15, "safety.min_interval_s": 1.1, "stages.1.pulses": pulses}
+    return closedloop.load_config(preset, {**quick, "stages.1.measure": [], **dict(overrides)})
+
+
+def column(result, name):
+    return np.array([trial.values[name] for trial in result.trials])
+
+
 def axis_error(a_deg, b_deg):
     return abs((a_deg - b_deg + 90) % 180 - 90)
 

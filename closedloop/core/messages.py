@@ -62,6 +62,17 @@ class Pulse(Model):
     """Through the sham coil. It counts against every limit all the same."""
 
 
+class Standby(Model):
+    """A pulse is likely in the next few milliseconds. It fires nothing and gets no answer.
+
+    Code and sockets that have been idle are several times slower, so this takes the way first.
+    """
+
+    type: Literal["standby"] = "standby"
+    fire_s: float
+    target: Target
+
+
 class DriverState(Model):
     type: Literal["driver_state"] = "driver_state"
     armed: bool
@@ -101,5 +112,5 @@ class Reply(Model):
     status: dict[str, Any] | None = None
 
 
-ToDriver = Describe | Heartbeat | Arm | Disarm | Pulse
+ToDriver = Describe | Heartbeat | Arm | Disarm | Standby | Pulse
 FromDriver = Description | DriverState | PulseReport | Reply

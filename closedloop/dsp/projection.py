@@ -14,8 +14,8 @@ class Projection:
     def __init__(self, source: Ring, matrix: Array, step: int) -> None:
         """`matrix` is `(channels, signals)`; `step` samples make one mean."""
         self._source, self._step = source, step
-        self._used = np.flatnonzero(matrix.any(axis=1))  # the others may hold NaN
-        self._matrix = matrix[self._used] / step
+        used = np.flatnonzero(matrix.any(axis=1))  # the others may hold NaN
+        self._used, self._matrix = None if len(used) == len(matrix) else used, matrix[used] / step
         self._sums = Ring(source.capacity, matrix.shape[1], np.float64)
         self._sums.end = source.start
         self._total = np.zeros(matrix.shape[1])
@@ -24,19 +24,21 @@ class Projection:
         """The `length` means before sample `end`, as `(times, signals)`."""
         if end > self._sums.end:
             self._catch_up()
-        sums = self._sums.read(end - 1 - length * self._step, end, self._step)
+        sums = self._sums.view(end - 1 - length * self._step, end, self._step)
         means: Array = sums[1:] - sums[:-1]
         return means
 
     def _catch_up(self) -> None:
         source = self._source
         self._sums.end = max(self._sums.end, source.start)
-        samples = source.read(self._sums.end, source.end).take(self._used, axis=1)
-        if not abs(samples).max() < _ABSURD:
+        samples = source.view(self._sums.end, source.end)
+        if self._used is not None:
+            samples = samples.take(self._used, axis=1)
+        if not np.vdot(samples, samples) < _ABSURD**2:
             # It would spoil every later sum. No window that holds such a sample counts as clean.
-            samples[~(abs(samples) < _ABSURD)] = 0
-        signals = samples @ self._matrix
+            samples = np.where(abs(samples) < _ABSURD, samples, 0)
+        signals = samples.dot(self._matrix)
         signals[0] += self._total
-        sums = signals.cumsum(axis=0)
+        sums = np.add.accumulate(signals)
         self._total = sums[-1]
         self._sums.append(sums)

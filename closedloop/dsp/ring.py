@@ -31,9 +31,14 @@ class Ring:
 
     def read(self, start: int, stop: int, step: int = 1) -> Array:
         """A copy of samples `start` to `stop`."""
+        return self.view(start, stop, step).copy()
+
+    def view(self, start: int, stop: int, step: int = 1) -> Array:
+        """The same, but only good until the next `append`, and not to be written to."""
         if not self.start <= start <= stop <= self.end:
             raise IndexError(f"samples {start}..{stop} are outside {self.start}..{self.end}")
         first = start % self.capacity
         if first + stop - start <= self.capacity:
-            return self._data[first : first + stop - start : step].copy()
-        return self._data.take(np.arange(start, stop, step), axis=0, mode="wrap")
+            return self._data[first : first + stop - start : step]
+        beyond = self._data[(first - self.capacity) % step : first + stop - start - self.capacity : step]
+        return np.concatenate([self._data[first::step], beyond])

@@ -25,7 +25,6 @@ class Attempt:
     ) -> None:
         self._context, self._pulse, self._stage, self._states = context, pulse, stage, states
         self._measuring, self._close = measuring, close
-        self._disarms = context.arming.disarms
         self._indices = [signal.index(pulse.fire_s) for signal in context.signals]
         self._report: PulseReport | None = None
         self._submitted = False
@@ -75,7 +74,7 @@ class Attempt:
             self._close(self._row("gap in the epoch"))
         elif all(signal.ring.end >= stop and not signal.clock.in_doubt for signal, _, _, stop in spans):
             self._submit(spans[0][1], [signal.epoch(*span) for signal, *span in spans])
-        elif context.arming.disarms != self._disarms:
+        elif not context.arming.armed or context.arming.token != self._pulse.token:
             self._close(self._row("a disarm cut the epoch short"))
 
     def _submit(self, start: int, epochs: list[Epoch]) -> None:

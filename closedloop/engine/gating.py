@@ -60,8 +60,8 @@ class Gating:
         if any(gate.gave_up for gate in self._gates):
             self._deal()
 
-    def offer(self, fire_s: float, waited_s: float) -> float | str:
-        """When to fire, or what is being waited for."""
+    def offer(self, fire_s: float, until_s: float, waited_s: float) -> float | str:
+        """When to fire, from `fire_s` to `until_s`; or what is being waited for."""
         monitor, signal = self._monitor, self._context.signal
         if not self._gates:
             return fire_s
@@ -73,6 +73,8 @@ class Gating:
             answer = gate.offer(fire_s, waited_s)
             if isinstance(answer, str):
                 return answer
+            if answer > until_s:
+                return gate.moment
             fire_s = answer
         return fire_s if monitor.newest_are_steady() else "a window free of a blink or a jump"
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from closedloop.core.arrays import Array
-from closedloop.core.messages import Arm, Command, Disarm, DriverState, Pulse, PulseReport
+from closedloop.core.messages import Arm, Command, Disarm, DriverState, Pulse, PulseReport, Standby
 from closedloop.core.model import Model
 from closedloop.core.records import Best, Event, Summary, Trial
 from closedloop.core.rest import CalibrationReport, Rest
@@ -98,4 +98,4 @@ class Job:
 RecordedInput = Tick | Marker | Fault | End | JobDone | Command | DriverState | PulseReport
 Input = Block | RecordedInput
 Decision = Arm | Disarm | Pulse | Trial | Estimate | Feedback | CalibrationReport | Event | Summary
-Output = Decision | Job | Rested
+Output = Decision | Job | Rested | Standby

@@ -57,7 +57,7 @@ class Signal:
     def push(self, block: Block) -> Gap | None:
         first = self.ring.end
         self.ring.append(block.samples)
-        if self._any_invalid or not np.isfinite(block.samples).all():
+        if self._any_invalid or not np.vdot(block.samples, block.samples) < math.inf:  # the quickest test for NaN
             self._note_invalid(block.samples)
         self.block_s = len(block.samples) / self.stream.rate_hz
         if not math.isfinite(block.stamp_s):

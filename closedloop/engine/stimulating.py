@@ -2,7 +2,7 @@
 
 import math
 
-from closedloop.core.messages import Pulse, PulseReport
+from closedloop.core.messages import Pulse, PulseReport, Standby
 from closedloop.core.protocol import Stage
 from closedloop.core.records import Trial
 from closedloop.engine.attempt import Attempt
@@ -17,7 +17,9 @@ from closedloop.search.plan import Plan, Planner
 _MOST_MISSED = 20
 _GROSS_WINDOW_S = 0.5
 _SHORT_BLOCK_S = 0.005
-_LONGEST_LOOK_AHEAD_S = 0.05
+_LOOK_AHEAD_S = 0.02
+_BLOCK_SLACK_S = 0.001
+_STANDBY_S = 0.008  # longer than one library call of the slow path, which then has stood aside
 
 
 class Stimulating(StageRun):
@@ -36,13 +38,15 @@ class Stimulating(StageRun):
         self._plan: Plan | None = None
         self._planning = False
         self._planned_with = context.config
+        self._refusal = ""
+        self._commanded: Pulse | None = None
         self._attempt: Attempt | None = None
         self._due_s = self._ready_s = -math.inf
         self._missed = 0
 
     @property
     def busy(self) -> bool:
-        return self._attempt is not None or self._planning
+        return bool(self._commanded or self._attempt or self._planning)
 
     def begin(self) -> None:
         self._planner = make_planner(self._stage, self._context, self._context.rng(self._number, 1))
@@ -52,16 +56,18 @@ class Stimulating(StageRun):
         self._replan()
 
     def report(self, report: PulseReport) -> None:
+        self._open_attempt()
         if self._attempt:
             self._attempt.report(report)
 
     def advance(self, new_samples: int) -> None:
-        # With short blocks the upkeep waits until after the decision, and skips a block that gave a command.
-        short, attempt = self._context.signal.block_s < _SHORT_BLOCK_S, self._attempt
+        self._open_attempt()
+        # With short blocks the upkeep waits until after the decision, and skips a block that has something to send.
+        short = self._context.signal.block_s < _SHORT_BLOCK_S
         if new_samples and not short:
             self._gating.update()
         self._cycle(new_samples)
-        if new_samples and short and (attempt or not self._attempt):
+        if new_samples and short and not self._context.outputs:
             self._gating.update()
 
     def _cycle(self, new_samples: int) -> None:
@@ -87,30 +93,44 @@ class Stimulating(StageRun):
 
     def _consider(self, plan: Plan) -> None:
         context, timing = self._context, self._context.config.timing
-        earliest_s = context.now_s + timing.lead_s
-        fire_s = max(earliest_s, self._due_s)
         if bad := self._measuring.needs & context.signal.bad:
             label = context.stream.channels[min(bad)]
             context.end("bad_input", f"{label} is a bad channel, and the protocol cannot do without it")
-        elif context.now_s - self._ready_s > timing.stall_s:
+            return
+        if context.now_s - self._ready_s > timing.stall_s:
             context.arming.disarm(f"no pulse for {timing.stall_s:g} s, waiting for {self.waiting_for}")
-        elif fire_s > earliest_s + min(context.signal.block_s, _LONGEST_LOOK_AHEAD_S):
-            self.waiting_for = "the interval"
-        elif not all(signal.is_clean(self._measuring.before_s) for signal in context.signals):
-            self.waiting_for = "EEG without gaps or invalid samples"
-        elif not self._stage.when and (artefact := context.gross_artefact(_GROSS_WINDOW_S)):
-            self.waiting_for = f"usable EEG: {artefact}"
-        elif isinstance(offer := self._gating.offer(fire_s, fire_s - max(self._due_s, self._ready_s)), str):
-            self.waiting_for = offer
-        elif too_soon := context.pacing.too_soon(offer, plan.target):
-            self.waiting_for = f"the safety limits: {too_soon}"
+            return
+        # Later than this, the next block can decide, with fresher data.
+        latest_s = context.now_s + timing.lead_s + min(context.signal.block_s + _BLOCK_SLACK_S, _LOOK_AHEAD_S)
+        moment = self._moment(plan, latest_s + _STANDBY_S)
+        if isinstance(moment, str):
+            self.waiting_for = moment
+        elif moment <= latest_s:
+            self._command(moment, plan)
         else:
-            self._command(offer, plan)
+            context.emit(Standby(fire_s=moment, target=plan.target))
+
+    def _moment(self, plan: Plan, until_s: float) -> float | str:
+        """When the pulse could be given, if before `until_s`; else what it waits for."""
+        context = self._context
+        fire_s = max(context.now_s + context.config.timing.lead_s, self._due_s)
+        if fire_s > until_s:
+            return "the interval"
+        for signal in context.signals:
+            if not signal.is_clean(self._measuring.before_s):
+                return "samples without gaps or invalid values"
+        if not self._stage.when and (artefact := context.gross_artefact(_GROSS_WINDOW_S)):
+            return f"usable EEG: {artefact}"
+        moment = self._gating.offer(fire_s, until_s, fire_s - max(self._due_s, self._ready_s))
+        if not isinstance(moment, str) and (too_soon := context.pacing.too_soon(moment, plan.target)):
+            return f"the safety limits: {too_soon}"
+        return moment
 
     def _command(self, fire_s: float, plan: Plan) -> None:
+        """Only what must precede the command. The attempt is opened at the next input."""
         context = self._context
         context.attempts += 1
-        pulse = Pulse(
+        self._commanded = Pulse(
             id=context.attempts,
             token=context.arming.token,
             fire_s=fire_s,
@@ -118,11 +138,15 @@ class Stimulating(StageRun):
             target=plan.target,
             sham=self._gating.sham and self._stage.sham_by == "driver",
         )
-        self._attempt = Attempt(context, pulse, self._number, self._gating.states(fire_s), self._measuring, self._close)
-        if refusal := context.pacing.target_refusal(plan.target):
-            self._attempt.report(PulseReport(id=pulse.id, status="refused", reason=refusal))
+        if self._refusal:
+            self.report(PulseReport(id=context.attempts, status="refused", reason=self._refusal))
         else:
-            context.emit(pulse)
+            context.emit(self._commanded)
+
+    def _open_attempt(self) -> None:
+        if pulse := self._commanded:
+            states, self._commanded = self._gating.states(pulse.fire_s), None
+            self._attempt = Attempt(self._context, pulse, self._number, states, self._measuring, self._close)
 
     def _close(self, trial: Trial) -> None:
         context = self._context
@@ -161,4 +185,5 @@ class Stimulating(StageRun):
         else:
             wait_s = context.pacing.interval_s(context.config) + self._rng.uniform(0, context.config.timing.jitter_s)
             self._plan, self._ready_s = plan, context.now_s
+            self._refusal = context.pacing.target_refusal(plan.target)
             self._due_s = context.pacing.last_s + max(wait_s, plan.break_s)

@@ -17,6 +17,7 @@ from closedloop.core.messages import (
     Pulse,
     PulseReport,
     Reply,
+    Standby,
     ToDriver,
 )
 from closedloop.core.target import Target
@@ -73,6 +74,8 @@ class Interlock:
                 return self._arm(message, now_s)
             case Disarm():
                 return self.disarm(message.reason)
+            case Standby():
+                return []
             case Pulse():
                 return self._schedule(message, now_s)
 

@@ -27,6 +27,7 @@ from closedloop.service.driver_link import DriverLink
 from closedloop.service.hub import Hub
 from closedloop.service.readers import Reader
 from closedloop.service.recorder import Recorder
+from closedloop.service.right_of_way import RightOfWay, YieldingSelector
 from closedloop.session.header import Header, check_free
 from closedloop.session.resources import named_resources
 from closedloop.session.writer import SessionWriter
@@ -51,17 +52,21 @@ def run_daemon(config: Config, folder: Path, stop: threading.Event) -> Summary |
     configure(config.eeg.scope)
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
     # pyzmq needs a selector loop, which is not the default on Windows.
-    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner, threadpool_limits(1):
+    way = RightOfWay()
+    with (
+        asyncio.Runner(loop_factory=lambda: asyncio.SelectorEventLoop(YieldingSelector(way))) as runner,
+        threadpool_limits(1),
+    ):
         try:
-            return runner.run(_Daemon(config, folder, stop).run())
+            return runner.run(_Daemon(config, folder, stop, way).run())
         except _StoppedError:
             return None
 
 
 class _Daemon:
-    def __init__(self, config: Config, folder: Path, stop: threading.Event) -> None:
+    def __init__(self, config: Config, folder: Path, stop: threading.Event, way: RightOfWay) -> None:
         self._config = config.replace(seed=secrets.randbits(31)) if config.seed is None else config
-        self._folder, self._stop = folder, stop
+        self._folder, self._stop, self._way = folder, stop, way
         self._resources = named_resources(config)
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -101,15 +106,14 @@ class _Daemon:
         eeg, emg = inlets[0].stream, inlets[1].stream if config.emg.stream else None
         header = Header(mode="run", seed=config.seed or 0, stream=eeg, emg_stream=emg, device=device, settings=config)
         engine = header.engine(self._resources)
-        recorder = Recorder(SessionWriter(self._folder, header, engine))
+        recorder = Recorder(SessionWriter(self._folder, header, engine), self._way)
         stack.callback(recorder.close)
-        hub = Hub(
-            engine, driver, recorder, feedback_outlet(config.erd.feedback_stream if "erd" in config.gates else "")
-        )
+        publish = feedback_outlet(config.erd.feedback_stream if "erd" in config.gates else "")
+        hub = Hub(engine, driver, recorder, publish, self._way)
         gc.freeze()  # keeps collections short
         for reader, inlet in zip(readers, inlets, strict=True):
             stack.callback(reader.stop)
-            reader.start(inlet, hub.feed)
+            reader.start(inlet, hub.feed, self._way if reader is readers[0] else None)
         stack.callback(hub.close)
         self._tasks += [asyncio.create_task(work) for work in (_listen(driver, hub), _beat(driver, header))]
         await _settle(hub)

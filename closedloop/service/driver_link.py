@@ -9,11 +9,13 @@ import zmq.asyncio
 
 from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo, Limits
-from closedloop.core.messages import Arm, Describe, Description, Disarm, FromDriver, Heartbeat, Pulse
+from closedloop.core.messages import Arm, Describe, Description, Disarm, FromDriver, Heartbeat, Pulse, Standby
 from closedloop.core.model import Model
 from closedloop.core.settings.rig import DriverSettings
 from closedloop.wire.codec import WireError, decode, encode
 from closedloop.wire.sockets import connect
+
+_NO_WAIT = int(zmq.NOBLOCK)
 
 
 class DriverLink:
@@ -54,10 +56,12 @@ class DriverLink:
             with suppress(WireError):  # as good as lost, which the timeouts cover
                 yield decode(await self._inbox.recv(), FromDriver)
 
-    def send(self, message: Arm | Disarm | Pulse) -> None:
+    def send(self, message: Arm | Disarm | Standby | Pulse) -> None:
         """Never waits. The caller holds the engine's lock."""
-        with suppress(zmq.Again):
-            self._outbox.send(encode(message), zmq.NOBLOCK)
+        try:  # noqa: SIM105 (suppress costs microseconds here)
+            self._outbox.send(encode(message), _NO_WAIT)
+        except zmq.Again:
+            pass
 
     def discard_echoes(self) -> None:
         """The driver also answers the outbox. The caller holds the engine's lock."""

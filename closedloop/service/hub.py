@@ -1,31 +1,33 @@
 """The engine behind a lock: any thread feeds it, and its outputs are routed from that thread."""
 
-import queue
 import threading
 from collections.abc import Callable
 
 from pylsl import local_clock
 
-from closedloop.core.messages import Arm, Disarm, Pulse
+from closedloop.core.messages import Arm, Disarm, Pulse, Standby
 from closedloop.core.status import Status
 from closedloop.engine.engine import Engine
-from closedloop.engine.io import Feedback, Input, Job, JobDone, Output, Tick
+from closedloop.engine.io import Feedback, Input, Job, Output, Tick
 from closedloop.engine.status import snapshot
 from closedloop.service.driver_link import DriverLink
+from closedloop.service.lanes import Lanes
 from closedloop.service.recorder import Recorder
+from closedloop.service.right_of_way import RightOfWay
 
-_TO_DRIVER = (Pulse, Arm, Disarm)
+_TO_DRIVER = (Pulse, Standby, Arm, Disarm)
+_NEAR_S = 0.004  # after a command too: if it is missed, the next may follow at once
 
 
 class Hub:
     def __init__(
-        self, engine: Engine, driver: DriverLink, recorder: Recorder, publish: Callable[[float], None]
+        self, engine: Engine, driver: DriverLink, recorder: Recorder, publish: Callable[[float], None], way: RightOfWay
     ) -> None:
         self.engine, self._driver, self._recorder = engine, driver, recorder
-        self._publish = publish
+        self._publish, self._way = publish, way
         self._lock = threading.Lock()
-        self._lanes: dict[str, queue.SimpleQueue[Job]] = {}
-        self._fed_s = 0.0
+        self._lanes = Lanes(self.feed, way)
+        self._fed_s = self._near_until_s = 0.0
         self._closed = False
         self.crash: Exception | None = None
 
@@ -44,10 +46,12 @@ class Hub:
             for output in outputs:
                 if type(output) in _TO_DRIVER:
                     self._driver.send(output)  # type: ignore[arg-type]
+                    self._near_until_s = now_s + _NEAR_S
                 elif type(output) is Job:
-                    self._lane(output.name if output.foreign else "").put(output)
+                    self._lanes.submit(output)
                 elif type(output) is Feedback:
                     self._publish(output.erd_percent)
+            self._way.claim(now_s < self._near_until_s)
             self._recorder.add(now_s, item, outputs)
             return outputs
 
@@ -66,17 +70,3 @@ class Hub:
         with self._lock:
             self._closed = True
             self._driver.send(Disarm(reason="the daemon has stopped"))
-
-    def _lane(self, name: str) -> queue.SimpleQueue[Job]:
-        """A lab's own code gets a thread of its own, where it can hang without holding up ours."""
-        if name not in self._lanes:
-            self._lanes[name] = queue.SimpleQueue()
-            threading.Thread(target=self._work, args=(self._lanes[name],), daemon=True).start()
-        return self._lanes[name]
-
-    def _work(self, jobs: queue.SimpleQueue[Job]) -> None:
-        while True:
-            job = jobs.get()
-            job.run()
-            self.feed(JobDone(id=job.id))
-            del job  # it may hold a whole calibration's samples

@@ -6,9 +6,11 @@ from typing import Any
 
 from closedloop.core.errors import InputError
 from closedloop.engine.io import Fault, Input
+from closedloop.service.right_of_way import RightOfWay
 from closedloop.sources.lsl import MarkerInlet, SampleInlet, StreamLostError, find, not_found
 
 Inlet = SampleInlet | MarkerInlet
+Feed = Callable[[Input], object]
 
 
 class Reader:
@@ -29,9 +31,10 @@ class Reader:
     def not_found(self) -> InputError:
         return not_found(self._name, self._setting, self._seen)
 
-    def start(self, inlet: Inlet, feed: Callable[[Input], object]) -> None:
+    def start(self, inlet: Inlet, feed: Feed, way: RightOfWay | None) -> None:
+        """With `way`, it waits awake while a command is near."""
         self._name = inlet.name
-        self._thread = threading.Thread(target=self._run, args=(inlet, feed), daemon=True)
+        self._thread = threading.Thread(target=self._run, args=(inlet, feed, way), daemon=True)
         self._thread.start()
 
     def stop(self) -> None:
@@ -39,19 +42,19 @@ class Reader:
         if self._thread:
             self._thread.join(4.0)
 
-    def _run(self, first: Inlet, feed: Callable[[Input], object]) -> None:
+    def _run(self, first: Inlet, feed: Feed, way: RightOfWay | None) -> None:
         inlet: Inlet | None = first
         while inlet:
             try:
                 inlet.open()
                 while not self._stop.is_set():
-                    for item in inlet.read():
+                    for item in inlet.read(way is not None and way.claimed):
                         feed(item)
             except StreamLostError as error:
                 feed(Fault(reason=str(error)))
             inlet = self._reconnect(first, feed)
 
-    def _reconnect(self, first: Inlet, feed: Callable[[Input], object]) -> Inlet | None:
+    def _reconnect(self, first: Inlet, feed: Feed) -> Inlet | None:
         said = ""
         while not self._stop.is_set():
             try:

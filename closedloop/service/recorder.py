@@ -6,9 +6,11 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
+from closedloop.core.messages import Standby
 from closedloop.core.records import Event, Trial
 from closedloop.core.wording import describe
 from closedloop.engine.io import Input, Output
+from closedloop.service.right_of_way import RightOfWay
 from closedloop.session.writer import SessionWriter
 
 log = logging.getLogger("closedloop")
@@ -25,12 +27,12 @@ def _start(work: Callable[[], None]) -> threading.Thread:
 
 
 class Recorder:
-    def __init__(self, writer: SessionWriter) -> None:
-        self._writer = writer
+    def __init__(self, writer: SessionWriter, way: RightOfWay) -> None:
+        self._writer, self._way = writer, way
         self._steps: deque[tuple[float, Input, Sequence[Output]]] = deque()
         self._news: deque[Trial | Event] = deque(maxlen=1000)
         self._wake, self._closing = threading.Event(), threading.Event()
-        self._error = ""
+        self._error, self._decided = "", False
         self._flushed_s = time.monotonic()
         self._writing, _, self._announcing = map(_start, (self._write, self._sync, self._announce))
 
@@ -43,8 +45,10 @@ class Recorder:
     def add(self, at_s: float, item: Input, outputs: Sequence[Output]) -> None:
         if not self._error:
             self._steps.append((at_s, item, outputs))
-        if outputs:
-            self._wake.set()  # decisions reach the disk at once
+        # A decision goes to disk at the next input: waking now would take a core from its sending.
+        if self._decided:
+            self._wake.set()
+        self._decided = bool(outputs) and type(outputs[0]) is not Standby
 
     def close(self) -> None:
         self._closing.set()
@@ -58,6 +62,7 @@ class Recorder:
                 self._wake.wait(_FLUSH_S)
                 self._wake.clear()
                 for _ in range(len(self._steps)):
+                    self._way.stand_aside()
                     step = self._steps.popleft()
                     self._writer.add(*step)
                     self._news.extend(output for output in step[2] if isinstance(output, Trial | Event))
@@ -80,4 +85,5 @@ class Recorder:
         while not self._closing.wait(_FLUSH_S) or self._writing.is_alive() or self._news:
             while self._news:
                 log.info("%s", describe(self._news.popleft()))
-            time.sleep(0.005)
+            if self._closing.is_set():
+                time.sleep(0.005)

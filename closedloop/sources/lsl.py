@@ -1,6 +1,7 @@
 """Find LSL streams and read them, with raw stamps moved onto our clock."""
 
 import os
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,9 @@ from closedloop.engine.io import Block, Marker
 _OPEN_TIMEOUT_S = 3.0
 _PULL_TIMEOUT_S = 0.1
 _BUFFER_S = 30
+_EAGER_S = 0.002
 _LONGEST_BLOCK_S = 0.25
+_give_way = getattr(os, "sched_yield", lambda: time.sleep(0))  # to any other thread that is ready
 
 
 class StreamLostError(ClosedLoopError):
@@ -67,9 +70,16 @@ class _Inlet:
         except (LostError, LslTimeoutError):
             raise StreamLostError(f"the stream {self.name!r} does not answer") from None
 
-    def _pull(self, most: int) -> tuple[Any, Any]:
+    def _pull(self, most: int, eager: bool) -> tuple[Any, Any]:
+        """`eager` waits awake, for a moment: waking up takes longer than deciding."""
         try:
-            samples, stamps_s = self._inlet.pull_chunk(_PULL_TIMEOUT_S, most, min_samples=1, as_numpy=True)
+            if eager:
+                end_s = pylsl.local_clock() + _EAGER_S
+                while not self._inlet.samples_available() and pylsl.local_clock() < end_s:
+                    _give_way()
+                samples, stamps_s = self._inlet.pull_chunk(0.0, most, as_numpy=True)
+            else:
+                samples, stamps_s = self._inlet.pull_chunk(_PULL_TIMEOUT_S, most, min_samples=1, as_numpy=True)
             if len(stamps_s) and not abs(stamps_s[-1] - self._corrected_s) < 1.0:
                 self._corrected_s = stamps_s[-1]
                 self._offset_s = self._inlet.time_correction(_PULL_TIMEOUT_S)
@@ -92,9 +102,9 @@ class SampleInlet(_Inlet):
         self._emg = emg
         self._most = max(1, round(_LONGEST_BLOCK_S * self.stream.rate_hz))
 
-    def read(self) -> list[Block]:
+    def read(self, eager: bool = False) -> list[Block]:
         """What has arrived, as soon as there is any; nothing after a short wait."""
-        samples, stamps_s = self._pull(self._most)
+        samples, stamps_s = self._pull(self._most, eager)
         if not len(stamps_s):
             return []
         # A copy, which frees pylsl's much larger buffer.
@@ -112,8 +122,8 @@ class SampleInlet(_Inlet):
 
 
 class MarkerInlet(_Inlet):
-    def read(self) -> list[Marker]:
-        samples, stamps_s = self._pull(32)
+    def read(self, eager: bool = False) -> list[Marker]:
+        samples, stamps_s = self._pull(32, eager)
         return [
             Marker(stamp_s=float(stamp_s) + self._offset_s, text=_text(samples[row][0]))
             for row, stamp_s in enumerate(stamps_s)

@@ -58,35 +58,32 @@ def _trailing(values: Array, count: int) -> Array:
 class ArtefactWatch:
     """The same features as `fit_limits`, live."""
 
-    def __init__(self, limits: ArtefactLimits) -> None:
+    def __init__(self, limits: ArtefactLimits, channels: int) -> None:
         self._limits = limits
-        self._means = np.full((_LEVEL_HOPS, len(limits.channels)), np.nan)
+        self._means = np.zeros((_LEVEL_HOPS, len(limits.channels)))
         self._powers = np.zeros((_MUSCLE_HOPS, len(limits.channels)))
-        self._recent = self._means[0]
+        # Over all channels, and as the samples' type, so that the decision's own check is two comparisons.
+        self._low, self._high = np.full(channels, -np.inf, np.float32), np.full(channels, np.inf, np.float32)
         self._hops = 0
 
     def take(self, hop: Array) -> str:
         """What spoils this hop of `(samples, all channels)`, or an empty string."""
         limits, samples = self._limits, hop.take(self._limits.channels, axis=1).astype(float)
-        if not np.isfinite(samples).all():
+        if not np.vdot(samples, samples) < 1e60:
             return "invalid samples"
         mean, steps = samples.sum(axis=0) / len(samples), samples[1:] - samples[:-1]
         power = np.einsum("tc,tc->c", steps, steps) / len(steps)
-        if not self._hops:
-            self._means[:], self._powers[:], self._recent = mean, power, mean
-        steady = self._near(samples)
-        self._means[self._hops % _LEVEL_HOPS], self._powers[self._hops % _MUSCLE_HOPS] = mean, power
+        steady = self.is_steady(hop)
+        self._means[self._hops % _LEVEL_HOPS if self._hops else slice(None)] = mean
+        self._powers[self._hops % _MUSCLE_HOPS if self._hops else slice(None)] = power
         self._hops += 1
-        self._recent, muscle = self._means.sum(axis=0) / _LEVEL_HOPS, self._powers.sum(axis=0) / _MUSCLE_HOPS
+        recent, muscle = self._means.sum(axis=0) / _LEVEL_HOPS, self._powers.sum(axis=0) / _MUSCLE_HOPS
+        self._low[limits.channels], self._high[limits.channels] = recent - limits.level_uv, recent + limits.level_uv
         if not steady:
             return "a blink or a jump"
-        if (muscle > limits.muscle_uv2).any():
+        if np.count_nonzero(muscle > limits.muscle_uv2):
             return "muscle activity"
-        return "a flat channel" if (muscle <= limits.flat_uv2).any() else ""
+        return "a flat channel" if np.count_nonzero(muscle <= limits.flat_uv2) else ""
 
-    def is_steady(self, newest: Array) -> bool:
-        """For the samples that do not fill a hop yet."""
-        return self._near(newest.take(self._limits.channels, axis=1))
-
-    def _near(self, samples: Array) -> bool:
-        return bool((abs(samples - self._recent) <= self._limits.level_uv).all())
+    def is_steady(self, samples: Array) -> bool:
+        return not (np.count_nonzero(samples < self._low) or np.count_nonzero(samples > self._high))

@@ -17,7 +17,7 @@ class WireError(ClosedLoopError):
 
 
 def encode(message: Model) -> bytes:
-    return _PREFIX + message.model_dump_json().encode()[1:]
+    return _PREFIX + message.__pydantic_serializer__.to_json(message)[1:]
 
 
 def decode(frame: bytes, expected: Any) -> Any:

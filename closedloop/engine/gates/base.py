@@ -15,7 +15,6 @@ from closedloop.engine.context import Context
 from closedloop.states.artefacts import ArtefactLimits, ArtefactWatch, hop_samples
 from closedloop.states.calibration import Calibration
 
-LOOK_AHEAD_S = 0.02
 _BACKLOG_S = 4.5
 
 
@@ -30,7 +29,8 @@ class Monitor:
         first = max(self._signal.ring.start, self._signal.ring.end - _BACKLOG_S * self._rate_hz)
         self.end = math.ceil(first / self.hop) * self.hop
         """The samples before this one have been judged."""
-        self._watch = ArtefactWatch(limits)
+        self._watch = ArtefactWatch(limits, len(context.stream.channels))
+        self._steady_until = 0
         self._spoilt_until, self._cause = self.end + 1, "the start"
         self._blank = context.config.clean.blank_s * self._rate_hz
         matrices = {name: model.matrix for name, model in calibration.bands.items()}
@@ -60,8 +60,12 @@ class Monitor:
         return self._cause if start < self._spoilt_until else ""
 
     def newest_are_steady(self) -> bool:
+        """For the samples that do not fill a hop yet."""
         ring = self._signal.ring
-        return self._watch.is_steady(ring.read(min(self.end, ring.end), ring.end))
+        steady = self._watch.is_steady(ring.view(min(max(self.end, self._steady_until), ring.end), ring.end))
+        if steady:
+            self._steady_until = ring.end
+        return steady
 
     def window(self, name: str, end: int, length: int) -> Array:
         return self._projection.window(end, length)[:, self._columns[name]]
@@ -79,6 +83,8 @@ class BaseGate:
     conditions: Sequence[Any] = (None,)
     """One of these is dealt for each trial."""
     condition: Any = None
+    moment = ""
+    """What it waits for when it offers a later time."""
     gave_up = False
     """This trial's condition can no longer be met, so another must be dealt."""
 
@@ -95,7 +101,7 @@ class BaseGate:
         """Called after each hop, away from the decision."""
 
     def offer(self, fire_s: float, waited_s: float) -> float | str:
-        """The time, from `fire_s` on and within the look-ahead, at which it allows a pulse; else what it waits for."""
+        """The first time from `fire_s` on at which it allows a pulse; else what it waits for."""
         return fire_s
 
     def states(self, fire_s: float) -> Values:
@@ -103,8 +109,3 @@ class BaseGate:
 
     def spent(self) -> None:
         """A pulse was given."""
-
-    def _latest_s(self) -> float:
-        """Later than this, the next block can decide with fresher data."""
-        context = self._context
-        return context.now_s + context.config.timing.lead_s + min(context.signal.block_s + 0.001, LOOK_AHEAD_S)

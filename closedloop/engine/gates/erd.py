@@ -22,6 +22,7 @@ class _Cue:
 
 class ErdGate(BaseGate):
     columns = ("erd_condition", "erd_percent", "cue_delay_s")
+    moment = "the fixed delay"
 
     def __init__(self, context: Context) -> None:
         settings = self._settings = context.config.erd
@@ -58,8 +59,7 @@ class ErdGate(BaseGate):
         if fire_s > cue.time_s + value + _FIXED_SLACK_S:
             self._drop("the fixed delay had passed")
             return "a cue"
-        fire_s = max(fire_s, cue.time_s + value)
-        return fire_s if fire_s <= self._latest_s() else "the fixed delay"
+        return max(fire_s, cue.time_s + float(value))
 
     def states(self, fire_s: float) -> Values:
         cue, (kind, value) = self._cue, self.condition

@@ -18,6 +18,7 @@ _FURTHEST_S = 0.06  # beyond the fitted horizon, the phase is only turned on at 
 
 class PhaseGate(BaseGate):
     columns = ("phase_condition", "phase_target_deg", "amplitude_uv")
+    moment = "the target phase"
     _model: PhaseModel
     _usual: RunningQuantile
 
@@ -53,8 +54,7 @@ class PhaseGate(BaseGate):
         if abs(beyond_s) > _FURTHEST_S:
             return "EEG that is fresh enough to forecast from"
         phase_deg = math.degrees(cmath.phase(forecast)) + 360 * model.frequency_hz * beyond_s
-        fire_s += (self._target_deg - phase_deg) % 360 / (360 * model.frequency_hz)
-        return fire_s if fire_s <= self._latest_s() else "the target phase"
+        return fire_s + (self._target_deg - phase_deg) % 360 / (360 * model.frequency_hz)
 
     def states(self, fire_s: float) -> Values:
         condition = self.condition if self.condition == "random" else self._target_deg
