@@ -33,6 +33,10 @@ def resting_recordings() -> list[Path]:
     return paths
 
 
+def recordings_of(names: tuple[str, ...]) -> list[Path]:
+    return [path for path in resting_recordings() if path.name.startswith(names)]
+
+
 def free_endpoint() -> str:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

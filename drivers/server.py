@@ -17,7 +17,7 @@ from closedloop.wire.sockets import bind
 
 log = logging.getLogger("closedloop")
 _IDLE_MS = 20
-_AWAKE_S = 0.002  # sleeps overshoot, so the last stretch is spent awake
+_AWAKE_S = 0.01  # sleeps overshoot, so the last stretch is spent awake
 _DEAF_S = 0.0003  # until then, a disarm still cancels the pulse
 
 

@@ -9,7 +9,7 @@ import zmq
 
 from closedloop.core.limits import DeviceInfo, Limits
 from closedloop.core.model import Count, Model, NonNegative, Positive
-from closedloop.core.target import Target
+from closedloop.core.target import Parameter, Target
 from closedloop.core.validation import validate
 from closedloop.safety.guard import device_refusal
 from closedloop.wire.codec import encode
@@ -34,6 +34,7 @@ class CoilLimits(Limits):
 class CoilSettings(Model):
     limits: CoilLimits = CoilLimits()
     recharge_s: NonNegative = 0.375
+    grid: dict[Parameter, Positive] = {}
     subject: str = ""
     """Endpoint of the virtual subject to stimulate."""
 
@@ -50,6 +51,7 @@ class SimulatedCoil:
             reach_mm=18.0,
             recharge_s=own.recharge_s,
             sham_coil=True,
+            grid=own.grid,
             limits=Limits(**dict(own.limits)),
         )
         self._on_fire = _sender(own.subject) if own.subject else on_fire

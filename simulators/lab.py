@@ -57,6 +57,7 @@ def run_lab(
 def _driver_arguments(config: Config, subject: str) -> list[str]:
     trains = config.safety.model_dump(include={"motor_threshold", "train_pause_s", "max_percent_mt"}, exclude_none=True)
     settings = [f"subject={subject}", *(f"limits.{key}={value}" for key, value in trains.items())]
+    settings += [f"grid.{name}={step}" for name, step in config.simulation.grid.items()]
     return [
         "driver",
         "simulated",

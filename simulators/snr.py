@@ -33,10 +33,10 @@ def background_scale(loop: Loop, tep: Tep, settings: SimulationSettings, rng: np
         600 - zero : 600 + zero
     ]
     gains = [
-        tep.gain(Target(orientation_deg=tep.best.orientation_deg + turn, intensity=REFERENCE_INTENSITY))
+        tep.gain(Target(orientation_deg=tep.best.orientation_deg + turn, intensity=REFERENCE_INTENSITY), tuning=1.0)
         for turn in range(0, 180, 30)
     ]
-    # With no response there is no SNR: the background is then what the default response would get.
+    # With no response or a flat curve there is no SNR: the background is then what the default would get.
     size_uv = settings.tep_uv or SimulationSettings().tep_uv
     sizes_uv = size_uv * np.outer(gains, 1 + settings.variability * rng.standard_normal(_WINDOWS))
     near = slice(0, epoch.span(published.trough_s).stop)

@@ -39,7 +39,7 @@ class VirtualSubject:
         self.rate_hz = settings.rate_hz
         self.channels = (*loop.channels, "EMG FDI", "Trigger")
         self._tep = Tep(loop.channels, config.site, settings, person)
-        self._artefacts = Artefacts(loop.channels, config.site, settings, person)
+        self._artefacts = Artefacts(loop.channels, config.site, settings, self._tep.best.orientation_deg, person)
         self.network, self.mep = Network(loop.channels, settings, motor), Mep(self._tep.best, motor)
         self.truth = self._tep.best.replace(intensity=self.mep.threshold)
         mu = (0.0 if background else 1.0) if settings.mu is None else settings.mu
@@ -48,6 +48,7 @@ class VirtualSubject:
         self._scale = background_scale(replace(loop, data=loop.data + rhythm), self._tep, settings, person)
         self._player = Player(loop, self.rate_hz, int(person.integers(loop.data.shape[1])))
         self._position = self._announced = 0
+        self._pulsed = False
         self._ahead: Array = np.empty((0, len(self.channels)), np.float32)
         self._transients: list[tuple[int, Array]] = []
 
@@ -70,7 +71,7 @@ class VirtualSubject:
         return [(cue_s, "cue") for cue_s in self.network.cues_s(start / self.rate_hz, self._position / self.rate_hz)]
 
     def stimulate(self, onset_s: float, target: Target) -> None:
-        first = round(onset_s * self.rate_hz)
+        first, self._pulsed = round(onset_s * self.rate_hz), True
         time_s = (first + np.arange(round(DURATION_S * self.rate_hz))) / self.rate_hz - onset_s
         early, late = self._settings.tep_uv * (1 + self._settings.variability * self._evoked.standard_normal(2))
         eeg = early * self._tep.gain(target) * self._tep.early(time_s)
@@ -94,6 +95,8 @@ class VirtualSubject:
         piece = self._ongoing.standard_normal((len(eeg), len(self.channels)), np.float32)
         piece *= [*[_AMPLIFIER_NOISE_UV] * eeg.shape[1], _EMG_NOISE_UV, 0.0]
         piece[:, :-2] += self._scale * eeg + self._artefacts.mains(time_s)
+        if self._settings.loose_uv and self._pulsed:  # the coil's weight loosens them
+            piece[:, :-2] += self._artefacts.loose(time_s, self._ongoing)
         if self._ongoing.random() < self._settings.blinks_per_min / 60 * len(eeg) / self.rate_hz:
             first = start + int(self._ongoing.integers(len(eeg)))
             self._transients.append((first, self._artefacts.blink(self.rate_hz, self._ongoing)))

@@ -39,9 +39,11 @@ class Tep:
         self.best = Target(x_mm=x_mm, y_mm=y_mm, orientation_deg=orientation_deg, intensity=REFERENCE_INTENSITY)
         self._floor, self._asymmetry = rng.uniform(0.25, 0.45), rng.uniform(0.0, 0.25)
         self._early = _EARLY * np.c_[np.ones(3), rng.uniform(0.8, 1.25, 3), rng.uniform(0.7, 1.3, 3)]
-        self._early[:, 0] += rng.normal(0, 0.0015, 3)
+        self._early[:, 0] += settings.latency_shift_s + rng.normal(0, 0.0015, 3)
         outward = head.directions([site])[0]
-        source_mm = head.cortex_mm(head.cortex_mm(outward) + 10.0 * sideways(outward, rng) - head.sphere_mm()[0])
+        source_mm = head.cortex_mm(
+            head.cortex_mm(outward) + settings.dipole_offset_mm * sideways(outward, rng) - head.sphere_mm()[0]
+        )
         tilt = np.radians(20.0)
         moment = np.cos(tilt) * outward + np.sin(tilt) * sideways(outward, rng)
         vertex_mm = head.sphere_mm()[0] + np.array([0.0, 0.0, 45.0])
@@ -50,18 +52,21 @@ class Tep:
         """The channel nearest to the coil, at which sizes are stated."""
         self._early_map = self._unit(fields[:, 0] @ moment, self.nearest)
         self._late_map = self._unit(fields[:, 1, 2], int(fields[:, 1, 2].argmax()))
+        self._tuning, self._sharpness, self._skew = settings.tuning, rng.uniform(0.7, 1.6), rng.uniform(-0.2, 0.2)
         self._early[:, 2] /= np.ptp(waves(np.arange(0.010, 0.050, 0.0005), self._early))
 
     @staticmethod
     def _unit(field: Array, channel: int) -> Array:
         return np.asarray(field / max(field[channel] - field.mean(), 0.2 * np.abs(field).max()))
 
-    def gain(self, target: Target) -> float:
+    def gain(self, target: Target, tuning: float | None = None) -> float:
         """1 at the best orientation, under the coil's centre and at the reference intensity."""
+        depth = (1 - self._floor) * (self._tuning if tuning is None else tuning)
         angle = np.radians(target.orientation_deg - self.best.orientation_deg)
-        lobes = np.cos(angle) ** 2 * (1 - self._asymmetry * (1 - np.cos(angle)) / 2)
+        angle += self._skew * np.sin(angle) ** 2  # one flank is steeper, and the maxima stay
+        lobes = (np.cos(angle) ** 2) ** self._sharpness * (1 - self._asymmetry * (1 - np.cos(angle)) / 2)
         place = self._closeness(target.x_mm, target.y_mm) / self._closeness(0.0, 0.0)
-        return float((self._floor + (1 - self._floor) * lobes) * place * recruitment(target.intensity))
+        return float((1 - depth * (1 - lobes)) * place * recruitment(target.intensity))
 
     def _closeness(self, x_mm: float, y_mm: float) -> float:
         return float(np.exp(-((np.hypot(x_mm - self.best.x_mm, y_mm - self.best.y_mm) / _PLACE_WIDTH_MM) ** 2) / 2))

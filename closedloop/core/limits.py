@@ -1,11 +1,12 @@
 """What a protocol, a driver or a device allows."""
 
+import math
 from typing import Annotated
 
 from pydantic import Field
 
 from closedloop.core.model import Count, Model, NonNegative, Positive, Span
-from closedloop.core.target import PARAMETERS, Parameter
+from closedloop.core.target import PARAMETERS, Parameter, Target
 
 TRAIN_INTERVAL_S = 1.0  # two pulses this close, or closer, begin a train
 
@@ -51,5 +52,19 @@ class DeviceInfo(Model):
     recharge_s: NonNegative = 0.0
     sham_coil: bool = False
     """Whether it can give a pulse through a coil that does not reach the brain."""
+    grid: dict[Parameter, Positive] = {}
+    """It makes only whole multiples of these steps."""
     limits: Limits = Limits()
     """The lab's own limits for this driver."""
+
+    def coarse_step(self, name: Parameter, step: float) -> float:
+        """The multiple of the grid's step that is nearest to the one wished for."""
+        return max(1, round(step / self.grid[name])) * self.grid[name] if name in self.grid else step
+
+    def on_grid(self, target: Target) -> Target:
+        """An estimate as a target that the device can make. Its intensity never goes up."""
+        values = {name: getattr(target, name) for name in PARAMETERS}
+        for name, step in self.grid.items():
+            steps = values[name] / step
+            values[name] = step * (math.floor(steps + 1e-6) if name == "intensity" else round(steps))
+        return Target(**values | {"orientation_deg": values["orientation_deg"] % 360})

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, Strict
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, Strict
 
 
 class Model(BaseModel):
@@ -33,3 +33,4 @@ Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, Strict(), Field(ge=1)]
 Span = Annotated[tuple[Number, Number], AfterValidator(_ascending)]
+OneOrMany = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])

@@ -22,7 +22,13 @@ from closedloop.core.settings.states import (
     SignalSettings,
     SourceSettings,
 )
-from closedloop.core.settings.stimulation import MapSettings, SearchSettings, TargetSettings, TimingSettings
+from closedloop.core.settings.stimulation import (
+    MapSettings,
+    SearchSettings,
+    TargetSettings,
+    ThresholdSettings,
+    TimingSettings,
+)
 
 CONFIG_FORMAT = 1
 GATES = ("phase", "iplv", "power", "erd", "clean")
@@ -39,8 +45,8 @@ class Stage(Model):
     """Length of a rest."""
     when: tuple[str, ...] = ()
     """Gates that must all be open: `phase`, `iplv`, `power`, `erd`, `clean` or a lab's own. Empty: no gate."""
-    where: Literal["fixed", "map", "search", "best"] = "fixed"
-    """The `target` table, a shuffled map, a search, or the last search's result."""
+    where: Literal["fixed", "map", "search", "best", "threshold"] = "fixed"
+    """The `target` table, a shuffled map, a search, the last search's result, or a staircase at that result."""
     measure: tuple[str, ...] = ("tep",)
     """`tep`, `mep` or a lab's own. The first gives the trial's `response`."""
     optional: bool = False
@@ -61,6 +67,8 @@ class Stage(Model):
             raise ValueError("a stimulation at a fixed or best target, and no other stage, takes pulses")
         if self.kind == "stimulation" and self.where in ("map", "search") and not self.measure:
             raise ValueError(f"a {self.where} needs a measure")
+        if self.where == "threshold" and self.measure[:1] != ("mep",):
+            raise ValueError('a threshold needs measure = ["mep"]')
         return self
 
     @model_validator(mode="after")
@@ -83,7 +91,7 @@ class Stage(Model):
 
     @property
     def title(self) -> str:
-        return self.name or (self.where if self.where in ("map", "search") else self.kind)
+        return self.name or (self.where if self.where in ("map", "search", "threshold") else self.kind)
 
 
 class Config(Model):
@@ -105,6 +113,7 @@ class Config(Model):
     target: TargetSettings = TargetSettings()
     search: SearchSettings = SearchSettings()
     map: MapSettings = MapSettings()
+    threshold: ThresholdSettings = ThresholdSettings()
     tep: TepSettings = TepSettings()
     mep: MepSettings = MepSettings()
     signals: dict[Annotated[str, Field(pattern=r"^\w+$")], SignalSettings] = {}
@@ -137,6 +146,11 @@ class Config(Model):
         places = [stage.where for stage in self.stimulations]
         if "best" in places and "search" not in places[: places.index("best")]:
             raise ValueError("a stage with where = 'best' needs a search before it")
+        if "threshold" in places and self.threshold.intensity is None:
+            raise ValueError("a stage with where = 'threshold' needs threshold.intensity, such as [30, 70]")
+        searches = [stage for stage in self.stimulations if stage.where == "search"]
+        if "phase_deg" in self.search.parameters and not all("phase" in stage.when for stage in searches):
+            raise ValueError('a search over phase_deg needs when = ["phase"]')
         if self.onset.source == "marker" and not (self.eeg.marker_stream and self.onset.marker):
             raise ValueError("onset.source = 'marker' needs eeg.marker_stream and onset.marker")
         return self
@@ -144,11 +158,14 @@ class Config(Model):
     @model_validator(mode="after")
     def _gates_are_served(self) -> Self:
         for number, stage in enumerate(self.stages):
-            if stage.when or (stage.kind == "stimulation" and self.follows_rhythm):
+            matched = self.tep.method == "matched" and "tep" in stage.measure
+            if stage.when or (stage.kind == "stimulation" and (self.follows_rhythm or matched)):
                 if all(earlier.kind != "calibration" for earlier in self.stages[:number]):
-                    raise ValueError(f"stages.{number} depends on the brain's state, and needs a calibration before it")
+                    raise ValueError(f"stages.{number} learns from resting EEG, and needs a calibration before it")
                 if self.calibration.duration_s < _SHORTEST_FIT_S and not self.calibration.file:
-                    raise ValueError(f"brain states need a calibration.duration_s of at least {_SHORTEST_FIT_S:g}")
+                    raise ValueError(
+                        f"gates and the matched filter need a calibration.duration_s of at least {_SHORTEST_FIT_S:g}"
+                    )
         known = MOTOR_NETWORK | self.signals
         for name in self._signal_names:
             if name not in known and name != "phase.weights":
@@ -163,7 +180,7 @@ class Config(Model):
 
     @property
     def follows_rhythm(self) -> bool:
-        return self.phase.record or bool(self.gates & {"phase", "iplv"})
+        return self.phase.record or self.search.phase_covariate or bool(self.gates & {"phase", "iplv"})
 
     @property
     def rhythm_signal(self) -> str:

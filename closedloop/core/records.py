@@ -37,6 +37,16 @@ class Trial(Target):
         return self.status != "refused"
 
 
+class Opposite(Model):
+    """The maximum in the other half of the circle."""
+
+    orientation_deg: float
+    interval_deg: tuple[float, float]
+    response: float
+    probability: float
+    """That it is the higher of the two."""
+
+
 class Best(Target):
     """A search's estimate of the best target."""
 
@@ -45,6 +55,23 @@ class Best(Target):
     response_sd: float | None = None
     interval_deg: tuple[float, float] | None = None
     """90% credible interval of the orientation. Its ends may lie outside 0 to 360."""
+    doubt: str = ""
+    """Why it is not reliable."""
+    searched: tuple[str, ...] = ("orientation_deg",)
+    intervals: dict[str, tuple[float, float]] = {}
+    """The same for each searched parameter."""
+    phase_deg: float | None = None
+    opposite: Opposite | None = None
+
+
+class Threshold(Model):
+    """The intensity at which half the pulses give an MEP."""
+
+    intensity: float
+    interval: tuple[float, float]
+    """90% credible."""
+    reliable: bool
+    pulses: int
 
 
 class Curve(Model):
@@ -90,6 +117,9 @@ class Summary(Model):
     duration_s: float = 0.0
     best: Best | None = None
     map: MapResult | None = None
+    threshold: Threshold | None = None
+    rescored: dict[str, float] = {}
+    """By attempt, each trial's response under the last template of a measure that learns."""
     phase: list[PhaseResult] = []
     missed_cues: int = 0
 

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from closedloop.core.model import Model
-from closedloop.core.records import Best, Curve, Trial
+from closedloop.core.records import Best, Curve, Threshold, Trial
 
 
 class Health(Model):
@@ -44,6 +44,7 @@ class Status(Model):
     """The last few."""
     curve: Curve | None = None
     best: Best | None = None
+    threshold: Threshold | None = None
     calibration: str = ""
     """What it found, in a line."""
     warnings: list[str] = []

@@ -6,6 +6,7 @@ from closedloop.core.model import Model
 
 Parameter = Literal["x_mm", "y_mm", "orientation_deg", "intensity"]
 PARAMETERS: tuple[Parameter, ...] = ("x_mm", "y_mm", "orientation_deg", "intensity")
+Searchable = Literal["x_mm", "y_mm", "orientation_deg", "intensity", "phase_deg"]
 
 Angle = TypeVar("Angle")
 

@@ -1,6 +1,7 @@
 """One pulse, from its command to its row."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 from closedloop.core.messages import Pulse, PulseReport
@@ -28,6 +29,7 @@ class Attempt:
         self._indices = [signal.index(pulse.fire_s) for signal in context.signals]
         self._report: PulseReport | None = None
         self._submitted = False
+        self.rescored: dict[int, tuple[float, float]] = {}
 
     @property
     def waiting_for(self) -> str:
@@ -82,7 +84,8 @@ class Attempt:
         stamps_s = [marker.stamp_s for marker in context.markers if marker.text == config.onset.marker != ""]
         markers = [round(context.signal.index(stamp_s)) - start for stamp_s in stamps_s]
         fraction = self._indices[0] - round(self._indices[0])
-        sweep = Sweep(epochs[0], epochs[1] if context.emg else None, fraction, markers, config, context.calibration)
+        eeg = replace(epochs[0], attempt=self._pulse.id)
+        sweep = Sweep(eeg, epochs[1] if context.emg else None, fraction, markers, config, context.calibration)
         self._submitted = True
         context.jobs.submit(
             "the measurement", partial(self._measuring.read, sweep), partial(self._found, start), self._failed
@@ -109,6 +112,7 @@ class Attempt:
                 return
         first = reading.measurements.get(0, Measurement(rejection=reading.rejection))
         values = {key: value for each in reading.measurements.values() for key, value in each.values.items()}
+        self.rescored = first.rescored
         self._close(
             self._row(first.rejection).replace(
                 response=first.response,

@@ -10,7 +10,7 @@ from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.protocol import Config
-from closedloop.core.records import Best, Curve, Event, MapResult, Trial
+from closedloop.core.records import Best, Curve, Event, MapResult, Threshold, Trial
 from closedloop.core.rest import CalibrationReport, Resources
 from closedloop.engine.arming import Arming
 from closedloop.engine.io import End, Job, Marker, Output
@@ -65,6 +65,8 @@ class Context:
         self.best: Best | None = None
         self.curve: Curve | None = None
         self.map: MapResult | None = None
+        self.threshold: Threshold | None = None
+        self.rescored: dict[int, float] = {}
 
     def rng(self, *purpose: int) -> np.random.Generator:
         """One generator per purpose, so that the fast and the slow path never share one."""

@@ -157,6 +157,8 @@ class Engine:
             duration_s=context.signal.onset,
             best=context.best,
             map=context.map,
+            threshold=context.threshold,
+            rescored={str(attempt): response for attempt, response in context.rescored.items()},
             phase=context.phases.results(),
             missed_cues=context.missed_cues,
         )

@@ -33,6 +33,7 @@ class Gating:
         self._monitor: Monitor | None = None
         self._bad = context.signal.bad
         self.sham = False
+        self._phase_deg: float | None = None
 
     def begin(self) -> None:
         self._attach()
@@ -43,6 +44,11 @@ class Gating:
         for gate in self._gates:
             gate.spent()
         self._deal()
+
+    def aim(self, phase_deg: float | None) -> None:
+        self._phase_deg = phase_deg
+        for gate in self._gates if phase_deg is not None else ():
+            gate.aim(phase_deg or 0.0)
 
     def update(self) -> None:
         """Keep the states and their usual values up to date."""
@@ -102,6 +108,7 @@ class Gating:
         self.sham, *conditions = self._deck.pop()
         for gate, condition in zip(self._gates, conditions, strict=True):
             gate.deal(condition, self._rng)
+        self.aim(self._phase_deg)
 
 
 def _build(name: str, context: Context) -> BaseGate:

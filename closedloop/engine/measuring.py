@@ -11,6 +11,7 @@ from closedloop.core.protocol import MEASURES, Config, Stage
 from closedloop.engine.context import Context
 from closedloop.responses.custom import CustomMeasure
 from closedloop.responses.epoch import Epoch, Measurement, Measurer
+from closedloop.responses.matched.measure import MatchedTep
 from closedloop.responses.mep import Mep
 from closedloop.responses.onset import OnsetFinder, Source
 from closedloop.responses.tep import PublishedTep
@@ -61,6 +62,12 @@ class Measuring:
         on_eeg = [measurer for measurer in self.measurers if not self._on_emg(measurer)]
         self.needs = set() if stage.optional else {index for measurer in on_eeg for index in measurer.needs}
 
+    def prepare(self, calibration: Calibration | None, bad: frozenset[int]) -> None:
+        """On the slow path, before a pulse: what must be fitted to rest is, unless it has been."""
+        for measurer in self.measurers:
+            if isinstance(measurer, MatchedTep) and calibration:
+                measurer.prepare(calibration.rest, bad)
+
     def read(self, sweep: Sweep) -> Reading:
         """Our own measures. A lab's are run apart, each under its own deadline."""
         found = self._finder.find(sweep.eeg, sweep.markers)
@@ -98,7 +105,8 @@ def _flat_channels(epoch: Epoch) -> frozenset[int]:
 
 def _damage(epoch: Epoch, measurer: Measurer, flat: frozenset[int]) -> str:
     labels, eeg = epoch.stream.channels, not isinstance(measurer, Mep)
-    for index in sorted({*measurer.needs, *(epoch.good_eeg if eeg else ())}):
+    fills_in = isinstance(measurer, MatchedTep)
+    for index in sorted({*measurer.needs, *(epoch.good_eeg if eeg and not fills_in else ())}):
         if index in epoch.bad:
             return f"{labels[index]} is {'flat or saturated' if index in flat else 'a bad channel'}"
         if not np.isfinite(epoch.data[index]).all():
@@ -113,6 +121,8 @@ def _build(name: str, stage: Stage, context: Context) -> Measurer | None:
     try:
         if name == "mep":
             return Mep(config.mep, context.emg.stream if context.emg else context.stream)
+        if config.tep.method == "matched":
+            return MatchedTep(config, context.stream)
         return PublishedTep(config.tep, context.stream)
     except InputError:
         if stage.optional:

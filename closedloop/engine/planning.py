@@ -1,49 +1,102 @@
 """The slow path's second half: choose the planner that a stage asks for."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
 from closedloop.core.plugins import make_extension
 from closedloop.core.protocol import GATES, MEASURES, Config, Stage
 from closedloop.core.target import PARAMETERS, Target
 from closedloop.engine.context import Context
 from closedloop.safety.guard import target_refusal
+from closedloop.search.bayesian import BayesianSearch
 from closedloop.search.mapping import MapPlanner
 from closedloop.search.plan import FixedPlanner, Planner
 from closedloop.search.published import PublishedSearch
+from closedloop.search.space import intensity_axis, make_space
+from closedloop.search.staircase import Staircase
 
 
 def check_protocol(config: Config) -> None:
     """What can be refused with no rig at hand."""
-    if config.stimulations and (refusal := target_refusal(config.safety, config.target.as_target())):
-        raise InputError(f"the target is not allowed: safety: {refusal}")
+    target, places = config.target.as_target(), {stage.where for stage in config.stimulations}
+    searched = config.search.intensity if "search" in places and "intensity" in config.search.parameters else None
+    intensities = [*(searched or ()), *((config.threshold.intensity or ()) if "threshold" in places else ())]
+    if places & {"fixed", "map"} or ("search" in places and not searched):
+        intensities.append(target.intensity)
+    for intensity in intensities:
+        if refusal := target_refusal(config.safety, target.replace(intensity=intensity)):
+            raise InputError(f"the target is not allowed: safety: {refusal}")
     for stage in config.stimulations:
         for group, names, built_in in (("gates", stage.when, GATES), ("measures", stage.measure, MEASURES)):
             for name in sorted(set(names) - set(built_in)):
                 make_extension(group, name, config.plugins.options, built_in)
 
 
-def check_targets(stage: Stage, context: Context) -> None:
-    """Refuse, before the session starts, what the limits or the device would refuse later."""
-    if refusal := context.pacing.target_refusal(context.config.target.as_target()):
-        raise InputError(f"the target is not allowed: {refusal}")
-    if context.config.timing.interval_s and (reason := context.pacing.slower_than_asked(context.config)):
-        raise InputError(f"timing.interval_s: {reason}")
-    if stage.sham and stage.sham_by == "driver" and not context.device.sham_coil:
-        raise InputError(f"the {context.device.name} driver has no sham coil; set sham = 0, or see sham_by")
-    if stage.where in ("map", "search") and "orientation_deg" not in context.device.steers:
-        raise InputError(f"a {stage.where} steers the orientation, which the {context.device.name} driver cannot")
-
-
-def make_planner(stage: Stage, context: Context, rng: np.random.Generator) -> Planner:
-    config = context.config
+def prepare_planner(stage: Stage, context: Context, rng: np.random.Generator) -> Callable[[], Planner]:
+    """Refuse now what the limits or the device would refuse later. The result is called when the stage begins."""
+    config, device = context.config, context.device
+    _check_stage(stage, context)
     target = config.target.as_target()
-    if stage.where == "search":
-        return PublishedSearch(target, config.search, rng)
-    if stage.where == "map":
-        return MapPlanner(target, config.map, rng)
-    if stage.where == "best" and context.best:
-        if not context.best.reliable:
-            context.tell("warning", "this stage stimulates at an estimate that is not reliable")
-        target = Target(**{name: getattr(context.best, name) for name in PARAMETERS})
-    return FixedPlanner(target, stage.pulses or 1)
+    if stage.where == "threshold":
+        levels = _threshold_levels(context)
+        return lambda: _staircase(context, levels)
+    if stage.where == "best":
+        return lambda: FixedPlanner(_best(context), stage.pulses or 1, context.best.phase_deg if context.best else None)
+    planner: Planner
+    if stage.where == "search" and config.search.method == "bayesian":
+        planner = BayesianSearch(make_space(config, device, context.pacing.target_refusal), device, config.search, rng)
+    elif stage.where == "search":
+        _check_allowed(context, target, target.replace(orientation_deg=config.search.step_deg))
+        planner = PublishedSearch(target, config.search, rng)
+    elif stage.where == "map":
+        _check_allowed(context, target, target.replace(orientation_deg=config.map.step_deg))
+        planner = MapPlanner(target, config.map, rng)
+    else:
+        _check_allowed(context, target)
+        planner = FixedPlanner(target, stage.pulses or 1)
+    return lambda: planner
+
+
+def _check_stage(stage: Stage, context: Context) -> None:
+    config, device = context.config, context.device
+    if config.timing.interval_s and (reason := context.pacing.slower_than_asked(config)):
+        raise InputError(f"timing.interval_s: {reason}")
+    if stage.sham and stage.sham_by == "driver" and not device.sham_coil:
+        raise InputError(f"the {device.name} driver has no sham coil; set sham = 0, or see sham_by")
+    steered = {"map": ["orientation_deg"], "search": config.search.parameters, "threshold": ["intensity"]}
+    for name in steered.get(stage.where, ()):
+        if name in PARAMETERS and name not in device.steers:
+            raise InputError(f"a {stage.where} steers {name}, which the {device.name} driver cannot")
+
+
+def _check_allowed(context: Context, *targets: Target) -> None:
+    for target in targets:
+        if refusal := context.pacing.target_refusal(target):
+            raise InputError(f"the target is not allowed: {refusal}")
+
+
+def _best(context: Context) -> Target:
+    """The last search's estimate, or with none the protocol's target."""
+    if context.best is None:
+        return context.config.target.as_target()
+    if not context.best.reliable:
+        context.tell("warning", "this stage stimulates at an estimate that is not reliable")
+    return context.device.on_grid(context.best)
+
+
+def _threshold_levels(context: Context) -> Array:
+    settings, target = context.config.threshold, context.config.target.as_target()
+    span = settings.intensity or (0, 0)
+    levels = intensity_axis("threshold", span, settings.step_intensity, settings.max_rise, context.device).values
+    _check_allowed(context, *(target.replace(intensity=float(level)) for level in levels[[0, -1]]))
+    return levels
+
+
+def _staircase(context: Context, levels: Array) -> Staircase:
+    """Away from its centre, the coil may not reach the highest levels."""
+    target = _best(context)
+    allowed = [not context.pacing.target_refusal(target.replace(intensity=float(level))) for level in levels[1:]]
+    return Staircase(target, levels[[True, *allowed]])

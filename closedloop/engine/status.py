@@ -32,6 +32,7 @@ def snapshot(engine: Engine, now_s: float) -> Status:
         trials=list(context.recent),
         curve=context.curve,
         best=context.best,
+        threshold=context.threshold,
         calibration=describe_calibration(context.report) if context.report else "",
         warnings=list(context.warnings),
     )

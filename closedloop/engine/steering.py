@@ -8,6 +8,7 @@ LIVE_SETTINGS = (
     "mep.preactivation_uv",
     "search.max_pulses",
     "search.min_pulses",
+    "tep.reject_factor",
     "tep.reject_uv",
     "timing.interval_s",
     "timing.jitter_s",

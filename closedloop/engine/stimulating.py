@@ -10,9 +10,9 @@ from closedloop.engine.context import Context
 from closedloop.engine.gating import Gating
 from closedloop.engine.io import Estimate, Job
 from closedloop.engine.measuring import Measuring
-from closedloop.engine.planning import check_targets, make_planner
+from closedloop.engine.planning import prepare_planner
 from closedloop.engine.stage import StageRun
-from closedloop.search.plan import Plan, Planner
+from closedloop.search.plan import Plan, Planner, rescored
 
 _MOST_MISSED = 20
 _GROSS_WINDOW_S = 0.5
@@ -27,7 +27,7 @@ class Stimulating(StageRun):
 
     def __init__(self, context: Context, stage: Stage, number: int) -> None:
         super().__init__(context)
-        check_targets(stage, context)
+        self._make_planner = prepare_planner(stage, context, context.rng(number, 1))
         self._stage, self._number = stage, number
         self._measuring = Measuring(stage, context)
         self._gating = Gating(stage, context, context.rng(number, 2))
@@ -35,6 +35,7 @@ class Stimulating(StageRun):
         context.vital |= self._measuring.needs
         self._rng = context.rng(number, 0)
         self._given: list[Trial] = []
+        self._scores: dict[int, tuple[float, float]] = {}
         self._plan: Plan | None = None
         self._planning = False
         self._planned_with = context.config
@@ -49,7 +50,7 @@ class Stimulating(StageRun):
         return bool(self._commanded or self._attempt or self._planning)
 
     def begin(self) -> None:
-        self._planner = make_planner(self._stage, self._context, self._context.rng(self._number, 1))
+        self._planner = self._make_planner()
         if reason := self._context.pacing.slower_than_asked(self._context.config):
             self._context.tell("warning", reason)
         self._gating.begin()
@@ -152,6 +153,9 @@ class Stimulating(StageRun):
         context = self._context
         if self._plan and self._plan.left_out and trial.accepted:
             trial = trial.replace(accepted=False, response=None, reason=self._plan.left_out)
+        if self._attempt and self._attempt.rescored:
+            self._scores = self._attempt.rescored
+            context.rescored |= {attempt: response for attempt, (response, _) in self._scores.items()}
         self._attempt = None
         context.record(trial)
         self._missed = 0 if trial.given else self._missed + 1
@@ -163,9 +167,15 @@ class Stimulating(StageRun):
             context.arming.disarm(f"{_MOST_MISSED} pulses in a row came too late; raise timing.lead_s")
 
     def _replan(self) -> None:
-        given, config = tuple(self._given), self._context.config
+        context, given, scores = self._context, tuple(self._given), self._scores
+        config, calibration, bad = context.config, context.calibration, context.signal.bad
         self._plan, self._planning, self._planned_with, self.waiting_for = None, True, config, "the next target"
-        self._context.jobs.submit("the planner", lambda: self._planner.plan(given, config), self._adopt, self._abort)
+
+        def work() -> Plan:
+            self._measuring.prepare(calibration, bad)
+            return self._planner.plan(rescored(given, scores), config)
+
+        context.jobs.submit("the planner", work, self._adopt, self._abort)
 
     def _abort(self, job: Job) -> None:
         self._planning = False
@@ -175,6 +185,7 @@ class Stimulating(StageRun):
         context = self._context
         self._planning, self.progress = False, min(1.0, plan.progress)
         context.curve, context.map = plan.curve or context.curve, plan.map or context.map
+        context.threshold = plan.threshold or context.threshold
         if plan.best:
             context.best = plan.best
             context.emit(Estimate(pulses=context.pacing.pulses, best=plan.best))
@@ -186,4 +197,5 @@ class Stimulating(StageRun):
             wait_s = context.pacing.interval_s(context.config) + self._rng.uniform(0, context.config.timing.jitter_s)
             self._plan, self._ready_s = plan, context.now_s
             self._refusal = context.pacing.target_refusal(plan.target)
+            self._gating.aim(plan.phase_deg)
             self._due_s = context.pacing.last_s + max(wait_s, plan.break_s)

@@ -61,7 +61,9 @@ class VirtualRig:
         watch: Watcher | None = None,
     ) -> None:
         trains = config.safety.model_dump(include={"motor_threshold", "train_pause_s", "max_percent_mt"})
-        coil = load_plugin("drivers", "simulated")({"limits": trains}, on_fire=stimulate)
+        coil = load_plugin("drivers", "simulated")(
+            {"limits": trains, "grid": config.simulation.grid}, on_fire=stimulate
+        )
         header = Header(
             mode=mode, seed=seed, stream=stream, emg_stream=emg, device=coil.info, settings=config.replace(seed=seed)
         )

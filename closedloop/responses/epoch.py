@@ -1,7 +1,7 @@
 """The samples around one pulse, and what a measure makes of them."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from closedloop.core.arrays import Array
@@ -18,6 +18,7 @@ class Epoch:
     zero: int
     """The pulse's sample."""
     bad: frozenset[int] = frozenset()
+    attempt: int = 0
 
     @property
     def good_eeg(self) -> list[int]:
@@ -33,7 +34,7 @@ class Epoch:
 
     def cropped(self, window_s: tuple[float, float]) -> "Epoch":
         span = self.span(window_s)
-        return Epoch(self.data[:, span], self.stream, self.zero - span.start, self.bad)
+        return replace(self, data=self.data[:, span], zero=self.zero - span.start)
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Measurement:
     response: float | None = None
     rejection: str = ""
     values: Values = field(default_factory=dict)
+    rescored: dict[int, tuple[float, float]] = field(default_factory=dict)
+    """From a measure that learns: by attempt, each trial's response and its SD as they now appear."""
 
 
 class Measurer(Protocol):

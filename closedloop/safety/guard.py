@@ -33,6 +33,9 @@ def device_refusal(device: DeviceInfo, target: Target) -> str:
     highest = device.max_intensity - device.intensity_drop_per_mm * math.hypot(target.x_mm, target.y_mm)
     if not target.intensity <= highest:
         return f"intensity {target.intensity:g} exceeds the coil's {highest:.4g} {device.intensity_unit} at this place"
+    for name, step in device.grid.items():
+        if not abs((getattr(target, name) / step + 0.5) % 1 - 0.5) < 1e-6:
+            return f"{name} {getattr(target, name):g} is not on the coil's grid, whose step is {step:g}"
     return ""
 
 

@@ -1,11 +1,11 @@
 """What every way of choosing targets has in common."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from closedloop.core.protocol import Config
-from closedloop.core.records import Best, Curve, MapResult, Trial
+from closedloop.core.records import Best, Curve, MapResult, Threshold, Trial
 from closedloop.core.target import Target
 
 
@@ -20,6 +20,9 @@ class Plan:
     """A pause before this pulse."""
     left_out: str = ""
     """Why this pulse's response will not be used."""
+    phase_deg: float | None = None
+    """Where the phase gate is to aim, in place of its own conditions."""
+    threshold: Threshold | None = None
     best: Best | None = None
     curve: Curve | None = None
     map: MapResult | None = None
@@ -34,6 +37,18 @@ class Planner(Protocol):
 class FixedPlanner:
     target: Target
     pulses: int
+    phase_deg: float | None = None
 
     def plan(self, given: Sequence[Trial], config: Config) -> Plan:
-        return Plan(self.target, len(given) / self.pulses, "completed" if len(given) >= self.pulses else "")
+        stop_reason = "completed" if len(given) >= self.pulses else ""
+        return Plan(self.target, len(given) / self.pulses, stop_reason, phase_deg=self.phase_deg)
+
+
+def rescored(given: Sequence[Trial], scores: Mapping[int, tuple[float, float]]) -> list[Trial]:
+    """The trials with the responses, and their SDs, that a measure which learns gives them now."""
+    return [
+        trial.replace(response=score[0], values=trial.values | {"response_sd": score[1]})
+        if trial.accepted and (score := scores.get(trial.attempt))
+        else trial
+        for trial in given
+    ]

@@ -5,6 +5,7 @@ from typing import Annotated
 from pydantic import Field
 
 from closedloop.core.model import Model, NonNegative, Number, Positive
+from closedloop.core.target import Parameter
 
 Share = Annotated[Number, Field(ge=0, le=1)]
 
@@ -24,6 +25,12 @@ class SimulationSettings(Model):
     """P20-N40 at the best target and the protocol's intensity."""
     variability: Annotated[NonNegative, Field(le=2)] = 0.1
     """Trial-to-trial SD of the TEP's size, as a fraction of it."""
+    tuning: Share = 1.0
+    """How much of its usual dependence on orientation the TEP has. 0: a flat curve."""
+    dipole_offset_mm: Annotated[NonNegative, Field(le=60)] = 10.0
+    """Distance of the TEP's source from the point under the coil."""
+    latency_shift_s: Annotated[Number, Field(ge=-0.01, le=0.02)] = 0.0
+    """Added to the early TEP's latencies."""
     mu: NonNegative | None = None
     """Size of the motor network's mu rhythm, against the background. Unset: 1, or 0 on a recording."""
     coupling: tuple[Share, Share] = (0.1, 0.98)
@@ -38,9 +45,17 @@ class SimulationSettings(Model):
     """Size of the decay artefact."""
     muscle_uv: NonNegative = 20.0
     """Size of the scalp muscle's twitch, at its own best orientation."""
+    muscle_s: Annotated[Number, Field(ge=0.001, le=0.05)] = 0.006
+    """The twitch's time constant."""
+    muscle_turn_deg: Number | None = None
+    """Its best orientation, from the brain's. Unset: drawn from the seed."""
+    loose_uv: NonNegative = 0.0
+    """Noise that comes and goes, every few seconds in another electrode."""
     blinks_per_min: NonNegative = 2.0
     """Rate of blinks."""
     mains_uv: NonNegative = 1.0
     """Amplitude of the mains hum."""
     mains_hz: Positive = 50.0
     """Frequency of the mains."""
+    grid: dict[Parameter, Positive] = {}
+    """The steps that the simulated coil declares, such as `{ x_mm = 1, y_mm = 1 }`."""

@@ -2,13 +2,9 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from closedloop.core.model import Count, Model, NonNegative, Number, Positive, Span
-
-
-def _as_list(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
+from closedloop.core.model import Count, Model, NonNegative, Number, OneOrMany, Positive, Span
 
 
 def _rising(band_hz: tuple[float, float]) -> tuple[float, float]:
@@ -20,7 +16,7 @@ def _rising(band_hz: tuple[float, float]) -> tuple[float, float]:
 Band = Annotated[tuple[Number, Number], AfterValidator(_rising)]
 Quantile = Annotated[Number, Field(ge=0, lt=1)]
 Window = Annotated[Number, Field(ge=0.2, le=4)]
-States = Annotated[tuple[Literal["high", "low", "any"], ...], BeforeValidator(_as_list), Field(min_length=1)]
+States = Annotated[tuple[Literal["high", "low", "any"], ...], OneOrMany, Field(min_length=1)]
 
 
 class SignalSettings(Model):
@@ -70,9 +66,7 @@ class PhaseSettings(Model):
     """Where `"auto"` looks for the peak."""
     min_snr_db: Number = 5.0
     """Warn when the peak stands less than this above the aperiodic background."""
-    target_deg: Annotated[tuple[Number | Literal["random"], ...], BeforeValidator(_as_list), Field(min_length=1)] = (
-        180.0,
-    )
+    target_deg: Annotated[tuple[Number | Literal["random"], ...], OneOrMany, Field(min_length=1)] = (180.0,)
     """0 is the positive peak and 180 the trough. A list is shuffled, and may hold `"random"` as a control."""
     method: Literal["learned", "ar"] = "learned"
     """A filter fitted to this person's calibration, or the published autoregressive forecast."""

@@ -97,6 +97,9 @@ class BaseGate:
     def deal(self, condition: Any, rng: np.random.Generator) -> None:
         self.condition, self.gave_up = condition, False
 
+    def aim(self, phase_deg: float) -> None:
+        """A search has chosen this trial's phase."""
+
     def update(self) -> None:
         """Called after each hop, away from the decision."""
 

@@ -39,6 +39,9 @@ class PhaseGate(BaseGate):
         # The control gets a drawn phase through the same gate, so that its amplitudes match the others'.
         self._target_deg = float(rng.uniform(0, 360) if condition == "random" else condition % 360)
 
+    def aim(self, phase_deg: float) -> None:
+        self.condition, self._target_deg = "searched", phase_deg
+
     def update(self) -> None:
         monitor = self.monitor
         if monitor.is_due(SAMPLING_S) and not monitor.spoilt(monitor.end, self.window_s):
@@ -57,7 +60,7 @@ class PhaseGate(BaseGate):
         return fire_s + (self._target_deg - phase_deg) % 360 / (360 * model.frequency_hz)
 
     def states(self, fire_s: float) -> Values:
-        condition = self.condition if self.condition == "random" else self._target_deg
+        condition = self.condition if isinstance(self.condition, str) else self._target_deg
         return {"phase_condition": condition, "phase_target_deg": self._target_deg, "amplitude_uv": self._amplitude_uv}
 
     def _forecast(self, end: int) -> complex:

@@ -1,0 +1,82 @@
+"""The search over any parameters, which stops on the posterior of its optimum."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+from closedloop.core.limits import DeviceInfo
+from closedloop.core.protocol import Config
+from closedloop.core.records import Best, Curve, Trial
+from closedloop.core.settings.stimulation import SearchSettings
+from closedloop.search import acquisition
+from closedloop.search.belief import Belief, Observations, robust_belief
+from closedloop.search.estimate import Estimate
+from closedloop.search.kernels import shapes
+from closedloop.search.plan import Plan
+from closedloop.search.scale import modelled
+from closedloop.search.space import Space
+
+_DRAWS = 500
+_FEWEST_TO_FIT = 3
+
+
+def observe(space: Space, trials: Sequence[Trial], settings: SearchSettings) -> Observations:
+    """On the scale on which the search looks for a maximum."""
+    values = modelled(settings, np.array([trial.response for trial in trials], float))
+    sds = np.array([trial.values.get("response_sd") or 0.0 for trial in trials], float)
+    known = bool(sds.all()) and settings.log_floor is None
+    phases = np.radians([np.nan if trial.phase_deg is None else trial.phase_deg for trial in trials])
+    covariates = np.nan_to_num(np.c_[np.cos(phases), np.sin(phases)])[:, : 2 * settings.phase_covariate]
+    usual = float(np.median(sds)) if known else None
+    variances = (sds / usual) ** 2 if usual else np.ones(len(trials))
+    return Observations(space.points(trials), values, variances, covariates, usual)
+
+
+class BayesianSearch:
+    def __init__(self, space: Space, device: DeviceInfo, settings: SearchSettings, rng: np.random.Generator) -> None:
+        self._space, self._device = space, device
+        self._shapes = shapes(space.axes, harmonic=settings.harmonic)
+        self._opening, self._seed = acquisition.opening(space, rng), int(rng.integers(2**31))
+
+    def plan(self, given: Sequence[Trial], config: Config) -> Plan:
+        settings, space = config.search, self._space
+        accepted = [trial for trial in given if trial.accepted]
+        count = len(accepted if settings.count == "accepted" else given)
+        progress, spent = count / settings.max_pulses, "max_pulses" if count >= settings.max_pulses else ""
+        within_reach = self._up_to(given[-1].intensity + settings.max_rise if given else 0.0)
+        wish = self._opening[min(len(accepted), len(self._opening) - 1)]
+        point = acquisition.nearest_allowed(space, wish, within_reach)
+        if len(accepted) < _FEWEST_TO_FIT:
+            values = space.values(int(space.points(given[-1:])[0]) if given else point)
+            guess = Best(
+                **dict(space.target(values)), reliable=False, doubt="too few trials", searched=settings.parameters
+            )
+            return self._pulse(point, progress, spent, best=guess)
+        rng = np.random.default_rng([self._seed, len(given)])
+        belief = (robust_belief if settings.robust else Belief)(self._shapes, observe(space, accepted, settings))
+        surfaces, tried = belief.draw(_DRAWS, rng), self._up_to(max(trial.intensity for trial in given))
+        estimate = Estimate(space, settings, belief, surfaces, tried)
+        if len(accepted) >= len(self._opening):
+            point = acquisition.by_knowledge_gradient(surfaces, *estimate.prospects(within_reach), belief.noise_sd, rng)
+        converged = count >= settings.min_pulses and estimate.is_settled()
+        return self._pulse(
+            point,
+            progress,
+            "converged" if converged else spent,
+            best=estimate.best(self._device),
+            curve=estimate.curve(),
+        )
+
+    def _up_to(self, intensity: float) -> Array:
+        """The allowed points up to that intensity, and at least those at the lowest."""
+        space, axis = self._space, self._space.axis("intensity")
+        if axis is None:
+            return space.allowed
+        return np.asarray(space.allowed & (space.along(axis) <= max(intensity + 1e-9, axis.values[0])))
+
+    def _pulse(self, point: int, progress: float, stop_reason: str, *, best: Best, curve: Curve | None = None) -> Plan:
+        values = self._space.values(point)
+        return Plan(
+            self._space.target(values), progress, stop_reason, phase_deg=values.get("phase_deg"), best=best, curve=curve
+        )

@@ -1,0 +1,67 @@
+"""From surfaces drawn from the posterior to the best target and its uncertainty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+from closedloop.search.gradient import first_best
+from closedloop.search.space import Axis, Space
+
+
+@dataclass(frozen=True)
+class Optimum:
+    point: int
+    """The grid's nearest."""
+    values: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    """Each holds the optimum with 90% probability."""
+    errors: dict[str, float]
+    """Expected absolute errors."""
+
+
+def highest(surfaces: Array, among: Array) -> Array:
+    """For each surface, its highest point of those marked."""
+    points = np.flatnonzero(among)
+    return np.asarray(points[(surfaces if among.all() else surfaces[:, points]).argmax(axis=1)])
+
+
+def lowest_reaching(space: Space, axis: Axis, surfaces: Array, among: Array, level: float) -> tuple[Array, Array]:
+    """For each surface, the best point at the lowest intensity that reaches `level`; and whether any does."""
+    along = space.along(axis)
+    best = np.array([highest(surfaces, among & (along == value)) for value in np.unique(along[among])]).T
+    reached = np.take_along_axis(surfaces, best, axis=1) >= level
+    first = np.where(reached.any(axis=1), reached.argmax(axis=1), -1)
+    return best[np.arange(len(best)), first], np.asarray(reached.any(axis=1))
+
+
+def peak(mean: Array, among: Array) -> int:
+    return int(np.flatnonzero(among)[first_best(mean[among])])
+
+
+def near_half(space: Space, point: int) -> Array:
+    """The points whose orientation lies within 90° of that point's."""
+    axis = space.axis("orientation_deg")
+    if axis is None:
+        return np.ones(len(space.allowed), bool)
+    return np.asarray(np.abs(axis.offsets(space.along(axis), space.along(axis)[point])) <= 90)
+
+
+def summarise(space: Space, optima: Array, guess: int, among: Array) -> Optimum:
+    """`optima` are the draws' own. Angles are unwrapped around the point `guess`."""
+    values, intervals, errors = {}, {}, {}
+    distance = np.where(among, 0.0, np.inf)
+    for axis in space.axes:
+        along, step = space.along(axis), float(axis.values[1] - axis.values[0])
+        # A draw's optimum stands for its whole cell of the grid.
+        drawn = np.sort(along[guess] + axis.offsets(along[optima], along[guess]))
+        first, last = np.searchsorted(drawn, drawn), np.searchsorted(drawn, drawn, "right")
+        drawn = drawn + step * ((np.arange(len(drawn)) - first + 0.5) / (last - first) - 0.5)
+        if not axis.periodic:
+            drawn = np.clip(drawn, along[among].min(), along[among].max())
+        low, middle, high = np.quantile(drawn, [0.05, 0.5, 0.95]).tolist()
+        turns = 360 * (middle // 360) * axis.periodic
+        values[axis.name], intervals[axis.name] = middle - turns, (low - turns, high - turns)
+        errors[axis.name] = float(np.abs(drawn - middle).mean())
+        distance = distance + (axis.offsets(along, middle) / step) ** 2
+    return Optimum(first_best(-np.minimum(distance, 1e12)), values, intervals, errors)

@@ -1,0 +1,52 @@
+"""The resting motor threshold, by a Bayesian staircase: each pulse goes to the posterior's median."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import logsumexp, ndtr
+
+from closedloop.core.arrays import Array
+from closedloop.core.protocol import Config
+from closedloop.core.records import Threshold, Trial
+from closedloop.core.target import Target
+from closedloop.search.gradient import first_best
+from closedloop.search.plan import Plan
+
+_SPREADS = np.array([0.04, 0.07, 0.11])  # of the psychometric curve, as shares of the threshold
+_LAPSE = 0.02
+_BEYOND = 1.25  # the threshold may lie outside the range, and that must show
+
+
+class Staircase:
+    def __init__(self, base: Target, intensities: Array) -> None:
+        self._base, self._intensities = base, intensities
+        self._thresholds = np.linspace(intensities[0] / _BEYOND, intensities[-1] * _BEYOND, 600)
+
+    def plan(self, given: Sequence[Trial], config: Config) -> Plan:
+        settings, levels = config.threshold, self._intensities
+        low, middle, high = self._quantiles([trial for trial in given if trial.accepted], config.mep.present_uv)
+        inside, narrow = levels[0] <= middle <= levels[-1], high - low <= 2 * settings.precision * middle
+        found = Threshold(
+            intensity=middle,
+            interval=(low, high),
+            reliable=bool(inside and high - low <= 0.3 * middle),
+            pulses=len(given),
+        )
+        allowed = levels[levels <= given[-1].intensity + settings.max_rise + 1e-9] if given else levels[:1]
+        target = self._base.replace(intensity=float(allowed[first_best(-abs(allowed - middle))]))
+        stop_reason = "max_pulses" if len(given) >= settings.max_pulses else ""
+        if len(given) >= settings.min_pulses and (low > levels[-1] or high < levels[0]):
+            stop_reason = "out_of_range"
+        elif len(given) >= settings.min_pulses and narrow and inside:
+            stop_reason = "converged"
+        return Plan(target, len(given) / settings.max_pulses, stop_reason, threshold=found)
+
+    def _quantiles(self, trials: Sequence[Trial], present_uv: float) -> list[float]:
+        intensities = np.array([trial.intensity for trial in trials])
+        signs = np.array([1 if (trial.response or 0) >= present_uv else -1 for trial in trials])
+        z = signs * (intensities / self._thresholds[:, None, None] - 1) / _SPREADS[:, None]
+        log = logsumexp(np.log(_LAPSE + (1 - 2 * _LAPSE) * ndtr(z)).sum(axis=2), axis=1)
+        quantiles: list[float] = np.interp(
+            [0.05, 0.5, 0.95], np.cumsum(np.exp(log - logsumexp(log))), self._thresholds
+        ).tolist()
+        return quantiles
