@@ -60,7 +60,7 @@ TABLES = {
     },
     "parts": {name: (OURS, after(14) | settings) for name, settings in PARTS.items()},
     "hurt": {
-        f"{name}: {which}": (preset, after(20) | settings)
+        f"{name}: {which}": (preset, after(14) | settings)
         for name, settings in HURT.items()
         for which, preset in (("published", PUBLISHED), ("ours", OURS))
     },
@@ -97,7 +97,7 @@ def search(case: tuple[str, dict, Path, int]) -> tuple[float, ...]:
 
 def main() -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--searches", type=int, default=128)
+    parser.add_argument("--searches", type=int, default=104)
     parser.add_argument("--group", choices=list(GROUPS), default="held-out")
     parser.add_argument("--tables", nargs="+", choices=list(TABLES), default=list(TABLES))
     parser.add_argument("--rows", nargs="+", default=[""], help="only those whose name holds one of these")

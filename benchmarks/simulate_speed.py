@@ -21,7 +21,7 @@ def main() -> None:
     closedloop.simulate(closedloop.load_config("tep-orientation-tervo", {"search.max_pulses": 1}))  # imports
     rows = {
         preset: {"times_real_time": speed(preset, False), "with_out": speed(preset, True)}
-        for preset in ("tep-orientation-tervo",)
+        for preset in ("tep-orientation-tervo", "tep-orientation")
     }
     common.report(rows, arguments.json)
 

@@ -1,7 +1,7 @@
-"""From an epoch's last sample to the next target: 64 channels, 5 kHz, 360 candidates.
+"""From an epoch's last sample to the next target: 64 channels at 5 kHz, over a search of 60 pulses.
 
-The peer is what a lab would assemble: MNE for the epoch, scikit-learn for the posterior, and the knowledge
-gradient by its usual stack algorithm.
+The peer is the published search as a lab would assemble it: MNE for the epoch, scikit-learn for the posterior, and
+the knowledge gradient by its usual stack algorithm.
 """
 
 import time
@@ -16,6 +16,15 @@ from sklearn.gaussian_process.kernels import ExpSineSquared
 import closedloop
 from closedloop.engine.engine import Engine
 from closedloop.engine.io import JobDone
+from simulators.background import CAP
+
+SIXTY = {"search.min_pulses": 60, "search.max_pulses": 60}
+THREE = {"search.parameters": ["x_mm", "y_mm", "orientation_deg"]}
+
+
+def dense_cap() -> list[str]:
+    names = mne.channels.make_standard_montage("colin27_1005").ch_names
+    return [*CAP, *[name for name in names if name.endswith("h")][::2][:64]]
 
 
 def time_slow_path(preset: str, overrides: dict[str, object]) -> list[float]:
@@ -71,6 +80,12 @@ def main() -> None:
     times_ms = {
         "peer": [peer(rng) for _ in range(20)],
         "tep-orientation-tervo": time_slow_path("tep-orientation-tervo", {"search.min_pulses": 60}),
+        "tep-orientation": time_slow_path("tep-orientation", SIXTY),
+        "three parameters": time_slow_path("tep-orientation", SIXTY | THREE),
+        "three parameters, 128 channels": time_slow_path(
+            "tep-orientation", SIXTY | THREE | {"simulation.channels": dense_cap()}
+        ),
+        "mep-hotspot": time_slow_path("mep-hotspot", {**SIXTY, "safety.max_pulses": 60}),
     }
     peer_ms = np.median(times_ms["peer"])
     rows = {

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from closedloop.core.records import Best, Result, Trial
     from closedloop.core.subject import Subject
     from closedloop.core.target import Target
+    from closedloop.offline.repeats import repeat
     from closedloop.offline.replay import replay
     from closedloop.offline.simulate import simulate
     from closedloop.offline.verify import verify
@@ -33,6 +34,7 @@ __all__ = [
     "Window",
     "load_config",
     "load_session",
+    "repeat",
     "replay",
     "simulate",
     "verify",
@@ -52,6 +54,7 @@ _HOMES = {
     "Window": "core.extensions",
     "load_config": "core.config",
     "load_session": "session.reader",
+    "repeat": "offline.repeats",
     "replay": "offline.replay",
     "simulate": "offline.simulate",
     "verify": "offline.verify",

@@ -29,7 +29,8 @@ class Mep:
         drive = aim * target.intensity / self.threshold * (1 + excitability + _DRIVE_SD * rng.standard_normal())
         return float(_LARGEST_UV / (1 + (_LARGEST_UV / _THRESHOLD_UV - 1) * np.exp((1 - drive) / _SLOPE)))
 
-    def wave(self, time_s: Array) -> Array:
-        """Biphasic, with a peak-to-peak of 1."""
-        cycle = np.clip((time_s - self.latency_s) / 0.016, 0, 1)
-        return np.asarray(-np.sin(2 * np.pi * cycle) * np.sin(np.pi * cycle) ** 0.5 / 1.755)
+
+def biphasic(since_s: Array) -> Array:
+    """An MEP with a peak-to-peak of 1."""
+    cycle = np.clip(since_s / 0.016, 0, 1)
+    return np.asarray(-np.sin(2 * np.pi * cycle) * np.sin(np.pi * cycle) ** 0.5 / 1.755)

@@ -13,9 +13,10 @@ from closedloop.core.target import Target
 from closedloop.dsp import head
 from simulators.artefacts import Artefacts
 from simulators.background import CAP, Player, recorded_loop, synthetic_loop
-from simulators.mep import Mep
+from simulators.mep import Mep, biphasic
 from simulators.network import Network
 from simulators.snr import background_scale
+from simulators.tape import Tape
 from simulators.tep import DURATION_S, Tep, recruitment
 
 _AMPLIFIER_NOISE_UV = 0.5
@@ -47,28 +48,15 @@ class VirtualSubject:
         rhythm = self._mu_uv * self.network.eeg(np.arange(loop.data.shape[1]) / loop.rate_hz).T if mu else 0.0
         self._scale = background_scale(replace(loop, data=loop.data + rhythm), self._tep, settings, person)
         self._player = Player(loop, self.rate_hz, int(person.integers(loop.data.shape[1])))
-        self._position = self._announced = 0
-        self._pulsed = False
-        self._ahead: Array = np.empty((0, len(self.channels)), np.float32)
-        self._transients: list[tuple[int, Array]] = []
+        self._tape = Tape(len(self.channels), self._next_piece)
+        self._announced_s, self._pulsed = 0.0, False
 
     def read(self, n_samples: int) -> Array:
-        while len(self._ahead) < n_samples:
-            self._ahead = np.concatenate([self._ahead, self._next_piece(self._position + len(self._ahead))])
-        samples, self._ahead = self._ahead[:n_samples].copy(), self._ahead[n_samples:]
-        start, self._position = self._position, self._position + n_samples
-        for first, values in self._transients:
-            low, high = max(first, start), min(first + len(values), self._position)
-            if low < high:
-                samples[low - start : high - start, : values.shape[1]] += values[low - first : high - first]
-        self._transients = [
-            (first, values) for first, values in self._transients if first + len(values) > self._position
-        ]
-        return samples
+        return self._tape.read(n_samples)
 
     def markers(self) -> list[tuple[float, str]]:
-        start, self._announced = self._announced, self._position
-        return [(cue_s, "cue") for cue_s in self.network.cues_s(start / self.rate_hz, self._position / self.rate_hz)]
+        start_s, self._announced_s = self._announced_s, self._tape.position / self.rate_hz
+        return [(cue_s, "cue") for cue_s in self.network.cues_s(start_s, self._announced_s)]
 
     def stimulate(self, onset_s: float, target: Target) -> None:
         first, self._pulsed = round(onset_s * self.rate_hz), True
@@ -77,8 +65,10 @@ class VirtualSubject:
         eeg = early * self._tep.gain(target) * self._tep.early(time_s)
         eeg += late * recruitment(target.intensity) * self._tep.late(time_s)
         eeg += self._artefacts.of_pulse(time_s, target, self._evoked)
-        emg = self.mep.amplitude_uv(target, self._excitability(onset_s), self._evoked) * self.mep.wave(time_s)
-        self._transients.append((first, np.c_[eeg, emg, time_s - time_s[0] < _TRIGGER_S].astype(np.float32)))
+        emg = self.mep.amplitude_uv(target, self._excitability(onset_s), self._evoked) * biphasic(
+            time_s - self.mep.latency_s
+        )
+        self._tape.add(first, np.c_[eeg, emg, time_s - time_s[0] < _TRIGGER_S].astype(np.float32))
 
     def _excitability(self, onset_s: float) -> float:
         """Highest at the trough, and when the network is coupled."""
@@ -99,5 +89,5 @@ class VirtualSubject:
             piece[:, :-2] += self._artefacts.loose(time_s, self._ongoing)
         if self._ongoing.random() < self._settings.blinks_per_min / 60 * len(eeg) / self.rate_hz:
             first = start + int(self._ongoing.integers(len(eeg)))
-            self._transients.append((first, self._artefacts.blink(self.rate_hz, self._ongoing)))
+            self._tape.add(first, self._artefacts.blink(self.rate_hz, self._ongoing))
         return piece

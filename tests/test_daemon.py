@@ -180,7 +180,7 @@ def test_the_demo_runs_three_processes_and_leaves_a_session_that_verifies(proces
     children = psutil.Process(demo.pid).children(recursive=True)
     assert sorted(child.cmdline()[4] for child in children) == ["driver", "lab", "run"]
     assert demo.wait(90) == 0
-    for said in ("found orientation", "true orientation", "safety.min_interval_s=1.1", "tep.reject_uv="):
+    for said in ("found UNRELIABLE", "true orientation", "safety.min_interval_s=1.1", "tep.reject_uv="):
         assert said in demo.log.read_text()
     assert not any(child.is_running() for child in children)
     assert verify(processes.out).ok

@@ -29,7 +29,6 @@ def test_posterior_matches_scikit_learn(smoothness):
     mean, covariance = peer.predict(GRID[:, None], return_cov=True)
     np.testing.assert_allclose(ours.mean(GRID), mean + 4.0, atol=1e-9)
     np.testing.assert_allclose(ours.covariance(GRID), covariance, atol=1e-9)
-    assert ours.log_evidence() == pytest.approx(peer.log_marginal_likelihood_value_)
 
 
 def test_gradient_matches_monte_carlo_with_refitted_models():

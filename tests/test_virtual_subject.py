@@ -13,7 +13,15 @@ SMALL_CAP = ["Fp1", "F3", "Fz", "F4", "FC1", "T7", "C3", "Cz", "C4", "P3", "Pz",
 def evoked(overrides=(), **changes):
     """What a pulse adds, as the difference between two subjects that are alike."""
     silent = {"simulation.artefact_uv": 0, "simulation.decay_uv": 0, "simulation.muscle_uv": 0}
-    settings = config({"simulation.channels": SMALL_CAP, "simulation.variability": 0, **silent, **dict(overrides)})
+    settings = config(
+        {
+            "simulation.channels": SMALL_CAP,
+            "simulation.variability": 0,
+            "simulation.muscle_turn_deg": 0,
+            **silent,
+            **dict(overrides),
+        }
+    )
     pulsed, resting = VirtualSubject(settings), VirtualSubject(settings)
     turn = changes.pop("turn_deg", 0)
     pulsed.stimulate(

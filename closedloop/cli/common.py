@@ -1,6 +1,7 @@
 """Options and output that several commands share."""
 
 import json
+import sys
 from collections.abc import Sequence
 from datetime import datetime
 from pathlib import Path
@@ -12,10 +13,10 @@ from closedloop.core.errors import ClosedLoopError, InputError
 
 if TYPE_CHECKING:
     from closedloop.core.protocol import Config
-    from closedloop.core.records import Summary
+    from closedloop.core.records import Event, Summary, Trial
     from closedloop.core.target import Target
 
-DEFAULT_PRESET = "tep-orientation-tervo"
+DEFAULT_PRESET = "tep-orientation"
 PATH = click.Path(path_type=Path)
 
 set_option = click.option(
@@ -41,9 +42,23 @@ def session_folder(out: Path | None) -> Path:
     return out or Path("sessions") / datetime.now().strftime("%Y-%m-%d_%H%M%S")
 
 
-def show_result(summary: "Summary", folder: Path | None, as_json: bool, truth: "Target | None" = None) -> None:
+def show_progress(record: "Trial | Event") -> None:
+    """Warnings always; the rest only for a person who is watching."""
+    from closedloop.core.wording import describe
+
+    if sys.stderr.isatty() or getattr(record, "kind", "") in ("warning", "info"):
+        click.echo(describe(record), err=True)
+
+
+def show_result(
+    summary: "Summary",
+    folder: Path | None,
+    as_json: bool,
+    truth: "Target | None" = None,
+    config: "Config | None" = None,
+) -> None:
     """Print the outcome, and fail if the session did."""
-    from closedloop.core.wording import describe_summary
+    from closedloop.core.wording import describe_summary, describe_truth
 
     if summary.stop_reason == "bad_input":
         raise InputError(summary.detail)
@@ -51,6 +66,7 @@ def show_result(summary: "Summary", folder: Path | None, as_json: bool, truth: "
         extra = {"session": str(folder) if folder else None, "truth": truth.model_dump() if truth else None}
         click.echo(json.dumps(summary.model_dump(mode="json", exclude={"type"}) | extra))
     else:
-        click.echo("\n".join([*describe_summary(summary, truth), *([f"session: {folder}"] if folder else [])]))
+        compared = describe_truth(summary, truth, config.search) if truth and config else []
+        click.echo("\n".join([*describe_summary(summary), *compared, *([f"session: {folder}"] if folder else [])]))
     if summary.stop_reason == "fault":
         raise ClosedLoopError(summary.detail)

@@ -95,7 +95,8 @@ def demo(
     stop, folder = stop_event(), common.session_folder(out)
     check_free(folder)
     changes = [f"{key}={value}" for key, value in shortcuts(config, parse_overrides(assignments), background).items()]
-    seed = common.load(config, assignments).seed_or(seed)
+    settings = common.load(config, assignments)
+    seed = settings.seed_or(seed)
     processes = Demo(config, [*changes, *assignments], background=background, seed=seed, folder=folder)
     interactive = is_terminal() and not no_browser
     if changes:
@@ -104,7 +105,7 @@ def demo(
     with live_view(processes.client, stop) if interactive else nullcontext(_line_printer()) as show:
         processes.run(stop, show, give_up=not interactive)
     if (folder / "summary.json").exists():
-        common.show_result(load_session(folder).summary, folder, as_json, processes.truth)
+        common.show_result(load_session(folder).summary, folder, as_json, processes.truth, settings)
     if stop.is_set():
         raise ClosedLoopError("the demo was interrupted")
 

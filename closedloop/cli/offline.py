@@ -1,48 +1,12 @@
 """Commands that need no stream and no driver."""
 
 import json
-import sys
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import click
 
 from closedloop.cli import common
 from closedloop.core.errors import ClosedLoopError, InputError
-
-if TYPE_CHECKING:
-    from closedloop.core.records import Event, Trial
-
-
-def _progress(record: "Trial | Event") -> None:
-    """Warnings always; the rest only for a person who is watching."""
-    from closedloop.core.wording import describe
-
-    if sys.stderr.isatty() or getattr(record, "kind", "") in ("warning", "info"):
-        click.echo(describe(record), err=True)
-
-
-@click.command()
-@click.argument("config")
-@common.background_option
-@common.seed_option
-@common.out_option
-@common.set_option
-@common.json_option
-def simulate(
-    config: str,
-    background: Path | None,
-    seed: int | None,
-    out: Path | None,
-    assignments: tuple[str, ...],
-    as_json: bool,
-) -> None:
-    """Run a session on the virtual subject, in virtual time. Nothing is written without --out."""
-    settings = common.load(config, assignments)
-    from closedloop.offline.simulate import simulate
-
-    result = simulate(settings, background=background, seed=seed, out=out, watch=_progress)
-    common.show_result(result.summary, result.folder, as_json, result.truth)
 
 
 @click.command()
@@ -77,7 +41,7 @@ def replay(
     settings = common.load(config, assignments) if config else None
     if settings is None and assignments and source.is_dir():
         settings = with_overrides(read_header(source).settings, parse_overrides(assignments))
-    result = replay(source, settings, seed=seed, out=out, watch=_progress)
+    result = replay(source, settings, seed=seed, out=out, watch=common.show_progress)
     common.show_result(result.summary, result.folder, as_json)
 
 
@@ -128,4 +92,4 @@ def inspect(source: Path, as_json: bool) -> None:
     click.echo("\n".join(describe_summary(session.summary)) if session else f"{len(recording.markers)} markers")
 
 
-COMMANDS = (simulate, replay, check, inspect)
+COMMANDS = (replay, check, inspect)

@@ -6,7 +6,7 @@ from rich.text import Text
 
 from closedloop.console.plot import plot
 from closedloop.core.status import Health, Status
-from closedloop.core.wording import describe_best, outcome, printable
+from closedloop.core.wording import describe_best, describe_threshold, outcome, printable
 
 KEYS = "SPACE or d disarm   a arm   s start   p pause   r resume   x stop   q quit"
 
@@ -38,6 +38,8 @@ def lines(status: Status) -> list[Text]:
         shown.append(_text(status.calibration))
     if status.best:
         shown.append(_text(f"estimate {describe_best(status.best)}", "bold" if status.best.reliable else "yellow"))
+    if status.threshold:
+        shown.append(_text(describe_threshold(status.threshold), "bold" if status.threshold.reliable else "yellow"))
     return shown + [_text(f"warning: {warning}", "yellow") for warning in status.warnings[-2:]]
 
 

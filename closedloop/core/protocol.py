@@ -162,10 +162,12 @@ class Config(Model):
             if stage.when or (stage.kind == "stimulation" and (self.follows_rhythm or matched)):
                 if all(earlier.kind != "calibration" for earlier in self.stages[:number]):
                     raise ValueError(f"stages.{number} learns from resting EEG, and needs a calibration before it")
-                if self.calibration.duration_s < _SHORTEST_FIT_S and not self.calibration.file:
-                    raise ValueError(
-                        f"gates and the matched filter need a calibration.duration_s of at least {_SHORTEST_FIT_S:g}"
-                    )
+        if (
+            (self.gates or self.follows_rhythm)
+            and self.calibration.duration_s < _SHORTEST_FIT_S
+            and not self.calibration.file
+        ):
+            raise ValueError(f"brain states need a calibration.duration_s of at least {_SHORTEST_FIT_S:g}")
         known = MOTOR_NETWORK | self.signals
         for name in self._signal_names:
             if name not in known and name != "phase.weights":
@@ -201,6 +203,11 @@ class Config(Model):
     @property
     def stimulations(self) -> list[Stage]:
         return [stage for stage in self.stages if stage.kind == "stimulation"]
+
+    def steered_by(self, stage: Stage) -> tuple[str, ...]:
+        """The parameters that change from pulse to pulse."""
+        steered = {"map": ("orientation_deg",), "search": self.search.parameters, "threshold": ("intensity",)}
+        return steered.get(stage.where, ())
 
     def seed_or(self, seed: int | None) -> int:
         """The seed of a simulation: the one given, else the protocol's, else 0."""

@@ -1,8 +1,10 @@
 """Records as lines of text for people."""
 
-from closedloop.core.records import Best, Event, Summary, Trial
+from closedloop.core.misses import misses
+from closedloop.core.records import Best, Event, Summary, Threshold, Trial
 from closedloop.core.rest import CalibrationReport
-from closedloop.core.target import Target, wrap_deg
+from closedloop.core.settings.stimulation import SearchSettings
+from closedloop.core.target import Target
 
 
 def printable(text: str) -> str:
@@ -13,9 +15,7 @@ def printable(text: str) -> str:
 def describe(record: Trial | Event) -> str:
     if isinstance(record, Event):
         return printable(f"{record.onset:7.1f} s  {record.kind}: {record.text}")
-    return printable(
-        f"{record.onset:7.1f} s  pulse {record.attempt} at {record.orientation_deg:.0f}°: {outcome(record)}"
-    )
+    return printable(f"{record.onset:7.1f} s  pulse {record.attempt} at {describe_target(record)}: {outcome(record)}")
 
 
 def outcome(trial: Trial) -> str:
@@ -35,19 +35,45 @@ def describe_calibration(report: CalibrationReport) -> str:
     return f"{rhythm}; expect a phase error of {report.phase_error_deg:.0f}°"
 
 
+def describe_target(target: Target) -> str:
+    place = f", x {target.x_mm:.0f} mm, y {target.y_mm:.0f} mm" if target.x_mm or target.y_mm else ""
+    return f"{target.orientation_deg:.0f}°{place}, intensity {target.intensity:.4g}"
+
+
 def describe_best(best: Best) -> str:
-    text = f"{best.orientation_deg:.1f}°"
-    if best.interval_deg:
-        low_deg, high_deg = best.interval_deg
-        text += f" (90% interval {low_deg % 360:.0f}° to {high_deg % 360:.0f}°)"
-    return text if best.reliable else f"{text}, UNRELIABLE"
+    parts = [_estimate(name, getattr(best, name), best.intervals.get(name)) for name in best.searched]
+    doubt = f"UNRELIABLE ({best.doubt}): " if best.doubt else "UNRELIABLE: "
+    return ("" if best.reliable else doubt) + "; ".join(parts)
 
 
-def describe_summary(summary: Summary, truth: Target | None = None) -> list[str]:
+def describe_threshold(threshold: Threshold) -> str:
+    text = _estimate("intensity", threshold.intensity, threshold.interval)
+    return f"motor threshold: {'' if threshold.reliable else 'UNRELIABLE: '}{text}"
+
+
+def _estimate(name: str, value: float | None, interval: tuple[float, float] | None) -> str:
+    label, _, unit = name.partition("_")
+    if value is None:
+        return f"{label} unknown"
+    if unit == "deg":
+        span = interval and f"{interval[0] % 360:.0f}° to {interval[1] % 360:.0f}°"
+        text = f"{label} {value:.1f}°"
+    else:
+        span = interval and f"{interval[0]:.1f} to {interval[1]:.1f}"
+        text = f"{label} {value:.1f} {unit}".strip()
+    return f"{text} (90% interval {span})" if span else text
+
+
+def describe_summary(summary: Summary) -> list[str]:
     ending = summary.stop_reason + (f" ({summary.detail})" if summary.detail else "")
     lines = [f"{summary.pulses} pulses, {summary.accepted} accepted, in {summary.duration_s:.0f} s: {ending}"]
     if summary.best:
-        lines.append(f"found orientation: {describe_best(summary.best)}")
+        lines.append(f"found {describe_best(summary.best)}")
+    if summary.best and (other := summary.best.opposite):
+        place = _estimate("orientation_deg", other.orientation_deg, other.interval_deg)
+        lines.append(f"opposite maximum: {place}, the higher with probability {other.probability:.2f}")
+    if summary.threshold:
+        lines.append(describe_threshold(summary.threshold))
     if summary.map:
         snr = "unknown" if summary.map.snr is None else f"{summary.map.snr:.2f}"
         lines.append(f"map: maxima at {' and '.join(f'{angle:.0f}°' for angle in summary.map.maxima_deg)}, SNR {snr}")
@@ -58,14 +84,20 @@ def describe_summary(summary: Summary, truth: Target | None = None) -> list[str]
         )
     if summary.missed_cues:
         lines.append(f"{summary.missed_cues} cues got no pulse")
-    if truth and (summary.best or summary.map):
-        lines.append(_describe_truth(truth, summary.best))
     return [printable(line) for line in lines]
 
 
-def _describe_truth(truth: Target, best: Best | None) -> str:
-    opposite_deg = (truth.orientation_deg + 180) % 360
-    text = f"true orientation: {truth.orientation_deg:.1f}°, with a second maximum at {opposite_deg:.1f}°"
-    if best is None:
-        return text
-    return f"{text}; error to the nearer: {abs(wrap_deg(2 * (best.orientation_deg - truth.orientation_deg))) / 2:.1f}°"
+def describe_truth(summary: Summary, truth: Target, search: SearchSettings) -> list[str]:
+    errors, lines = misses(summary, truth, search), []
+    if summary.map or "error_deg" in errors:
+        text = f"true orientation: {truth.orientation_deg:.1f}°"
+        if search.either_way:
+            text += f", with a second maximum at {(truth.orientation_deg + 180) % 360:.1f}°"
+        if "error_deg" in errors:
+            text += f"; error{' to the nearer' * search.either_way}: {errors['error_deg']:.1f}°"
+        lines.append(text)
+    if "error_mm" in errors:
+        lines.append(f"true place: x {truth.x_mm:.1f} mm, y {truth.y_mm:.1f} mm; error: {errors['error_mm']:.1f} mm")
+    if summary.threshold:
+        lines.append(f"true motor threshold: {truth.intensity:.1f}; error: {errors['threshold_error_percent']:.1f}%")
+    return lines

@@ -66,8 +66,7 @@ def _check_stage(stage: Stage, context: Context) -> None:
         raise InputError(f"timing.interval_s: {reason}")
     if stage.sham and stage.sham_by == "driver" and not device.sham_coil:
         raise InputError(f"the {device.name} driver has no sham coil; set sham = 0, or see sham_by")
-    steered = {"map": ["orientation_deg"], "search": config.search.parameters, "threshold": ["intensity"]}
-    for name in steered.get(stage.where, ()):
+    for name in config.steered_by(stage):
         if name in PARAMETERS and name not in device.steers:
             raise InputError(f"a {stage.where} steers {name}, which the {device.name} driver cannot")
 

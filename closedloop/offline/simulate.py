@@ -24,11 +24,12 @@ def simulate(
     *,
     subject: Subject | None = None,
     background: str | Path | None = None,
+    from_session: str | Path | None = None,
     seed: int | None = None,
     out: str | Path | None = None,
     watch: Watcher | None = None,
 ) -> Result:
-    """Run a protocol on `subject`, or on the built-in one over `background`.
+    """Run a protocol on `subject`, on one made `from_session`, or on the built-in one over `background`.
 
     Nothing is written without `out`. `watch` is called with each trial and event.
     """
@@ -38,7 +39,12 @@ def simulate(
     if folder:
         check_free(folder)
     truth = None
-    if subject is None:
+    if from_session is not None:
+        if subject is not None or background is not None:
+            raise InputError("a session brings its own subject and background; give neither with it")
+        recorded = load_plugin("parts", "recorded_subject")(config, Path(from_session), seed=seed)
+        subject, truth = recorded, recorded.truth
+    elif subject is None:
         built_in = load_plugin("parts", "subject")(config, seed=seed, background=background)
         subject, truth = built_in, built_in.truth
     elif background is not None:

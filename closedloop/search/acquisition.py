@@ -44,3 +44,9 @@ def by_knowledge_gradient(
     sample = surfaces[:, points]
     gains = log_knowledge_gradient(sample.mean(axis=0), np.atleast_2d(np.cov(sample.T)), noise_sd**2)
     return int(points[among[points]][first_best(np.maximum(gains, -1e30)[among[points]])])
+
+
+def by_contrast(surfaces: Array, seen: Array, among: Array) -> int:
+    """The point of `among` that best tells a curve from a flat line: the one least like those measured."""
+    contrast = np.square(surfaces - surfaces[:, seen].mean(axis=1, keepdims=True)).mean(axis=0)
+    return int(np.flatnonzero(among)[first_best(contrast[among])])

@@ -58,15 +58,13 @@ class BayesianSearch:
         surfaces, tried = belief.draw(_DRAWS, rng), self._up_to(max(trial.intensity for trial in given))
         estimate = Estimate(space, settings, belief, surfaces, tried)
         if len(accepted) >= len(self._opening):
-            point = acquisition.by_knowledge_gradient(surfaces, *estimate.prospects(within_reach), belief.noise_sd, rng)
-        converged = count >= settings.min_pulses and estimate.is_settled()
-        return self._pulse(
-            point,
-            progress,
-            "converged" if converged else spent,
-            best=estimate.best(self._device),
-            curve=estimate.curve(),
-        )
+            optima, among = estimate.prospects(within_reach)
+            if estimate.needs_proof():
+                point = acquisition.by_contrast(surfaces, belief.seen.points, among)
+            else:
+                point = acquisition.by_knowledge_gradient(surfaces, optima, among, belief.noise_sd, rng)
+        stop_reason = (estimate.stop_reason() if count >= settings.min_pulses else "") or spent
+        return self._pulse(point, progress, stop_reason, best=estimate.best(self._device), curve=estimate.curve())
 
     def _up_to(self, intensity: float) -> Array:
         """The allowed points up to that intensity, and at least those at the lowest."""

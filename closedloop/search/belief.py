@@ -13,7 +13,8 @@ from closedloop.core.arrays import Array
 from closedloop.search.kernels import Shape
 
 _RATIOS = np.geomspace(0.1, 300, 28)
-_LOG_RATIO = (0.2, 1.2)  # mean and SD of its prior
+_RATIO = (1.2, 1.2)  # median and log SD of its prior
+_DEPTH = (0.4, 0.45)  # the same of the curve's SD over the mean response
 _MEAN_SD = 100.0  # as good as flat
 _OUTLIER_SDS = 2.5
 _FEWEST_TO_JUDGE = 6
@@ -47,8 +48,7 @@ class Belief:
             - (misfit + np.log(gains).sum(axis=2, keepdims=True)) / 2
             - (len(seen.values) - 1) * np.log(self._sds)
         )
-        ratio_prior = -(((np.log(_RATIOS) - _LOG_RATIO[0]) / _LOG_RATIO[1]) ** 2) / 2
-        curved = log[:, 1:] + (ratio_prior - logsumexp(ratio_prior))[:, None]
+        curved = log[:, 1:] + _ratio_prior(seen, self._sds)
         curved += np.log([shape.prior for shape in shapes])[:, None, None]
         self.log_odds = float(logsumexp(curved) - logsumexp(log[0, 0]))
         """Of a curve against a flat line."""
@@ -91,6 +91,19 @@ class Belief:
         mean, explained = ratio**2 * pulls @ shape.kernel(seen.points) + _MEAN_SD**2 * pulls.sum(axis=2, keepdims=True)
         mean, deviation = self._centre + sd * mean, sd * (prior - explained)
         return np.concatenate([mean + deviation, mean - deviation])
+
+
+def _ratio_prior(seen: Observations, sds: Array) -> Array:
+    """Its log, `(ratios, sds)`. Where 0 means no response, the curve is likely to be a fair share of the mean."""
+    density = _log_normal(_RATIOS[:, None], *_RATIO)
+    if seen.noise_sd is not None:
+        mean = max(float(np.average(seen.values, weights=1 / seen.variances)), seen.noise_sd / 2)
+        density = 0.15 * density + 0.85 * _log_normal(_RATIOS[:, None], _DEPTH[0] * mean / sds, _DEPTH[1])
+    return np.asarray(np.log(density / density.sum(axis=0)))
+
+
+def _log_normal(values: Array, median: Array | float, log_sd: float) -> Array:
+    return np.asarray(np.exp(-((np.log(values / median) / log_sd) ** 2) / 2) / log_sd)
 
 
 def _noise_prior(seen: Observations) -> tuple[Array, Array]:

@@ -12,9 +12,20 @@ from closedloop.search.scale import measured, modelled
 from closedloop.search.space import Axis, Space
 
 _RELIABLE_TRIALS = 6
-_RELIABLE_ODDS = 12.0  # however often one looks, a flat curve reaches these odds in at most 1 search of 12
+_RELIABLE_ODDS = 4.0
+_FLAT_ODDS = 20.0
 _RELIABLE_WIDTH = {"orientation_deg": 90.0, "phase_deg": 180.0, "x_mm": 20.0, "y_mm": 20.0, "intensity": np.inf}
 _SURE = 0.9
+
+
+def doubt_about(belief: Belief, intervals: dict[str, tuple[float, float]]) -> str:
+    """Why an estimate is not reliable, or an empty string."""
+    if len(belief.seen.values) < _RELIABLE_TRIALS:
+        return "too few trials"
+    if belief.log_odds < np.log(_RELIABLE_ODDS):
+        return "the response may be the same everywhere"
+    wide = [name for name, (low, high) in intervals.items() if high - low > _RELIABLE_WIDTH[name]]
+    return f"the interval of {wide[0]} is too wide" if wide else ""
 
 
 class Estimate:
@@ -43,12 +54,16 @@ class Estimate:
         among = within_reach & (along == level)
         return optimum.highest(self._surfaces, among), among
 
-    def is_settled(self) -> bool:
-        """An error falls as 1/√n, so one more pulse takes a share of 1/2n from it."""
-        settings, trials = self._settings, len(self._belief.seen.values)
-        worth = {"deg": settings.worth_deg, "mm": settings.worth_mm, "intensity": settings.worth_intensity}
-        gains = [error / (2 * trials) / worth[name.split("_")[-1]] for name, error in self._optimum.errors.items()]
-        return max(gains) < 1 and not self._doubt() and not self._held_back()
+    def stop_reason(self) -> str:
+        if self._held_back():
+            return ""
+        if self._belief.log_odds < -np.log(_FLAT_ODDS):
+            return "flat"
+        return "converged" if self._is_precise() and not self._doubt() else ""
+
+    def needs_proof(self) -> bool:
+        """The knowledge gradient dwells on a maximum's flanks, which place it well but look alike."""
+        return self._is_precise() and self._belief.log_odds < np.log(_RELIABLE_ODDS)
 
     def best(self, device: DeviceInfo) -> Best:
         found, space = self._optimum, self._space
@@ -78,6 +93,13 @@ class Estimate:
         low, middle, high = np.quantile(curves, [0.16, 0.5, 0.84], axis=0)
         return Curve(parameter=axis.name, at=axis.values.tolist(), mean=middle.tolist(), sd=((high - low) / 2).tolist())
 
+    def _is_precise(self) -> bool:
+        """An error falls as 1/√n, so one more pulse takes a share of 1/2n from it."""
+        settings, trials = self._settings, len(self._belief.seen.values)
+        worth = {"deg": settings.worth_deg, "mm": settings.worth_mm, "intensity": settings.worth_intensity}
+        gains = [error / (2 * trials) / worth[name.split("_")[-1]] for name, error in self._optimum.errors.items()]
+        return max(gains) < 1
+
     def _solve(self, among: Array) -> tuple[Array, Array]:
         settings = self._settings
         if settings.amplitude is None or self._intensity is None:
@@ -87,49 +109,36 @@ class Estimate:
 
     def _held_back(self) -> bool:
         """Whether a higher intensity, which `max_rise` has not allowed yet, may well be better."""
-        if self._settings.goal == "reach" or self._tried.sum() == self._space.allowed.sum():
+        if self._tried.sum() == self._space.allowed.sum():
             return False
+        if self._settings.goal == "reach":
+            return bool(self._reached.mean() < _SURE)
         return bool(self._tried[optimum.highest(self._surfaces, self._space.allowed)].mean() < _SURE)
 
     def _doubt(self) -> str:
-        if len(self._belief.seen.values) < _RELIABLE_TRIALS:
-            return "too few trials"
-        if self._belief.log_odds < np.log(_RELIABLE_ODDS):
-            return "the response may be the same everywhere"
-        if self._reached.mean() < _SURE:
-            return "the amplitude may not have been reached"
-        wide = [name for name, (low, high) in self._optimum.intervals.items() if high - low > _RELIABLE_WIDTH[name]]
-        return f"the interval of {wide[0]} is too wide" if wide else ""
+        unreached = "the amplitude may not have been reached" if self._reached.mean() < _SURE else ""
+        return unreached or doubt_about(self._belief, self._optimum.intervals)
 
     def _response(self, point: int) -> tuple[float, float]:
         low, middle, high = np.quantile(measured(self._settings, self._surfaces[:, point]), [0.16, 0.5, 0.84]).tolist()
         return middle, (high - low) / 2
 
     def _opposite(self) -> Opposite | None:
-        space, axis, among = self._space, self._space.axis("orientation_deg"), self._tried & ~self._half
+        space, axis, level = self._space, self._space.axis("orientation_deg"), self._tried
+        if self._intensity:
+            level = level & (space.along(self._intensity) == space.along(self._intensity)[self._optimum.point])
+        among = level & ~self._half
         if axis is None or not among.any():
             return None
-        if self._intensity:
-            among = among & (space.along(self._intensity) == space.along(self._intensity)[self._optimum.point])
         guess, optima = optimum.peak(self._mean, among), optimum.highest(self._surfaces, among)
         if _at_the_edge(axis, space.along(axis)[guess], space.along(axis)[among]):
             return None
-        found, rows = optimum.summarise(space, optima, guess, among), np.arange(len(optima))
-        rivals = optimum.highest(
-            self._surfaces,
-            self._half
-            & (
-                self._tried
-                if self._intensity is None
-                else space.along(self._intensity) == space.along(self._intensity)[guess]
-            )
-            & self._tried,
-        )
+        found = optimum.summarise(space, optima, guess, among)
         return Opposite(
             orientation_deg=found.values[axis.name],
             interval_deg=found.intervals[axis.name],
             response=self._response(found.point)[0],
-            probability=float(np.mean(self._surfaces[rows, optima] > self._surfaces[rows, rivals])),
+            probability=float(among[optimum.highest(self._surfaces, level)].mean()),
         )
 
 

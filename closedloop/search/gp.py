@@ -36,17 +36,3 @@ class Posterior:
     def covariance(self, at: Array) -> Array:
         explained = solve_triangular(self._factor, self._kernel(self._points, at), lower=True)
         return np.asarray(self._kernel(at, at) - explained.T @ explained)
-
-    def log_evidence(self) -> float:
-        misfit = self._whitened @ self._whitened + len(self._points) * np.log(2 * np.pi)
-        return float(-misfit / 2 - np.log(np.diag(self._factor)).sum())
-
-
-def draw(mean: Array, covariance: Array, count: int, rng: np.random.Generator) -> Array:
-    """Curves from a Gaussian, `(count, points)`.
-
-    Cholesky's factor is unique where eigenvectors are not, so another machine draws the same curves.
-    """
-    jitter = 1e-6 * np.trace(covariance) / len(mean) + 1e-12
-    factor = cholesky(covariance + jitter * np.eye(len(mean)), lower=True)
-    return np.asarray(mean + rng.standard_normal((count, len(mean))) @ factor.T)

@@ -9,15 +9,18 @@ from closedloop.core.protocol import Config
 from closedloop.core.records import Best, Curve, Trial
 from closedloop.core.settings.stimulation import SearchSettings
 from closedloop.core.target import Target, wrap_deg
-from closedloop.search.gp import Posterior, draw, periodic_kernel
+from closedloop.search.belief import Belief, Observations
+from closedloop.search.estimate import doubt_about
+from closedloop.search.gp import Posterior, periodic_kernel
 from closedloop.search.gradient import first_best, log_knowledge_gradient
+from closedloop.search.kernels import shapes
+from closedloop.search.optimum import highest
 from closedloop.search.plan import Plan
+from closedloop.search.space import Axis
 
 _ESTIMATE_GRID_DEG = np.arange(0, 360, 0.25)
 _COARSE_GRID_DEG = np.arange(0, 360, 3.0)
-_RELIABLE_TRIALS = 10
-_RELIABLE_WIDTH_DEG = 90.0
-_RELIABLE_LOG_ODDS = 1.0
+_AXIS = Axis("orientation_deg", _COARSE_GRID_DEG)
 
 
 def fit(angles_deg: Array, responses: Array, smoothness: float) -> Posterior:
@@ -25,24 +28,6 @@ def fit(angles_deg: Array, responses: Array, smoothness: float) -> Posterior:
     variance = max(float(responses.var()), 1e-12)
     kernel = periodic_kernel(variance / 2, smoothness)
     return Posterior(kernel, angles_deg, responses, prior_mean=float(responses.mean()), noise=0.75 * variance)
-
-
-def _two_lobed(angles_deg: Array, responses: Array) -> Posterior:
-    """A model for the estimate's uncertainty alone, which the paper does not state.
-
-    The search's own kernel is too smooth for two maxima: it would call nearly every curve flat.
-    """
-    variance = max(float(responses.var()), 1e-12)
-    lobes, tilt = periodic_kernel(variance, 0.25), periodic_kernel(variance / 4, 0.25)
-
-    def kernel(a_deg: Array, b_deg: Array) -> Array:
-        return np.asarray(lobes(2 * a_deg, 2 * b_deg) + tilt(a_deg, b_deg))
-
-    options = [
-        Posterior(kernel, angles_deg, responses, prior_mean=float(responses.mean()), noise=share * variance)
-        for share in (0.1, 0.2, 0.4, 0.6, 0.8, 1.0)
-    ]
-    return max(options, key=Posterior.log_evidence)
 
 
 class PublishedSearch:
@@ -59,7 +44,7 @@ class PublishedSearch:
         count = len(accepted if settings.count == "accepted" else given)
         progress, spent = count / settings.max_pulses, "max_pulses" if count >= settings.max_pulses else ""
         if len(accepted) < 2:
-            guess = Best(**dict(self._at(self._start_deg)), reliable=False)
+            guess = Best(**dict(self._at(self._start_deg)), reliable=False, doubt="too few trials")
             return Plan(self._at(self._start_deg + 180 * len(accepted)), progress, spent, best=guess)
         responses = np.array([trial.response for trial in accepted])
         angles_deg = np.array([trial.orientation_deg for trial in accepted])
@@ -81,29 +66,27 @@ class PublishedSearch:
         peak_deg = float(_ESTIMATE_GRID_DEG[first_best(fine)])
         mean, covariance = model.mean(_COARSE_GRID_DEG), model.covariance(_COARSE_GRID_DEG)
         sd = np.sqrt(np.maximum(np.diag(covariance), 0))
-        judge = _two_lobed(angles_deg, responses)
-        low_deg, high_deg = self._interval(judge, peak_deg)
-        reliable = (
-            len(responses) >= _RELIABLE_TRIALS
-            and high_deg - low_deg <= _RELIABLE_WIDTH_DEG
-            and judge.log_evidence() - _flat_log_evidence(responses) > _RELIABLE_LOG_ODDS
-            and bool(np.ptp(fine) > 1e-6)
-        )
+        interval_deg, doubt = self._judge(angles_deg, responses, peak_deg)
         best = Best(
             **dict(self._at(peak_deg)),
-            reliable=reliable,
+            reliable=not doubt,
+            doubt=doubt,
             response=float(fine.max()),
             response_sd=float(np.interp(peak_deg, _COARSE_GRID_DEG, sd, period=360)),
-            interval_deg=(low_deg, high_deg),
+            interval_deg=interval_deg,
+            intervals={_AXIS.name: interval_deg},
         )
         return best, Curve(at=_COARSE_GRID_DEG.tolist(), mean=mean.tolist(), sd=sd.tolist())
 
-    def _interval(self, judge: Posterior, peak_deg: float) -> tuple[float, float]:
-        """Where the maximum lies within the estimate's half of the circle; the other half has its own."""
-        offsets_deg = np.arange(-90, 91, 3.0)
-        curves = draw(judge.mean(peak_deg + offsets_deg), judge.covariance(peak_deg + offsets_deg), 400, self._rng)
-        low, high = np.quantile(offsets_deg[curves.argmax(axis=1)], [0.05, 0.95])
-        return peak_deg + min(float(low), -1.5), peak_deg + max(float(high), 1.5)
+    def _judge(self, angles_deg: Array, responses: Array, peak_deg: float) -> tuple[tuple[float, float], str]:
+        """The paper states no uncertainty, and its kernel is too smooth to give one, so this asks the other model."""
+        count = len(responses)
+        seen = Observations(_AXIS.nearest(angles_deg.tolist()), responses, np.ones(count), np.empty((count, 0)))
+        belief, offsets_deg = Belief(shapes((_AXIS,)), seen), _AXIS.offsets(_AXIS.values, peak_deg)
+        optima = highest(belief.draw(400, self._rng), abs(offsets_deg) <= 90)
+        low, high = np.quantile(offsets_deg[optima], [0.05, 0.95]).tolist()
+        interval_deg = peak_deg + min(low, -1.5), peak_deg + max(high, 1.5)
+        return interval_deg, doubt_about(belief, {_AXIS.name: interval_deg})
 
 
 def settled(estimates_deg: Sequence[float], settings: SearchSettings) -> bool:
@@ -112,7 +95,3 @@ def settled(estimates_deg: Sequence[float], settings: SearchSettings) -> bool:
     return len(recent) == settings.settle_trials and bool(
         np.abs(wrap_deg(recent - recent[-1])).max() <= settings.settle_deg
     )
-
-
-def _flat_log_evidence(responses: Array) -> float:
-    return float(-len(responses) / 2 * (1 + np.log(2 * np.pi * max(responses.var(), 1e-12))))

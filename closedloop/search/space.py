@@ -100,7 +100,10 @@ def _axis(name: Searchable, config: Config, device: DeviceInfo) -> Axis:
     if name == "orientation_deg":
         return Axis(name, np.arange(0, 360 - 1e-9, device.coarse_step(name, search.step_deg)))
     if name == "intensity":
-        return intensity_axis("search", search.intensity or (0, 0), search.step_intensity, search.max_rise, device)
+        axis = intensity_axis("search", search.intensity or (0, 0), search.step_intensity, search.max_rise, device)
+        if len(axis.values) > _MOST_INTENSITIES:
+            raise InputError(f"search.intensity holds more than {_MOST_INTENSITIES} values; raise step_intensity")
+        return axis
     span = getattr(search, name)
     if span is None:
         spans = [(-device.reach_mm, device.reach_mm), getattr(config.safety, name), getattr(device.limits, name)]
@@ -112,8 +115,6 @@ def intensity_axis(table: str, span: tuple[float, float], step: float, max_rise:
     step = device.coarse_step("intensity", step)
     if step > max_rise:
         raise InputError(f"{table}.max_rise ({max_rise:g}) is below the step between intensities ({step:g})")
-    if table == "search" and span[1] - span[0] > _MOST_INTENSITIES * step:
-        raise InputError(f"search.intensity holds more than {_MOST_INTENSITIES} steps; raise search.step_intensity")
     grid = device.grid.get("intensity")
     return _linear(
         f"{table}.intensity", "intensity", span, step, math.ceil(span[0] / grid - 1e-9) * grid if grid else span[0]

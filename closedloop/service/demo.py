@@ -40,7 +40,7 @@ def shortcuts(source: str, overrides: Mapping[str, Any], background: Path | None
     if any(stage.where == "map" for stage in config.stimulations) and config.map.blocks > 1:
         wanted |= {"map.blocks": 1, "map.repeats": min(2, config.map.repeats)}
     wanted |= _shorter_states(config)
-    if background and config.tep.reject_uv < _REJECT_UV:
+    if background and config.tep.method == "published" and config.tep.reject_uv < _REJECT_UV:
         wanted["tep.reject_uv"] = _REJECT_UV
     return {key: value for key, value in wanted.items() if key not in overrides}
 

@@ -16,6 +16,8 @@ from closedloop.states.rhythm import find_rhythm
 from closedloop.states.signals import SignalMaker
 from closedloop.states.working import Working, windows
 
+_MATCHED_S = 20.0
+
 
 @dataclass(frozen=True)
 class BandModel:
@@ -96,6 +98,8 @@ def calibrate(
             calibration.warnings.append(f"{rest.stream.channels[index]} is noisy, and the protocol depends on it")
         else:
             calibration.bad[index] = reason
+    if config.tep.method == "matched" and len(rest.samples) < _MATCHED_S * rest.stream.rate_hz:
+        calibration.warnings.append(f"with under {_MATCHED_S:g} s of rest, the matched filter will need more pulses")
     if config.gates or config.follows_rhythm:
         _fit_states(calibration, config, stream_rate_hz, vital, own_head)
     return calibration

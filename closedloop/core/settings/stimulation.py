@@ -80,7 +80,7 @@ class SearchSettings(Model):
     """Spacing of the candidate intensities."""
     max_rise: Positive = 5.0
     """No pulse is stronger than the one before it by more than this."""
-    worth_deg: NonNegative = 0.2
+    worth_deg: NonNegative = 0.4
     """`bayesian` stops when its estimate is reliable and one more pulse would take less than this off its error..."""
     worth_mm: NonNegative = 0.02
     """...and less than this off the place's..."""

@@ -12,7 +12,7 @@ from closedloop.responses.matched.artefacts import Artefacts, decay_groups, fit_
 from closedloop.responses.matched.bins import Bins
 from closedloop.responses.matched.noise import fit_noise
 from closedloop.responses.matched.prior import fit_prior
-from closedloop.responses.matched.template import Templates, fit_templates
+from closedloop.responses.matched.template import fit_templates
 
 _SOUND_FACTOR = 6.0  # how far above its resting noise an electrode must be, in variance
 _USUAL_FACTOR = 1.5
@@ -36,6 +36,8 @@ class Scores:
     """What the ongoing EEG adds to each."""
     pattern: Array
     """`(channels, bins after)`, of a response of size 1."""
+    artefacts_uv: Array
+    """`(trials, channels, bins after)`: the decay and the twitch that were found in each."""
 
 
 class MatchedFilter:
@@ -67,14 +69,16 @@ class MatchedFilter:
         calm = 1 / np.sqrt(_excess(np.square(rows).mean(axis=1)))
         artefacts = self._artefacts(rows * calm[:, None], np.array([t.response for t in trials]) * calm[:, None, None])
         loudness = self._loudness(rows, blanks / level, artefacts)
-        templates = self._templates(rows, 1 / loudness, artefacts)
+        templates = fit_templates(rows, self._settings.learn / loudness, self._prior, artefacts)
         pattern = self._prior.patterns @ templates.weights[-1] * level
         unit_uv = float(np.ptp(pattern[self._near], axis=1).max())
         gains = np.array([self._gain(trial, pattern / level, templates.filters[-1]) for trial in trials])
         sizes = np.einsum("ip,ip->i", rows, templates.filters[:-1])
         scatter = np.square(np.einsum("isp,ip->is", blanks / level, templates.filters[:-1])) / loudness[:, None]
         sd = np.sqrt((scatter.sum() + 4) / (scatter.size + 4) * loudness)
-        return Scores(unit_uv * sizes / gains, unit_uv * sd / gains, pattern / unit_uv)
+        rest = level * (rows - np.outer(sizes, self._prior.columns @ templates.weights[-1]))
+        artefacts_uv = self._noise.unwhiten(rest - artefacts.remove(rest))
+        return Scores(unit_uv * sizes / gains, unit_uv * sd / gains, pattern / unit_uv, artefacts_uv)
 
     def _correction(self, steps: Array, missing: Array) -> Array | None:
         excess = np.zeros(len(steps))
@@ -96,9 +100,6 @@ class MatchedFilter:
         left = artefacts.remove(rows)
         left = left - left @ basis @ basis.T
         return np.maximum(_excess(np.square(left).mean(axis=1)), _excess(np.square(blanks[:, 0]).mean(axis=1)))
-
-    def _templates(self, rows: Array, trust: Array, artefacts: Artefacts) -> Templates:
-        return fit_templates(rows, trust * self._settings.learn, self._prior, artefacts)
 
     def _gain(self, trial: Cleaned, pattern: Array, weights: Array) -> float:
         """What the filter gives for the pattern, after this trial's correction has taken its share."""

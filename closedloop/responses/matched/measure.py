@@ -37,7 +37,7 @@ class MatchedTep:
         self.channels = self._placed(frozenset())
         self._rest: Rest | None = None
         self._binned: dict[int, Array] = {}
-        self.trials: dict[int, Cleaned] = {}
+        self._trials: dict[int, Cleaned] = {}
 
     def prepare(self, rest: Rest, bad: frozenset[int]) -> None:
         channels = self._placed(bad)
@@ -48,7 +48,7 @@ class MatchedTep:
         labels = [self._stream.channels[index] for index in channels]
         self.filter = MatchedFilter(resting, labels, self._config.site, self.bins, self._config.tep)
         self._rest, self.channels = rest, channels
-        self.trials = {attempt: self.filter.clean(binned[channels]) for attempt, binned in self._binned.items()}
+        self._trials = {attempt: self.filter.clean(binned[channels]) for attempt, binned in self._binned.items()}
 
     def measure(self, epoch: Epoch, config: Config) -> Measurement:
         binned = self.bins.cut(epoch.data, epoch.zero)
@@ -56,12 +56,12 @@ class MatchedTep:
         missing = np.count_nonzero(~np.isfinite(binned[self.channels]).all(axis=1))
         if 3 * missing > len(self.channels):
             return Measurement(None, f"{missing} channels are flat or invalid")
-        trials = self.trials | {epoch.attempt: self.filter.clean(binned[self.channels])}
+        trials = self._trials | {epoch.attempt: self.filter.clean(binned[self.channels])}
         scores = self.filter.score(list(trials.values()))
         values: Values = {"tep_uv": float(scores.sizes_uv[-1]), "tep_sd_uv": float(scores.sd_uv[-1])}
         if (factor := scores.sd_uv[-1] / np.median(scores.sd_uv)) > config.tep.reject_factor:
             return Measurement(None, f"{factor:.0f} times the usual noise", values)
-        self._binned[epoch.attempt], self.trials = binned, trials
+        self._binned[epoch.attempt], self._trials = binned, trials
         pairs = zip(scores.sizes_uv.tolist(), scores.sd_uv.tolist(), strict=True)
         return Measurement(float(scores.sizes_uv[-1]), "", values, dict(zip(trials, pairs, strict=True)))
 

@@ -33,6 +33,12 @@ class Noise:
         """From `(..., channels, bins read)` to `(..., components, bins after)`."""
         return np.asarray(np.einsum("ktr,...kr->...kt", self.filters, self.unmixing @ read))
 
+    def unwhiten(self, rows: Array) -> Array:
+        """Whitened signals that begin after the pulse, back on the scalp as `(rows, channels, bins after)`."""
+        after = self.filters.shape[1]
+        components = np.linalg.solve(self.filters[..., -after:], rows.reshape(len(rows), -1, after, 1))
+        return np.asarray(np.linalg.pinv(self.unmixing) @ components[..., 0])
+
     def whiten_evoked(self, topographies: Array, waveforms: Array) -> Array:
         """Each column of the first with each of the second, as `(components × bins, pairs)`."""
         in_time = self.filters[..., -len(waveforms) :] @ waveforms

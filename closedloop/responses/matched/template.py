@@ -13,7 +13,8 @@ from closedloop.responses.matched.artefacts import Artefacts
 from closedloop.responses.matched.prior import Prior
 
 _ROUNDS = 2
-_PRIOR_SNR = 3.0
+_INVERTED_SDS = 3.0  # evidence that the response has the opposite sign to the typical one
+_TYPICAL_SHARE = 0.7
 
 
 @dataclass(frozen=True)
@@ -48,8 +49,6 @@ def _posterior_mean(mean: Array, count: Array, strengths: Array, typical: Array)
     share = strengths / strengths.sum()
     excess = (np.square(mean) / strengths - 1 / count) @ share / (share @ share)
     scale = np.maximum(excess, 1.0)[:, None] / strengths.sum()
-    sign = np.where(mean @ (typical / strengths) * np.sqrt(count[:, 0]) < -_PRIOR_SNR, -1.0, 1.0)[:, None]
-    return np.asarray(
-        (count * scale * mean + sign * np.sqrt(scale * strengths.sum()) * 0.7 * typical / strengths)
-        / (1 + count * scale * strengths)
-    )
+    sign = np.where(mean @ (typical / strengths) * np.sqrt(count[:, 0]) < -_INVERTED_SDS, -1.0, 1.0)[:, None]
+    expected = _TYPICAL_SHARE * sign * np.sqrt(scale * strengths.sum()) * typical / strengths
+    return np.asarray((count * scale * mean + expected) / (1 + count * scale * strengths))

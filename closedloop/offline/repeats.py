@@ -1,0 +1,123 @@
+"""One protocol on many simulated people: on every core, or on a Dask cluster."""
+
+import multiprocessing
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from closedloop.core.config import load_config
+from closedloop.core.errors import InputError
+from closedloop.core.misses import misses
+from closedloop.core.model import Model
+from closedloop.core.protocol import Config
+from closedloop.core.records import Best
+from closedloop.core.target import Target
+from closedloop.offline.simulate import simulate
+from closedloop.session.header import check_free
+
+_CONNECT_S = 10
+
+
+class Run(Model):
+    seed: int
+    pulses: int
+    stop_reason: str
+    best: Best | None
+    truth: Target | None
+    errors: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Repeats:
+    runs: list[Run]
+    """In the order of their seeds."""
+
+    @property
+    def distribution(self) -> dict[str, dict[str, float]]:
+        """Of the pulses and of each error, over all runs, reliable or not."""
+        columns = {"pulses": [float(run.pulses) for run in self.runs]}
+        for run in self.runs:
+            for name, error in run.errors.items():
+                columns.setdefault(name, []).append(error)
+        names = ("p5", "p25", "median", "p75", "p95")
+        return {
+            name: {
+                "mean": float(np.mean(values)),
+                **dict(zip(names, np.percentile(values, [5, 25, 50, 75, 95]).tolist(), strict=True)),
+            }
+            for name, values in columns.items()
+        }
+
+
+def repeat(
+    config: Config | str | Path,
+    repeats: int,
+    *,
+    background: str | Path | None = None,
+    from_session: str | Path | None = None,
+    seed: int | None = None,
+    out: str | Path | None = None,
+    scheduler: str | None = None,
+    watch: Callable[[Run], None] | None = None,
+) -> Repeats:
+    """`simulate` with that many seeds, from `seed` on. With `out`, each session goes to `out/seed-N`."""
+    config = config if isinstance(config, Config) else load_config(config)
+    if repeats < 1:
+        raise InputError(f"the number of repeats must be at least 1 (got {repeats})")
+    seeds = range(config.seed_or(seed), config.seed_or(seed) + repeats)
+    for each in seeds if out else ():
+        check_free(Path(out or "") / f"seed-{each}")
+    work = partial(_run, config.model_dump_json(), _absolute(background), _absolute(from_session), _absolute(out))
+    runs = []
+    for run in _on_cluster(work, seeds, scheduler) if scheduler else _on_cores(work, seeds):
+        runs.append(run)
+        if watch:
+            watch(run)
+    return Repeats(sorted(runs, key=lambda run: run.seed))
+
+
+def _absolute(path: str | Path | None) -> Path | None:
+    return None if path is None else Path(path).absolute()
+
+
+def _run(settings: str, background: Path | None, session: Path | None, out: Path | None, seed: int) -> Run:
+    config = Config.model_validate_json(settings)
+    result = simulate(config, background=background, from_session=session, seed=seed, out=out and out / f"seed-{seed}")
+    errors = misses(result.summary, result.truth, config.search) if result.truth else {}
+    return Run(
+        seed=seed,
+        pulses=result.pulses,
+        stop_reason=result.stop_reason,
+        best=result.best,
+        truth=result.truth,
+        errors=errors,
+    )
+
+
+def _on_cores(work: Callable[[int], Run], seeds: Sequence[int]) -> Iterator[Run]:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    pool = ProcessPoolExecutor(min(cores, len(seeds), 61), multiprocessing.get_context("spawn"))  # 61 is Windows' limit
+    try:
+        for future in as_completed([pool.submit(work, seed) for seed in seeds]):
+            yield future.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_cluster(work: Callable[[int], Run], seeds: Sequence[int], scheduler: str) -> Iterator[Run]:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError('a scheduler needs Dask: in the clone, run pip install ".[dask]"') from None
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_S, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(f"no Dask scheduler answers at {scheduler}: {error}") from None
+    with client:
+        for future in distributed.as_completed(client.map(work, list(seeds), pure=False), loop=client.loop):
+            yield future.result()

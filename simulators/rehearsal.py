@@ -1,0 +1,79 @@
+"""A subject made from a recorded session, to ask what another protocol would have found in that person."""
+
+from pathlib import Path
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+from closedloop.core.errors import InputError
+from closedloop.core.protocol import Config
+from closedloop.core.target import PARAMETERS, Target
+from closedloop.session.reader import load_session
+from simulators.background import Player
+from simulators.mep import biphasic
+from simulators.recorded import fit_mep, fit_tep, ongoing
+from simulators.surface import Surface
+from simulators.tape import Tape
+
+_EVOKED_S = 0.2
+_EMG_NOISE_UV = 1.0
+_LATENCY_S = 0.022
+
+
+class RecordedSubject:
+    def __init__(self, config: Config, folder: Path, *, seed: int = 0) -> None:
+        session = load_session(folder)
+        stream, loop = session.header.stream, ongoing(session)
+        self._tep, self._mep = fit_tep(session, loop), fit_mep(session)
+        surfaces = {"tep": self._tep.surface if self._tep else None, "mep": self._mep}
+        self.truth = _truth(config, surfaces, folder)
+        self._rng = np.random.default_rng([7927, seed])
+        self._kept = [index for index, kind in enumerate(stream.kinds) if kind in ("eeg", "eog")]
+        self._evoked = [self._kept.index(index) for index in self._tep.channels] if self._tep else []
+        muscle = [config.mep.channel or "EMG"] if self._mep else []
+        self.channels, self.rate_hz = (*(stream.channels[index] for index in self._kept), *muscle), loop.rate_hz
+        self._player = Player(loop, loop.rate_hz, int(self._rng.integers(loop.data.shape[1])))
+        self._tape = Tape(len(self.channels), self._next_piece)
+
+    def read(self, n_samples: int) -> Array:
+        return self._tape.read(n_samples)
+
+    def stimulate(self, onset_s: float, target: Target) -> None:
+        first = round(onset_s * self.rate_hz)
+        time_s = (first + np.arange(round(_EVOKED_S * self.rate_hz))) / self.rate_hz - onset_s
+        evoked = np.zeros((len(time_s), len(self.channels)), np.float32)
+        if self._tep:
+            evoked[:, self._evoked] = self._tep.evoke(time_s, target, self._rng)
+        if self._mep:
+            amplitude_uv = np.exp(self._mep(target) + self._mep.own_sd * self._rng.standard_normal())
+            evoked[:, -1] = amplitude_uv * biphasic(time_s - _LATENCY_S)
+        self._tape.add(first, evoked)
+
+    def _next_piece(self, start: int) -> Array:
+        eeg = self._player.next_piece()[:, self._kept]
+        emg = _EMG_NOISE_UV * self._rng.standard_normal((len(eeg), len(self.channels) - len(self._kept)))
+        return np.concatenate([eeg, emg], axis=1, dtype=np.float32)
+
+
+def _truth(config: Config, surfaces: dict[str, Surface | None], folder: Path) -> Target | None:
+    """The peak of what the protocol searches. A protocol that asks what the session cannot answer is refused."""
+    truth = None
+    for stage in config.stimulations:
+        if not stage.measure or stage.measure[0] not in surfaces or stage.optional:
+            continue
+        if (surface := surfaces[stage.measure[0]]) is None:
+            raise InputError(f"{folder} has too few trials with a {stage.measure[0].upper()} to make a subject from")
+        for name in config.steered_by(stage):
+            if name not in surface.varied:
+                cause = f"did not vary {name}" if name in PARAMETERS else "gives a subject that ignores the phase"
+                raise InputError(f"{folder} {cause}, so it cannot show what this {stage.where} would find")
+        if config.steered_by(stage):
+            truth = _with_threshold(surface, config.mep.present_uv) if stage.measure[0] == "mep" else surface.peak()
+    return truth
+
+
+def _with_threshold(surface: Surface, present_uv: float) -> Target:
+    peak = surface.peak()
+    levels = np.linspace(0.3, 1.0, 141) * peak.intensity
+    reached = [level for level in levels.tolist() if surface(peak.replace(intensity=level)) >= np.log(present_uv)]
+    return peak.replace(intensity=reached[0]) if reached and "intensity" in surface.varied else peak

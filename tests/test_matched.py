@@ -1,0 +1,132 @@
+"""The matched filter and its cleaning, on a head that it knows nothing of."""
+
+import numpy as np
+import pytest
+
+from closedloop import InputError, load_config, simulate
+from closedloop.dsp import head
+from closedloop.responses import sound
+from simulators.background import CAP
+from tests.scalp import DENSE, PLACES, TEN_TWENTY, Scalp
+from tests.subjects import axis_error, column
+
+QUICK = {"tep.channel": "Fz", "safety.min_interval_s": 1.2, "timing.jitter_s": 0.1, "simulation.block_s": 0.1}
+MAP = {"stages.1.where": "map", "map.blocks": 1, "map.repeats": 3, "map.step_deg": 30, "map.lead_in": False}
+
+
+def run(subject, settings=(), preset="tep-orientation"):
+    return simulate(load_config(preset, QUICK | dict(settings)), subject=subject)
+
+
+def sizes(subject, settings=()):
+    """The planted and the measured size of each accepted trial in a map."""
+    result = run(subject, MAP | dict(settings))
+    trials, rescored = [trial for trial in result.trials if trial.accepted], result.summary.rescored
+    return np.array([(subject.size(trial), rescored.get(str(trial.attempt), trial.response)) for trial in trials]).T
+
+
+def snr(planted, measured, linear=True):
+    """A maximum minus a minimum is not linear: noise alone gives it an offset."""
+    slope, offset = (measured @ planted / (planted @ planted), 0) if linear else np.polyfit(planted, measured, 1)
+    return slope * np.ptp(planted) / np.std(measured - slope * planted - offset)
+
+
+@pytest.mark.parametrize(("channels", "site"), [(TEN_TWENTY, "Fz"), (CAP, "P3"), (CAP, "T8"), (DENSE, "C4")])
+def test_it_measures_better_than_the_published_feature(channels, site):
+    published = {"tep.method": "published", "tep.reject_uv": 1000}
+    ours, theirs = (sizes(Scalp(channels, site), {"tep.channel": site, **method}) for method in ({}, published))
+    assert snr(*ours) > max(2, 1.25 * snr(*theirs, linear=False))
+    assert ours[1].mean() == pytest.approx(ours[0].mean(), rel=0.45)
+
+
+def test_learning_finds_a_response_that_is_not_where_it_was_expected():
+    def subject():
+        return Scalp(CAP, "F3", size=lambda target: -6 - 3 * np.cos(2 * np.radians(target.orientation_deg)))
+
+    learned, fixed = (sizes(subject(), {"tep.learn": learn}) for learn in (True, False))
+    assert learned[1].mean() > 0
+    assert abs(snr(*learned)) > 1.3 * abs(snr(*fixed))
+
+
+def test_rescoring_favours_no_trial():
+    """With no response, a template that had seen a trial's own noise would score it well above zero."""
+    scores = []
+    for seed in range(6):
+        fixed = {"stages.1": {"kind": "stimulation", "pulses": 10}}
+        result = run(Scalp(seed=seed, size=lambda target: 0), fixed)
+        scores += list(np.array(list(result.summary.rescored.values())) / column(result, "tep_sd_uv"))
+    assert abs(np.mean(scores)) < 0.45
+    assert 0.7 < np.std(scores) < 1.4
+
+
+@pytest.mark.parametrize("kind", ["muscle", "decay"])
+def test_an_artefact_with_its_own_best_orientation_does_not_lead_the_search(kind):
+    def subject():
+        def artefact(time_s, target):
+            aim = np.cos(np.radians(target.orientation_deg - 130)) ** 2
+            if kind == "decay":
+                return 60 * aim * np.outer(np.exp(-time_s / 0.04), np.isin(CAP, ["Fz", "F1", "FCz"]))
+            twitch = np.exp(-(((time_s - 0.009) / 0.004) ** 2)) - 0.5 * np.exp(-(((time_s - 0.02) / 0.008) ** 2))
+            return 120 * aim * np.outer(twitch, scalp.patch(PLACES["F5"], 0.025))
+
+        scalp = Scalp(CAP, extra=artefact)
+        return scalp
+
+    fourteen = {"search.min_pulses": 14, "search.max_pulses": 14}
+    assert axis_error(run(subject(), fourteen).best.orientation_deg, 70) < 12
+    assert axis_error(run(subject(), {**fourteen, "tep.remove": []}).best.orientation_deg, 70) > 25
+
+
+def test_sound_finds_the_noisy_electrodes_and_removes_their_noise():
+    rng = np.random.default_rng(0)
+    brain = head.radial_field(CAP, head.source_grid_mm()[::9]) @ rng.standard_normal((178, 2000))
+    brain = (brain - brain.mean(axis=0)) / brain.std()
+    sds = np.where(np.isin(CAP, ["C3", "O1"]), 3.0, 0.1)
+    data = brain + sds[:, None] * rng.standard_normal(brain.shape)
+    noise = sound.sensor_noise(np.cov(data - data[5]), sound.field_covariance(CAP))
+    assert np.sqrt(noise[sds > 1]) == pytest.approx(3, rel=0.1)
+    assert np.sqrt(noise[sds < 1]).max() < 0.6
+    assert (sound.correction(np.cov(brain), noise) @ data - brain)[sds > 1].std() < 0.3
+
+
+def test_bad_channels_cost_no_trial_even_under_the_coil():
+    subject = Scalp(CAP)
+    subject.eeg[:, CAP.index("Fz")] = 0
+    subject.eeg[:, CAP.index("P3")] *= 200
+    subject.eeg[19_000:, CAP.index("F1")] = 9000  # saturates during the search
+    subject.topography[[CAP.index("Fz"), CAP.index("F1")]] = 0
+    result = run(subject)
+    assert result.summary.accepted == result.pulses
+    assert result.best.reliable
+    assert axis_error(result.best.orientation_deg, 70) < 15
+
+
+def test_a_blink_is_kept_and_only_a_wrecked_trial_is_rejected():
+    def spoil(time_s, target):
+        if len(subject.pulses) == 8:
+            return subject.rng.normal(0, 80, (len(time_s), 19))
+        return (
+            (len(subject.pulses) == 5)
+            * 150
+            * np.outer(np.sin(time_s / 0.3 * np.pi) ** 2, subject.patch(PLACES["Fpz"], 0.04))
+        )
+
+    subject = Scalp(extra=spoil)
+    result = run(subject)
+    assert [trial.attempt for trial in result.trials if not trial.accepted] == [8]
+    assert axis_error(result.best.orientation_deg, 70) < 15
+
+
+def test_a_subject_with_no_noise_at_all():
+    subject = Scalp()
+    subject.eeg[:] = 0
+    assert axis_error(run(subject).best.orientation_deg, 70) < 2
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({"tep.channel": "E17"}, "10-05"), ({"stages.0.kind": "rest", "stages.0.duration_s": 1}, "needs a calibration")],
+)
+def test_what_it_cannot_work_without_is_named(settings, message):
+    with pytest.raises(InputError, match=message):
+        run(Scalp(), settings)
