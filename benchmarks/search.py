@@ -36,6 +36,7 @@ HURT = {
     "neural variation": {"simulation.variability": 0.55, "simulation.snr": 0.85},
     "muscle": MUSCLE,
     "decay": DECAY,
+    "steady part": {"simulation.steady_uv": 12},
 }
 PARTS = {
     "published measure": {"tep.method": "published"},

@@ -3,17 +3,23 @@
 import gc
 import logging
 import secrets
+import sys
 import threading
 import time
+from collections.abc import Callable
+from contextlib import ExitStack
 from typing import Any
 
 import zmq
 from pylsl import local_clock
 
 from closedloop.core.messages import DriverState, FromDriver, Heartbeat, PulseReport, Reply, ToDriver
-from closedloop.safety.interlock import Device, Interlock
+from closedloop.safety.device import Device, Ledger
+from closedloop.safety.interlock import Interlock
 from closedloop.wire.codec import WireError, decode, encode
+from closedloop.wire.keys import admitting
 from closedloop.wire.sockets import bind
+from drivers.ledger import open_ledger
 
 log = logging.getLogger("closedloop")
 _IDLE_MS = 20
@@ -21,26 +27,46 @@ _AWAKE_S = 0.01  # sleeps overshoot, so the last stretch is spent awake
 _DEAF_S = 0.0003  # until then, a disarm still cancels the pulse
 
 
-def serve(device: Device, endpoint: str, stop: threading.Event) -> None:
-    with zmq.Context() as context, bind(context.socket(zmq.ROUTER), endpoint, "driver") as socket:
+def serve(
+    kind: str,
+    make: Callable[[], Device],
+    endpoint: str,
+    stop: threading.Event,
+    *,
+    keys: str = "",
+    new_budget: bool = False,
+) -> None:
+    """The stimulator is touched only once the endpoint and the budget are ours, so a second driver disturbs nothing."""
+    with ExitStack() as stack:
+        context = stack.enter_context(zmq.Context())
+        stack.enter_context(admitting(context, keys))
+        socket = stack.enter_context(bind(context.socket(zmq.ROUTER), endpoint, "driver", keys))
+        ledger = Ledger() if kind == "simulated" else stack.enter_context(open_ledger(kind, new_budget))
+        device = make()
+        stack.callback(device.close)
+        server = _Server(Interlock(device, secrets.token_hex(8), ledger), socket, device.info.handover_s)
+        stack.callback(server.close)
         log.info("%s driver on %s, disarmed", device.info.name, endpoint)
-        server = _Server(Interlock(device, secrets.token_hex(8)), socket)
+        if not device.info.simulated:
+            log.info("%d of its %d pulses are spent", ledger.spent()[0], device.info.limits.max_pulses)
+            if device.info.limits.max_intensity is None:
+                log.warning("warning: it will not arm until limits.max_intensity is set")
         gc.freeze()  # keeps collections short
+        sys.setswitchinterval(1e-4)  # a device's own thread must not hold up a pulse
         while not stop.is_set():
             server.turn()
-        server.close()
 
 
 class _Server:
-    def __init__(self, interlock: Interlock, socket: zmq.Socket[Any]) -> None:
-        self._interlock, self._socket = interlock, socket
+    def __init__(self, interlock: Interlock, socket: zmq.Socket[Any], handover_s: float) -> None:
+        self._interlock, self._socket, self._handover_s = interlock, socket, handover_s
         self._daemon: bytes | None = None
         self._was_armed = False
 
     def turn(self) -> None:
         interlock = self._interlock
         self._send(interlock.watch(local_clock()))
-        left_s = interlock.pending.fire_s - local_clock() if interlock.pending else 1.0
+        left_s = interlock.pending.fire_s - self._handover_s - local_clock() if interlock.pending else 1.0
         if left_s <= _DEAF_S:
             self._receive_waiting()
             self._send(interlock.fire(_spin_until))

@@ -11,6 +11,7 @@ from closedloop.core.limits import DeviceInfo, Limits
 from closedloop.core.model import Count, Model, NonNegative, Positive
 from closedloop.core.target import Parameter, Target
 from closedloop.core.validation import validate
+from closedloop.safety.device import Device, RefusedError
 from closedloop.safety.guard import device_refusal
 from closedloop.wire.codec import encode
 from closedloop.wire.sockets import connect, plain_socket
@@ -39,7 +40,7 @@ class CoilSettings(Model):
     """Endpoint of the virtual subject to stimulate."""
 
 
-class SimulatedCoil:
+class SimulatedCoil(Device):
     def __init__(self, settings: Mapping[str, Any], *, on_fire: Callable[[float, Target], None] | None = None) -> None:
         own = validate(CoilSettings, settings)
         self.info = DeviceInfo(
@@ -57,18 +58,15 @@ class SimulatedCoil:
         self._on_fire = _sender(own.subject) if own.subject else on_fire
         self._fired_s = -math.inf
 
-    def fault(self) -> str:
-        return ""
-
-    def fire(self, now_s: float, target: Target, sham: bool) -> str:
-        if now_s - self._fired_s < self.info.recharge_s:
-            return "the coil is recharging"
+    def fire(self, fire_s: float, target: Target, sham: bool) -> float:
+        if fire_s - self._fired_s < self.info.recharge_s:
+            raise RefusedError("the coil is recharging")
         if refusal := device_refusal(self.info, target):
-            return refusal
-        self._fired_s = now_s
+            raise RefusedError(refusal)
+        self._fired_s = fire_s
         if self._on_fire and not sham:
-            self._on_fire(now_s, target)
-        return ""
+            self._on_fire(fire_s, target)
+        return fire_s
 
 
 def _sender(endpoint: str) -> Callable[[float, Target], None]:

@@ -1,8 +1,11 @@
 """The virtual lab: the subject in this process, and its coil's driver in another."""
 
+import json
 import logging
+import tempfile
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 
 import zmq
@@ -16,10 +19,12 @@ from closedloop.wire.codec import decode
 from closedloop.wire.sockets import bind
 from simulators.amplifier import Amplifier
 from simulators.coil import Firing
+from simulators.emulators import make_emulator
 from simulators.subject import VirtualSubject
 
 log = logging.getLogger("closedloop")
 STREAM_NAME = "closedloop-lab"
+Firings = Callable[[], Iterator[tuple[float, Target]]]
 
 
 def run_lab(
@@ -27,41 +32,70 @@ def run_lab(
     *,
     seed: int,
     background: Path | None,
+    device: str | None = None,
     stop: threading.Event,
     ready: Callable[[Target], None],
 ) -> None:
     """`ready` gets the subject's true best target once the stream is up."""
     configure("machine")
     with zmq.Context() as context:
-        bind(context.socket(zmq.ROUTER), config.driver.endpoint, "driver").close()  # fail here, and once
-    with (
-        zmq.Context() as context,
-        bind(context.socket(zmq.PULL), "tcp://127.0.0.1:*", "subject") as field,
-        Child(_driver_arguments(config, field.getsockopt_string(zmq.LAST_ENDPOINT))) as driver,
-        threadpool_limits(1),
-    ):
+        bind(
+            context.socket(zmq.ROUTER), config.driver.endpoint, "driver", config.driver.keys
+        ).close()  # fail here, and once
+    with ExitStack() as stack:
+        stack.enter_context(threadpool_limits(1))
+        driver, firings = _emulated(stack, config, device) if device else _simulated(stack, config)
         subject = VirtualSubject(config, seed=seed, background=background)
         name = config.eeg.stream or STREAM_NAME
         amplifier = Amplifier(subject, name, config)
-        log.info("virtual subject on the LSL stream %r, simulated coil on %s", name, config.driver.endpoint)
+        log.info(
+            "virtual subject on the LSL stream %r, %s driver on %s", name, device or "simulated", config.driver.endpoint
+        )
         ready(subject.truth)
         while not stop.is_set():
             amplifier.wait()
-            while field.poll(0):
-                firing: Firing = decode(field.recv(), Firing)
-                amplifier.stimulate(firing.fired_s, firing.target)
+            for fired_s, target in firings():
+                amplifier.stimulate(fired_s, target)
             amplifier.push()
             driver.check()
 
 
-def _driver_arguments(config: Config, subject: str) -> list[str]:
+def _simulated(stack: ExitStack, config: Config) -> tuple[Child, Firings]:
+    context = stack.enter_context(zmq.Context())
+    field = stack.enter_context(bind(context.socket(zmq.PULL), "tcp://127.0.0.1:*", "subject"))
+    settings = {f"grid.{name}": step for name, step in config.simulation.grid.items()}
+
+    def firings() -> Iterator[tuple[float, Target]]:
+        while field.poll(0):
+            firing: Firing = decode(field.recv(), Firing)
+            yield firing.fired_s, firing.target
+
+    arguments = _arguments("simulated", config, {**settings, "subject": field.getsockopt_string(zmq.LAST_ENDPOINT)})
+    return stack.enter_context(Child(arguments)), firings
+
+
+def _emulated(stack: ExitStack, config: Config, kind: str) -> tuple[Child, Firings]:
+    """The real driver, with a budget of its own that ends with the lab."""
+    emulator = stack.enter_context(make_emulator(kind, config.target.intensity))
+    state = stack.enter_context(tempfile.TemporaryDirectory())
+    limits = {
+        "limits.max_intensity": config.safety.max_intensity or 100,
+        "limits.min_interval_s": config.safety.min_interval_s,
+    }
+    seen = 0
+
+    def firings() -> Iterator[tuple[float, Target]]:
+        nonlocal seen
+        while seen < len(emulator.fired):
+            seen += 1
+            yield emulator.fired[seen - 1]
+
+    arguments = _arguments(kind, config, {**emulator.driver_settings, **limits})
+    return stack.enter_context(Child(arguments, {"CLOSEDLOOP_STATE": state})), firings
+
+
+def _arguments(kind: str, config: Config, settings: Mapping[str, object]) -> list[str]:
     trains = config.safety.model_dump(include={"motor_threshold", "train_pause_s", "max_percent_mt"}, exclude_none=True)
-    settings = [f"subject={subject}", *(f"limits.{key}={value}" for key, value in trains.items())]
-    settings += [f"grid.{name}={step}" for name, step in config.simulation.grid.items()]
-    return [
-        "driver",
-        "simulated",
-        "--endpoint",
-        config.driver.endpoint,
-        *(f"--set={setting}" for setting in settings),
-    ]
+    settings = {**settings, **{f"limits.{key}": value for key, value in trains.items()}}
+    options = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
+    return ["driver", kind, "--endpoint", config.driver.endpoint, "--keys", config.driver.keys, *options]

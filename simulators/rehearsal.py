@@ -1,12 +1,14 @@
 """A subject made from a recorded session, to ask what another protocol would have found in that person."""
 
+import logging
 from pathlib import Path
 
 import numpy as np
 
 from closedloop.core.arrays import Array
+from closedloop.core.channels import standard_name
 from closedloop.core.errors import InputError
-from closedloop.core.protocol import Config
+from closedloop.core.protocol import Config, Stage
 from closedloop.core.target import PARAMETERS, Target
 from closedloop.session.reader import load_session
 from simulators.background import Player
@@ -15,6 +17,7 @@ from simulators.recorded import fit_mep, fit_tep, ongoing
 from simulators.surface import Surface
 from simulators.tape import Tape
 
+log = logging.getLogger("closedloop")
 _EVOKED_S = 0.2
 _EMG_NOISE_UV = 1.0
 _LATENCY_S = 0.022
@@ -23,6 +26,9 @@ _LATENCY_S = 0.022
 class RecordedSubject:
     def __init__(self, config: Config, folder: Path, *, seed: int = 0) -> None:
         session = load_session(folder)
+        site = session.header.settings.site
+        if standard_name(site) != standard_name(config.site):
+            raise InputError(f"the coil was over {site} in {folder}, not {config.site}; set tep.channel or target.site")
         stream, loop = session.header.stream, ongoing(session)
         self._tep, self._mep = fit_tep(session, loop), fit_mep(session)
         surfaces = {"tep": self._tep.surface if self._tep else None, "mep": self._mep}
@@ -63,13 +69,25 @@ def _truth(config: Config, surfaces: dict[str, Surface | None], folder: Path) ->
             continue
         if (surface := surfaces[stage.measure[0]]) is None:
             raise InputError(f"{folder} has too few trials with a {stage.measure[0].upper()} to make a subject from")
-        for name in config.steered_by(stage):
-            if name not in surface.varied:
-                cause = f"did not vary {name}" if name in PARAMETERS else "gives a subject that ignores the phase"
-                raise InputError(f"{folder} {cause}, so it cannot show what this {stage.where} would find")
+        _check_targets(config, stage, surface, folder)
         if config.steered_by(stage):
             truth = _with_threshold(surface, config.mep.present_uv) if stage.measure[0] == "mep" else surface.peak()
     return truth
+
+
+def _check_targets(config: Config, stage: Stage, surface: Surface, folder: Path) -> None:
+    steered = config.steered_by(stage)
+    for name in steered:
+        if name not in surface.varied:
+            cause = f"did not vary {name}" if name in PARAMETERS else "gives a subject that ignores the phase"
+            raise InputError(f"{folder} {cause}, so it cannot show what this {stage.where} would find")
+    for name, (low, high) in surface.ranges.items() if stage.where in ("fixed", "map", "search") else ():
+        anywhere = name in steered or (name == "orientation_deg" and low < high)
+        if not anywhere and not low <= getattr(config.target.as_target(), name) <= high:
+            tried = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+            raise InputError(f"{folder} tried only {name} {tried}; set target.{name} accordingly")
+    if steered and surface.doubt:
+        log.warning("warning: in %s %s, so the 'truth' made from it is a guess", folder, surface.doubt)
 
 
 def _with_threshold(surface: Surface, present_uv: float) -> Target:

@@ -64,6 +64,7 @@ class VirtualSubject:
         early, late = self._settings.tep_uv * (1 + self._settings.variability * self._evoked.standard_normal(2))
         eeg = early * self._tep.gain(target) * self._tep.early(time_s)
         eeg += late * recruitment(target.intensity) * self._tep.late(time_s)
+        eeg += self._settings.steady_uv * recruitment(target.intensity) * self._tep.steady(time_s)
         eeg += self._artefacts.of_pulse(time_s, target, self._evoked)
         emg = self.mep.amplitude_uv(target, self._excitability(onset_s), self._evoked) * biphasic(
             time_s - self.mep.latency_s

@@ -9,6 +9,7 @@ from closedloop.core.arrays import Array
 from closedloop.core.records import Trial
 from closedloop.core.target import PARAMETERS, Target
 from closedloop.search.belief import Observations, robust_belief
+from closedloop.search.estimate import doubt_about
 from closedloop.search.kernels import shapes
 from closedloop.search.space import Axis, Space
 
@@ -20,6 +21,7 @@ class Surface:
         """`sds` is what the ongoing EEG added to each value, if that is known."""
         given = {name: np.array([getattr(trial, name) for trial in trials]) for name in PARAMETERS}
         self.varied = [name for name in PARAMETERS if np.ptp(given[name])]
+        self.ranges = {name: (float(own.min()), float(own.max())) for name, own in given.items()}
         self._base = Target(**{name: float(np.median(own)) for name, own in given.items()})
         axes = tuple(_axis(name, given[name], len(self.varied)) for name in self.varied or ["orientation_deg"])
         self._space = space = Space(axes, self._base, np.empty(0))
@@ -27,6 +29,7 @@ class Surface:
         variances = np.ones(len(values)) if sds is None else (sds / np.median(sds)) ** 2
         seen = Observations(space.points(trials), values, variances, np.empty((len(values), 0)), usual)
         belief = robust_belief(shapes(axes), seen)
+        self.doubt = doubt_about(belief, {}) if self.varied else ""
         self._mean = belief.draw(100, np.random.default_rng(0)).mean(axis=0).reshape(space.shape)
         self.own_sd = float(np.sqrt(max(belief.noise_sd**2 - (usual or 0.0) ** 2, 0.0)))
         """The variation from trial to trial that is not the ongoing EEG's."""

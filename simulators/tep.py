@@ -14,6 +14,7 @@ DURATION_S = 0.35
 # Latency (s), width (s) and size of P20, N40 and P60, and of N100 and P180.
 _EARLY = np.array([(0.020, 0.005, 0.9), (0.040, 0.007, -1.0), (0.060, 0.009, 0.45)])
 _LATE = np.array([(0.105, 0.018, -1.0), (0.185, 0.030, 0.8)])
+_STEADY = np.array([(0.030, 0.006, 0.5), (0.052, 0.008, -0.5)])
 _PLACE_WIDTH_MM = 14.0
 
 
@@ -47,10 +48,13 @@ class Tep:
         tilt = np.radians(20.0)
         moment = np.cos(tilt) * outward + np.sin(tilt) * sideways(outward, rng)
         vertex_mm = head.sphere_mm()[0] + np.array([0.0, 0.0, 45.0])
-        fields = head.lead_field(channels, np.array([source_mm, vertex_mm]))
+        steady_mm = head.cortex_mm(outward + np.array([0.3 if outward[0] < 0 else -0.3, -0.2, 0.0]))
+        fields = head.lead_field(channels, np.array([source_mm, vertex_mm, steady_mm]))
         self.nearest = int(np.argmax(head.directions(channels) @ outward))
         """The channel nearest to the coil, at which sizes are stated."""
         self._early_map = self._unit(fields[:, 0] @ moment, self.nearest)
+        steady = fields[:, 2] @ outward
+        self._steady_map = self._unit(steady, int(steady.argmax()))
         self._late_map = self._unit(fields[:, 1, 2], int(fields[:, 1, 2].argmax()))
         self._tuning, self._sharpness, self._skew = settings.tuning, rng.uniform(0.7, 1.6), rng.uniform(-0.2, 0.2)
         self._early[:, 2] /= np.ptp(waves(np.arange(0.010, 0.050, 0.0005), self._early))
@@ -74,6 +78,9 @@ class Tep:
     def early(self, time_s: Array) -> Array:
         """`(times, channels)`, with a P20-N40 of 1 at the nearest channel."""
         return np.outer(waves(time_s, self._early), self._early_map)
+
+    def steady(self, time_s: Array) -> Array:
+        return np.outer(waves(time_s, _STEADY), self._steady_map)
 
     def late(self, time_s: Array) -> Array:
         return np.outer(0.5 * waves(time_s, _LATE), self._late_map)

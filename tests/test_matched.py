@@ -77,6 +77,15 @@ def test_an_artefact_with_its_own_best_orientation_does_not_lead_the_search(kind
     assert axis_error(run(subject(), {**fourteen, "tep.remove": []}).best.orientation_deg, 70) > 25
 
 
+def test_a_larger_part_that_no_target_changes_does_not_take_the_template():
+    def steady(time_s, target):
+        wave = np.exp(-(((time_s - 0.034) / 0.008) ** 2)) - np.exp(-(((time_s - 0.058) / 0.01) ** 2))
+        return 8 * np.outer(wave, subject.patch(PLACES["FC2"], 0.03))
+
+    subject = Scalp(CAP, extra=steady, size=lambda target: 7 + 5 * np.cos(2 * np.radians(target.orientation_deg)))
+    assert snr(*sizes(subject), linear=False) > 3
+
+
 def test_sound_finds_the_noisy_electrodes_and_removes_their_noise():
     rng = np.random.default_rng(0)
     brain = head.radial_field(CAP, head.source_grid_mm()[::9]) @ rng.standard_normal((178, 2000))

@@ -39,11 +39,16 @@ def test_a_rehearsal_has_the_persons_curve_and_noise(session):
 
 @pytest.mark.parametrize(
     ("preset", "settings", "message"),
-    [("mep-hotspot", {}, "too few trials"), ("tep-orientation", {"search.parameters": "x_mm"}, "did not vary x_mm")],
+    [
+        ("mep-hotspot", {"target.site": "Fz"}, "too few trials"),
+        ("tep-orientation", {"search.parameters": "x_mm"}, "did not vary x_mm"),
+        ("tep-orientation", {"target.intensity": 40}, "only intensity 60"),
+        ("tep-orientation", {"tep.channel": "O2"}, "over Fz"),
+    ],
 )
 def test_a_question_that_the_session_cannot_answer_is_refused(session, preset, settings, message):
     with pytest.raises(InputError, match=message):
-        simulate(load_config(preset, settings), from_session=session.folder)
+        simulate(load_config(preset, QUICK | settings), from_session=session.folder)
 
 
 def test_repeats_are_the_single_runs_on_cores_and_on_a_cluster(tmp_path):

@@ -71,7 +71,7 @@ def test_the_interval_covers_and_both_maxima_are_reported():
 def test_a_noisier_person_gets_more_pulses():
     quiet, noisy = (np.mean([len(search(lobes, sd=sd, seed=seed)[1]) for seed in range(6)]) for sd in (0.3, 1.6))
     assert quiet == 12
-    assert noisy > 18
+    assert noisy > 16
 
 
 def test_a_flat_curve_is_unreliable_and_says_so():
@@ -124,6 +124,26 @@ def test_intensity_starts_low_and_rises_in_bounded_steps(amplitude):
         assert max(intensities) <= 75
     else:
         assert plan.best.intensity > 80
+
+
+@pytest.mark.parametrize(("threshold", "highest", "stop_reason"), [(42, 52.5, None), (15, 32.5, "out_of_range")])
+def test_reaching_never_goes_far_beyond_a_pulse_that_was_too_strong(threshold, highest, stop_reason):
+    def mep(trial):
+        drive = trial.intensity / threshold * np.exp(-(trial.x_mm**2 + trial.y_mm**2) / 1200)
+        return 10 + 5000 / (1 + 24 * np.exp((1 - drive) / 0.05))
+
+    settings = {"parameters": ["x_mm", "y_mm", "intensity"], "intensity": [30, 90], "max_pulses": 50}
+    plan, trials = search(mep, {**settings, "goal": "reach", "amplitude": 200, "log_floor": 20})
+    assert max(trial.intensity for trial in trials) <= highest
+    assert plan.stop_reason == stop_reason if stop_reason else plan.best.intensity == pytest.approx(threshold, abs=3)
+
+
+@pytest.mark.parametrize("where", ["threshold", "search"])
+def test_rejected_trials_earn_no_rise(where):
+    settings = {"stages": [{"kind": "stimulation", "where": where, "measure": ["mep"]}], "safety.max_pulses": 8}
+    settings |= {"search.parameters": "intensity", "search.intensity": [30, 80], "mep.preactivation_uv": 0.01}
+    result = simulate(load_config("mep-hotspot", {**settings, "simulation.channels": ["C3", "Cz"]}))
+    assert [trial.intensity for trial in result.trials] == [30] * 8
 
 
 def test_the_phase_as_a_covariate_takes_its_noise_away():

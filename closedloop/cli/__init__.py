@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from closedloop.cli import console, live, offline, simulate
+from closedloop.cli import console, live, offline, rig, simulate
 from closedloop.core.errors import ClosedLoopError, InputError
 
 
@@ -19,7 +19,16 @@ def commands() -> None:
     """
 
 
-for command in (live.demo, live.run, live.driver, live.lab, console.console, *simulate.COMMANDS, *offline.COMMANDS):
+for command in (
+    live.demo,
+    live.run,
+    live.driver,
+    live.lab,
+    console.console,
+    *simulate.COMMANDS,
+    *offline.COMMANDS,
+    *rig.COMMANDS,
+):
     commands.add_command(command)
 
 

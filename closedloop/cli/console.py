@@ -19,8 +19,11 @@ ACTIONS = ("status", "arm", "disarm", "start", "pause", "resume", "stop", "set",
 @click.argument("words", nargs=-1)
 @click.option("--daemon", metavar="ENDPOINT", help="The daemon's console.endpoint, if it is not the default.")
 @click.option("--driver", metavar="ENDPOINT", help="The driver's endpoint, if it is not the default.")
+@common.keys_option
 @common.json_option
-def console(action: Any, words: tuple[str, ...], daemon: str | None, driver: str | None, as_json: bool) -> None:
+def console(
+    action: Any, words: tuple[str, ...], daemon: str | None, driver: str | None, keys: str, as_json: bool
+) -> None:
     """Send one command, or with none open the live view.
 
     `set` takes KEY=VALUE, and `note` its text. `disarm` also goes straight to the driver.
@@ -30,16 +33,16 @@ def console(action: Any, words: tuple[str, ...], daemon: str | None, driver: str
 
     endpoints = (daemon or CONSOLE_ENDPOINT, driver or DRIVER_ENDPOINT)
     if action == "disarm":
-        confirmed = Client(*endpoints).disarm()
+        confirmed = Client(*endpoints, keys=keys).disarm()
         click.echo(
             json.dumps({"armed": False, "confirmed": confirmed})
             if as_json
             else f"disarmed the {' and the '.join(confirmed)}"
         )
     elif action is None and not as_json:
-        _watch(Client(*endpoints, timeout_s=1.0))
+        _watch(Client(*endpoints, timeout_s=1.0, keys=keys))
     else:
-        _send(Client(*endpoints), action or "status", words, as_json)
+        _send(Client(*endpoints, keys=keys), action or "status", words, as_json)
 
 
 def _watch(client: "Client") -> None:

@@ -3,57 +3,76 @@
 import json
 from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from closedloop.cli import common
-from closedloop.core.errors import ClosedLoopError
+from closedloop.core.errors import ClosedLoopError, InputError
 
 if TYPE_CHECKING:
     from closedloop.core.status import Status
 
+EMULATED = ("mtms", "magventure", "magstim", "ttl")
+
 
 @click.command()
-@click.argument("config")
+@click.argument("config", required=False)
+@click.option("--resume", type=common.PATH, metavar="DIR", help="Continue this interrupted session, disarmed.")
 @common.out_option
 @common.set_option
 @common.json_option
-def run(config: str, out: Path | None, assignments: tuple[str, ...], as_json: bool) -> None:
+def run(config: str | None, resume: Path | None, out: Path | None, assignments: tuple[str, ...], as_json: bool) -> None:
     """Run the daemon for one session. It starts disarmed; steer it with `closedloop console`."""
     from closedloop.service.children import stop_event
 
-    stop, settings, folder = stop_event(), common.load(config, assignments), common.session_folder(out)
+    if (config is None) == (resume is None) or (resume and out):
+        raise InputError("give a CONFIG, or else --resume DIR alone, which keeps the session's protocol and folder")
+    stop, folder, restored = stop_event(), resume or common.session_folder(out), None
+    if resume:
+        from closedloop.session.resume import restore, settings_to_resume
+
+        settings, restored = settings_to_resume(resume, assignments), restore(resume)
+    else:
+        settings = common.load(config or "", assignments)
     from closedloop.service.daemon import run_daemon
 
-    if summary := run_daemon(settings, folder, stop):
+    if summary := run_daemon(settings, folder, stop, restored):
         common.show_result(summary, folder, as_json)
 
 
 @click.command()
 @click.argument("kind")
+@click.argument("file", type=common.PATH, required=False)
 @click.option("--endpoint", help="Where to listen. The default matches the daemon's and the console's.")
+@click.option("--new-budget", is_flag=True, help="Start a real driver's count of pulses from 0, for a new session.")
+@common.keys_option
 @common.set_option
-def driver(kind: str, endpoint: str | None, assignments: tuple[str, ...]) -> None:
-    """Run the driver of a stimulator. KIND is `simulated`, or one that a package has registered."""
-    from closedloop.core.config import nested, parse_overrides
+def driver(kind: str, file: Path | None, endpoint: str | None, assignments: tuple[str, ...], **options: Any) -> None:
+    """Run the driver of a stimulator, with the settings in the TOML FILE and in --set.
+
+    KIND is simulated, mtms, magventure, magstim, ttl, or one that a package has registered.
+    """
+    from closedloop.core.config import load_table, parse_overrides
     from closedloop.core.messages import DRIVER_ENDPOINT
     from closedloop.core.plugins import load_plugin
     from closedloop.service.children import stop_event
 
     stop = stop_event()
-    device = load_plugin("drivers", kind)(nested(parse_overrides(assignments)))
-    load_plugin("parts", "driver_server")(device, endpoint or DRIVER_ENDPOINT, stop)
+    make = partial(load_plugin("drivers", kind), load_table(file, parse_overrides(assignments)))
+    load_plugin("parts", "driver_server")(kind, make, endpoint or DRIVER_ENDPOINT, stop, **options)
 
 
 @click.command()
 @click.argument("config", default=common.DEFAULT_PRESET)
 @common.background_option
+@click.option("--device", type=click.Choice(EMULATED), help="Use this real driver, on an emulator of its stimulator.")
 @common.seed_option
 @common.set_option
 @common.json_option
-def lab(config: str, background: Path | None, seed: int | None, assignments: tuple[str, ...], as_json: bool) -> None:
+def lab(config: str, seed: int | None, assignments: tuple[str, ...], as_json: bool, **options: Any) -> None:
     """Put a virtual subject on LSL, with the driver of its simulated coil."""
     from closedloop.core.plugins import load_plugin
     from closedloop.service.children import stop_event
@@ -64,7 +83,7 @@ def lab(config: str, background: Path | None, seed: int | None, assignments: tup
         )
 
     stop, settings = stop_event(), common.load(config, assignments)
-    load_plugin("parts", "lab")(settings, seed=settings.seed_or(seed), background=background, stop=stop, ready=ready)
+    load_plugin("parts", "lab")(settings, seed=settings.seed_or(seed), stop=stop, ready=ready, **options)
 
 
 @click.command()

@@ -43,9 +43,9 @@ def parse_overrides(assignments: Iterable[str]) -> Table:
     return overrides
 
 
-def nested(overrides: Mapping[str, Any]) -> Table:
-    """Dotted keys as tables within tables."""
-    table: Table = {}
+def load_table(path: Path | None, overrides: Mapping[str, Any]) -> Table:
+    """A driver's settings: a TOML file, if there is one, and then the dotted keys."""
+    table = _parse(path) if path else {}
     for key, value in overrides.items():
         _assign(table, key, value)
     return table

@@ -50,6 +50,16 @@ class DeviceInfo(Model):
     reach_mm: NonNegative = 0.0
     """Largest displacement along x and along y."""
     recharge_s: NonNegative = 0.0
+    fixed_intensity: Positive | None = None
+    """What is set on a stimulator that the driver cannot set."""
+    timing_s: NonNegative = 0.0
+    """How far a pulse may be from the time that is reported for it."""
+    handover_s: NonNegative = 0.0
+    """It needs a pulse this long before its time, and from then on cannot cancel it."""
+    prepares: bool = False
+    """It must be told of a target ahead, and says when it is ready."""
+    confirms: bool = True
+    """It knows that a pulse was given. If not, the recording must show it."""
     sham_coil: bool = False
     """Whether it can give a pulse through a coil that does not reach the brain."""
     grid: dict[Parameter, Positive] = {}

@@ -25,6 +25,9 @@ class Description(Model):
     device: DeviceInfo
     held: bool
     """Whether a daemon holds the driver now."""
+    pulses: int = 0
+    """How much of its own budget it has spent."""
+    fault: str = ""
 
 
 class Heartbeat(Model):
@@ -73,6 +76,22 @@ class Standby(Model):
     target: Target
 
 
+class Expect(Model):
+    """The targets that the session may use, for a device that takes long over each new one."""
+
+    type: Literal["expect"] = "expect"
+    token: str
+    targets: list[Target]
+
+
+class Prepare(Model):
+    """The next pulse's target. It is sent again until the driver's state says `ready`."""
+
+    type: Literal["prepare"] = "prepare"
+    token: str
+    target: Target
+
+
 class DriverState(Model):
     type: Literal["driver_state"] = "driver_state"
     armed: bool
@@ -80,6 +99,10 @@ class DriverState(Model):
     """Changes at every disarm and restart, so that no older `Arm` or `Pulse` is obeyed."""
     reason: str = ""
     """Why it is not armed."""
+    ready: Target | None = None
+    """The prepared target, once it could be given."""
+    waiting_for: str = ""
+    """Until then."""
 
 
 class PulseReport(Model):
@@ -112,5 +135,5 @@ class Reply(Model):
     status: dict[str, Any] | None = None
 
 
-ToDriver = Describe | Heartbeat | Arm | Disarm | Standby | Pulse
+ToDriver = Describe | Heartbeat | Arm | Disarm | Expect | Prepare | Standby | Pulse
 FromDriver = Description | DriverState | PulseReport | Reply

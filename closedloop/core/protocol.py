@@ -159,9 +159,9 @@ class Config(Model):
     def _gates_are_served(self) -> Self:
         for number, stage in enumerate(self.stages):
             matched = self.tep.method == "matched" and "tep" in stage.measure
-            if stage.when or (stage.kind == "stimulation" and (self.follows_rhythm or matched)):
-                if all(earlier.kind != "calibration" for earlier in self.stages[:number]):
-                    raise ValueError(f"stages.{number} learns from resting EEG, and needs a calibration before it")
+            learns = stage.when or (stage.kind == "stimulation" and (self.follows_rhythm or matched))
+            if learns and all(earlier.kind != "calibration" for earlier in self.stages[:number]):
+                raise ValueError(f"stages.{number} learns from resting EEG, and needs a calibration before it")
         if (
             (self.gates or self.follows_rhythm)
             and self.calibration.duration_s < _SHORTEST_FIT_S

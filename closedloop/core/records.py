@@ -29,6 +29,8 @@ class Trial(Target):
     onset_source: Literal["trigger", "marker", "artefact", "driver", "schedule"] = "schedule"
     fire_error_ms: float | None = None
     """The driver's firing time minus the scheduled one."""
+    onset_lag_ms: float | None = None
+    """Where the recording shows the pulse, minus where the driver's time and `eeg.delay_s` put it."""
     values: Values = {}
     """Further columns, which depend on the protocol."""
 
@@ -71,6 +73,7 @@ class Threshold(Model):
     interval: tuple[float, float]
     """90% credible."""
     reliable: bool
+    doubt: str = ""
     pulses: int
 
 

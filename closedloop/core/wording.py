@@ -48,7 +48,7 @@ def describe_best(best: Best) -> str:
 
 def describe_threshold(threshold: Threshold) -> str:
     text = _estimate("intensity", threshold.intensity, threshold.interval)
-    return f"motor threshold: {'' if threshold.reliable else 'UNRELIABLE: '}{text}"
+    return f"motor threshold: {'' if threshold.reliable else f'UNRELIABLE ({threshold.doubt}): '}{text}"
 
 
 def _estimate(name: str, value: float | None, interval: tuple[float, float] | None) -> str:

@@ -21,6 +21,8 @@ class Arming:
         self.token = ""
         self.reason = "not armed yet"
         self.disarms = 0
+        self.driver: DriverState | None = None
+        """Its last word."""
 
     @property
     def live(self) -> bool:
@@ -46,8 +48,13 @@ class Arming:
             self.disarms += 1
             self._tell("disarmed", reason)
 
+    def resume(self) -> None:
+        self.disarm("the session was interrupted")
+        self._heard_s, self.token, self.driver = -math.inf, "", None
+        self.reason = "not armed since the session was resumed"
+
     def hear(self, state: DriverState, now_s: float) -> None:
-        self._heard_s = now_s
+        self._heard_s, self.driver = now_s, state
         if self.live and (state.token != self.token or (self.armed and not state.armed)):
             self.disarm(f"driver: {state.reason or 'it has restarted'}")
         elif state.armed and self._asked_s is not None:

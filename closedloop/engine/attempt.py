@@ -14,6 +14,13 @@ from closedloop.responses.custom import CustomMeasure
 from closedloop.responses.epoch import Epoch, Measurement
 
 
+def interrupted_trial(pulse: Pulse, stage: int, onset: float) -> Trial:
+    """For a command whose outcome is on no record."""
+    return Trial(
+        **dict(pulse.target), attempt=pulse.id, stage=stage, onset=onset, status="unconfirmed", reason="interrupted"
+    )
+
+
 class Attempt:
     def __init__(
         self,
@@ -28,7 +35,8 @@ class Attempt:
         self._measuring, self._close = measuring, close
         self._indices = [signal.index(pulse.fire_s) for signal in context.signals]
         self._report: PulseReport | None = None
-        self._submitted = False
+        self._submitted, self._witnessed = False, context.device.confirms
+        self._lag_ms: float | None = None
         self.rescored: dict[int, tuple[float, float]] = {}
 
     @property
@@ -54,6 +62,13 @@ class Attempt:
         if not report.late:
             context.arming.disarm(f"pulse {pulse.id} was {report.status}: {report.reason}")
         self._close(self._row(report.reason))
+
+    def interrupt(self) -> None:
+        """Its epoch will never come. A measurement that is under way still finishes."""
+        if self._report is None:
+            self.report(PulseReport(id=self._pulse.id, status="unconfirmed", reason="interrupted"))
+        elif not self._submitted:
+            self._close(self._row("interrupted"))
 
     def advance(self) -> None:
         context = self._context
@@ -93,8 +108,14 @@ class Attempt:
 
     def _found(self, start: int, reading: Reading) -> None:
         if reading.source != "driver":
-            self._indices[0] = start + reading.aligned.zero
-        self._complete(reading)
+            self._lag_ms = 1e3 * (start + reading.aligned.zero - self._indices[0]) / self._context.stream.rate_hz
+            self._indices[0], self._witnessed = start + reading.aligned.zero, True
+        if self._witnessed:
+            self._complete(reading)
+            return
+        reason = "the stimulator cannot confirm a pulse, and no trigger, marker or artefact shows this one"
+        self._context.arming.disarm(f"pulse {self._pulse.id} was unconfirmed: {reason}")
+        self._close(self._row(reason))
 
     def _complete(self, reading: Reading) -> None:
         """Run the lab's measures one by one, then close."""
@@ -139,7 +160,8 @@ class Attempt:
             attempt=pulse.id,
             stage=self._stage,
             onset=self._indices[0] / self._context.stream.rate_hz,
-            status=report.status if report else "unconfirmed",
+            status=report.status if report and (self._witnessed or report.status == "refused") else "unconfirmed",
+            onset_lag_ms=self._lag_ms,
             reason=reason,
             onset_source="schedule" if fired_s is None else "driver",
             fire_error_ms=None if fired_s is None else 1e3 * (fired_s - pulse.fire_s),

@@ -70,6 +70,10 @@ class Calibrating(StageRun):
         self._cursor = self._context.signal.ring.end
         self.waiting_for = "resting EEG"
 
+    def interrupt(self) -> None:
+        if self._filled:
+            self._rest[self._filled - 1] = np.nan
+
     def advance(self, new_samples: int) -> None:
         context, ring = self._context, self._context.signal.ring
         if context.paused:

@@ -3,18 +3,20 @@
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo
-from closedloop.core.messages import Command, DriverState, PulseReport
+from closedloop.core.messages import Command, DriverState, Expect, Pulse, PulseReport
 from closedloop.core.protocol import Config, Stage
-from closedloop.core.records import Summary
+from closedloop.core.records import Summary, Trial
 from closedloop.core.rest import Resources
+from closedloop.engine.attempt import interrupted_trial
 from closedloop.engine.calibrating import Calibrating
 from closedloop.engine.context import Context
-from closedloop.engine.io import Block, End, Fault, Input, JobDone, Marker, Output
+from closedloop.engine.io import Block, End, Fault, Input, JobDone, Marker, Output, Resume
 from closedloop.engine.stage import Resting, StageRun
 from closedloop.engine.steering import change_setting
 from closedloop.engine.stimulating import Stimulating
 
 _INVALID_FOR_S = 3.0
+_MOST_EXPECTED = 1000
 
 
 class Engine:
@@ -37,10 +39,13 @@ class Engine:
         return list(dict.fromkeys(column for stage in stages for column in stage.columns))
 
     def step(self, now_s: float, item: Input) -> list[Output]:
-        if self.summary:
-            return []
         context = self.context
-        context.now_s, context.outputs = now_s, []
+        if self.summary and not isinstance(item, Resume):
+            return []
+        context.outputs = []
+        if isinstance(item, Resume):
+            self._resume(now_s, item)
+        context.now_s = now_s
         context.jobs.advance(now_s)
         if isinstance(item, Block):
             self._take_block(item)
@@ -63,6 +68,27 @@ class Engine:
             return Resting(self.context, stage.duration_s)
         first = all(earlier.kind != "calibration" for earlier in self.context.config.stages[: number - 1])
         return Calibrating(self.context, self.context.resources.rest if first else None)
+
+    def _resume(self, now_s: float, resume: Resume) -> None:
+        context = self.context
+        self.summary = context.ending = None
+        context.jobs.resume(now_s)
+        context.arming.resume()
+        self.stage.interrupt()
+        self.stage.resume([self._count_unrecorded(pulse) for pulse in resume.unrecorded])
+        context.pacing.resume(now_s)
+        context.markers.clear()
+        for signal in context.signals:
+            signal.resume()
+        context.gap(context.signal.ring.end, "the session was interrupted")
+
+    def _count_unrecorded(self, pulse: Pulse) -> Trial:
+        context = self.context
+        trial = interrupted_trial(pulse, self.stage_number, context.signal.onset)
+        context.attempts = pulse.id
+        context.pacing.record(pulse.fire_s, pulse.target)
+        context.record(trial)
+        return trial
 
     def _problem(self) -> str:
         context = self.context
@@ -132,6 +158,14 @@ class Engine:
         if problem := "the session is ending" if context.ending else self._problem():
             return f"not armed: {problem}"
         context.arming.arm(context.now_s)
+        if context.device.prepares:
+            targets = [
+                each
+                for stage in self._stages
+                if isinstance(stage, Stimulating) and not stage.done
+                for each in stage.targets
+            ]
+            context.emit(Expect(token=context.arming.token, targets=targets[:_MOST_EXPECTED]))
         return ""
 
     def _next_stage(self) -> None:

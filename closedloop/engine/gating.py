@@ -45,6 +45,10 @@ class Gating:
             gate.spent()
         self._deal()
 
+    def resume(self) -> None:
+        for gate in self._gates:
+            gate.spent()  # a cue from before is of no use
+
     def aim(self, phase_deg: float | None) -> None:
         self._phase_deg = phase_deg
         for gate in self._gates if phase_deg is not None else ():

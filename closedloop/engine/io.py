@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from closedloop.core.arrays import Array
-from closedloop.core.messages import Arm, Command, Disarm, DriverState, Pulse, PulseReport, Standby
+from closedloop.core.messages import Arm, Command, Disarm, DriverState, Expect, Prepare, Pulse, PulseReport, Standby
 from closedloop.core.model import Model
 from closedloop.core.records import Best, Event, Summary, Trial
 from closedloop.core.rest import CalibrationReport, Rest
@@ -46,6 +46,14 @@ class End(Model):
     type: Literal["end"] = "end"
     stop_reason: str
     detail: str = ""
+
+
+class Resume(Model):
+    """The session goes on in a new process, perhaps on a new clock."""
+
+    type: Literal["resume"] = "resume"
+    unrecorded: list[Pulse] = []
+    """Commands that were sent, and that the journal had not reached."""
 
 
 class JobDone(Model):
@@ -95,7 +103,7 @@ class Job:
             self.error = error
 
 
-RecordedInput = Tick | Marker | Fault | End | JobDone | Command | DriverState | PulseReport
+RecordedInput = Tick | Marker | Fault | End | Resume | JobDone | Command | DriverState | PulseReport
 Input = Block | RecordedInput
 Decision = Arm | Disarm | Pulse | Trial | Estimate | Feedback | CalibrationReport | Event | Summary
-Output = Decision | Job | Rested | Standby
+Output = Decision | Job | Rested | Standby | Expect | Prepare

@@ -1,5 +1,6 @@
 """The engine's side of the slow path."""
 
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -47,6 +48,13 @@ class Jobs:
         else:
             entry.otherwise(entry.job)
 
+    def resume(self, now_s: float) -> None:
+        """Hand out again the jobs that the last process did not finish."""
+        self._now_s = now_s
+        for entry in self._open.values():
+            entry.due_s = now_s + entry.job.timeout_s
+            self._emit(entry.job)
+
     def advance(self, now_s: float) -> None:
         self._now_s = now_s
         if not self._open:
@@ -56,6 +64,17 @@ class Jobs:
             # A copy, since the thread that is stuck may yet write to the job.
             late = TimeoutError(f"no answer within {job.timeout_s:g} s")
             entry.otherwise(Job(job.id, job.name, job.work, job.timeout_s, error=late))
+
+
+def run_job(job: Job) -> bool:
+    """Whether it returned. Offline, time stands still, so a lab's code gets a real deadline."""
+    if not job.foreign:
+        job.run()
+        return True
+    thread = threading.Thread(target=job.run, daemon=True)
+    thread.start()
+    thread.join(job.timeout_s)
+    return not thread.is_alive()
 
 
 def describe_failure(job: Job) -> str:

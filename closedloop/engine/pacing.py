@@ -13,7 +13,7 @@ class Pacing:
         self._device = device
         self._guards = (Guard(config.safety), Guard(device.limits))
         # Recorded onsets are rounded to samples, and must not appear closer than the limit either.
-        self._margin_s = 2 / rate_hz + 0.001
+        self._margin_s = 2 / rate_hz + 0.001 + device.timing_s
         self.last_s = -math.inf
 
     @property
@@ -55,6 +55,12 @@ class Pacing:
 
     def too_soon(self, fire_s: float, target: Target) -> str:
         return self._guards[0].too_soon(fire_s, target) or self._guards[1].too_soon(fire_s, target)
+
+    def resume(self, now_s: float) -> None:
+        """The clock may have begun anew, so the last pulse counts as just given."""
+        self.last_s = now_s
+        for guard in self._guards:
+            guard.restore(guard.pulses, now_s)
 
     def record(self, fire_s: float, target: Target) -> None:
         self.last_s = fire_s

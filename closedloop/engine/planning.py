@@ -18,6 +18,9 @@ from closedloop.search.published import PublishedSearch
 from closedloop.search.space import intensity_axis, make_space
 from closedloop.search.staircase import Staircase
 
+_FEW_TARGETS = 400
+_TRANSIT_S = 0.003
+
 
 def check_protocol(config: Config) -> None:
     """What can be refused with no rig at hand."""
@@ -35,35 +38,65 @@ def check_protocol(config: Config) -> None:
                 make_extension(group, name, config.plugins.options, built_in)
 
 
-def prepare_planner(stage: Stage, context: Context, rng: np.random.Generator) -> Callable[[], Planner]:
-    """Refuse now what the limits or the device would refuse later. The result is called when the stage begins."""
+def prepare_planner(
+    stage: Stage, context: Context, rng: np.random.Generator
+) -> tuple[Callable[[], Planner], list[Target]]:
+    """Refuse now what the limits or the device would refuse later.
+
+    Returns what makes the planner when the stage begins, and the stage's targets if they are known and few.
+    """
     config, device = context.config, context.device
-    _check_stage(stage, context)
+    _check_steering(stage, context)
+    _check_timing(stage, context)
     target = config.target.as_target()
     if stage.where == "threshold":
         levels = _threshold_levels(context)
-        return lambda: _staircase(context, levels)
+        return lambda: _staircase(context, levels), []
     if stage.where == "best":
-        return lambda: FixedPlanner(_best(context), stage.pulses or 1, context.best.phase_deg if context.best else None)
-    planner: Planner
+        return lambda: FixedPlanner(
+            _best(context), stage.pulses or 1, context.best.phase_deg if context.best else None
+        ), []
     if stage.where == "search" and config.search.method == "bayesian":
-        planner = BayesianSearch(make_space(config, device, context.pacing.target_refusal), device, config.search, rng)
-    elif stage.where == "search":
-        _check_allowed(context, target, target.replace(orientation_deg=config.search.step_deg))
-        planner = PublishedSearch(target, config.search, rng)
-    elif stage.where == "map":
-        _check_allowed(context, target, target.replace(orientation_deg=config.map.step_deg))
-        planner = MapPlanner(target, config.map, rng)
-    else:
-        _check_allowed(context, target)
-        planner = FixedPlanner(target, stage.pulses or 1)
-    return lambda: planner
+        space = make_space(config, device, context.pacing.target_refusal)
+        points = np.flatnonzero(space.allowed).tolist() if space.allowed.sum() <= _FEW_TARGETS else []
+        return lambda: BayesianSearch(space, device, config.search, rng), [
+            space.target(space.values(each)) for each in points
+        ]
+    search = config.search.replace(step_deg=device.coarse_step("orientation_deg", config.search.step_deg))
+    step_deg = {"search": search.step_deg, "map": config.map.step_deg}.get(stage.where, 0.0)
+    targets = (
+        [target.replace(orientation_deg=each) for each in np.arange(0, 360, step_deg).tolist()]
+        if step_deg
+        else [target]
+    )
+    _check_allowed(context, *targets)
+    if stage.where == "search":
+        return lambda: PublishedSearch(target, search, rng), targets
+    if stage.where == "map":
+        return lambda: MapPlanner(target, config.map, rng), targets
+    return lambda: FixedPlanner(target, stage.pulses or 1), targets
 
 
-def _check_stage(stage: Stage, context: Context) -> None:
+def _check_timing(stage: Stage, context: Context) -> None:
     config, device = context.config, context.device
     if config.timing.interval_s and (reason := context.pacing.slower_than_asked(config)):
         raise InputError(f"timing.interval_s: {reason}")
+    if device.handover_s and config.timing.lead_s < device.handover_s + _TRANSIT_S:
+        raise InputError(
+            f"the {device.name} driver needs a timing.lead_s of at least {device.handover_s + _TRANSIT_S:g}"
+        )
+    blind = config.onset.source == "driver"
+    if device.timing_s > config.timing.precision_s and ("phase" in stage.when or (blind and stage.measure)):
+        raise InputError(
+            f"the {device.name} driver times a pulse only to {1e3 * device.timing_s:g} ms, and this protocol needs "
+            f"{1e3 * config.timing.precision_s:g} ms (timing.precision_s); fire through a trigger box"
+        )
+    if blind and not device.confirms:
+        raise InputError(f"the {device.name} driver cannot confirm a pulse, so onset.source must not be 'driver'")
+
+
+def _check_steering(stage: Stage, context: Context) -> None:
+    config, device = context.config, context.device
     if stage.sham and stage.sham_by == "driver" and not device.sham_coil:
         raise InputError(f"the {device.name} driver has no sham coil; set sham = 0, or see sham_by")
     for name in config.steered_by(stage):
@@ -98,4 +131,5 @@ def _staircase(context: Context, levels: Array) -> Staircase:
     """Away from its centre, the coil may not reach the highest levels."""
     target = _best(context)
     allowed = [not context.pacing.target_refusal(target.replace(intensity=float(level))) for level in levels[1:]]
-    return Staircase(target, levels[[True, *allowed]])
+    doubt = "the search before it was not reliable" if context.best and not context.best.reliable else ""
+    return Staircase(target, levels[[True, *allowed]], doubt)

@@ -71,6 +71,11 @@ class Signal:
             self.clean_since = max(self.clean_since, gap.index)
         return gap
 
+    def resume(self) -> None:
+        self.clock, self.stamp_s, self.clean_since = SampleClock(self.stream.rate_hz), -math.inf, self.ring.end
+        self.gaps += 1
+        self._gap_indices.append(self.ring.end)
+
     def index(self, time_s: float) -> float:
         """The sample that shows what happened at that time."""
         return self.clock.index(time_s + self._settings.delay_s)

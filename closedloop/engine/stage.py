@@ -1,6 +1,7 @@
 """What every stage has in common, and the simplest one."""
 
 from closedloop.core.messages import PulseReport
+from closedloop.core.records import Trial
 from closedloop.engine.context import Context
 
 
@@ -24,6 +25,12 @@ class StageRun:
 
     def advance(self, new_samples: int) -> None:
         """Called after every input."""
+
+    def interrupt(self) -> None:
+        """The stream has ended here, with the process."""
+
+    def resume(self, unrecorded: list[Trial]) -> None:
+        """Those pulses were commanded after the journal's end."""
 
     def report(self, report: PulseReport) -> None:
         """The driver's word on a pulse."""

@@ -2,7 +2,7 @@
 
 import math
 
-from closedloop.core.messages import Pulse, PulseReport, Standby
+from closedloop.core.messages import DriverState, Prepare, Pulse, PulseReport, Standby
 from closedloop.core.protocol import Stage
 from closedloop.core.records import Trial
 from closedloop.engine.attempt import Attempt
@@ -27,7 +27,7 @@ class Stimulating(StageRun):
 
     def __init__(self, context: Context, stage: Stage, number: int) -> None:
         super().__init__(context)
-        self._make_planner = prepare_planner(stage, context, context.rng(number, 1))
+        self._make_planner, self.targets = prepare_planner(stage, context, context.rng(number, 1))
         self._stage, self._number = stage, number
         self._measuring = Measuring(stage, context)
         self._gating = Gating(stage, context, context.rng(number, 2))
@@ -38,12 +38,14 @@ class Stimulating(StageRun):
         self._scores: dict[int, tuple[float, float]] = {}
         self._plan: Plan | None = None
         self._planning = False
-        self._planned_with = context.config
+        self._planned_with, self._planned_after = context.config, 0
         self._refusal = ""
         self._commanded: Pulse | None = None
         self._attempt: Attempt | None = None
         self._due_s = self._ready_s = -math.inf
         self._missed = 0
+        self._answered: DriverState | None = None
+        self._prepared = False
 
     @property
     def busy(self) -> bool:
@@ -55,6 +57,16 @@ class Stimulating(StageRun):
             self._context.tell("warning", reason)
         self._gating.begin()
         self._replan()
+
+    def interrupt(self) -> None:
+        self._open_attempt()
+        if self._attempt:
+            self._attempt.interrupt()
+
+    def resume(self, unrecorded: list[Trial]) -> None:
+        self._given += unrecorded
+        self._due_s = self._ready_s = -math.inf
+        self._gating.resume()
 
     def report(self, report: PulseReport) -> None:
         self._open_attempt()
@@ -75,14 +87,24 @@ class Stimulating(StageRun):
         if self._attempt:
             self.waiting_for = self._attempt.waiting_for
             self._attempt.advance()
-        elif self._plan and self._planned_with is not self._context.config:
-            self._replan()  # the operator has changed a setting
+        elif self._plan and (self._planned_with is not self._context.config or self._planned_after < len(self._given)):
+            self._replan()  # the operator has changed a setting, or a resumed session has found a pulse
         elif self._plan:
+            self._prepare(self._plan)
             hold = self._hold()
             if hold:
                 self.waiting_for, self._ready_s = hold, self._context.now_s
             elif new_samples:
                 self._consider(self._plan)
+
+    def _prepare(self, plan: Plan) -> None:
+        """Once for each word of the driver's that does not say that it is ready."""
+        context, state = self._context, self._context.arming.driver
+        if context.device.prepares and context.arming.armed and state is not self._answered and not self._refusal:
+            self._answered = state
+            self._prepared = bool(state and state.ready == plan.target)
+            if not self._prepared:
+                context.emit(Prepare(token=context.arming.token, target=plan.target))
 
     def _hold(self) -> str:
         context = self._context
@@ -117,6 +139,8 @@ class Stimulating(StageRun):
         fire_s = max(context.now_s + context.config.timing.lead_s, self._due_s)
         if fire_s > until_s:
             return "the interval"
+        if context.device.prepares and not (self._prepared or self._refusal):
+            return self._answered.waiting_for if self._answered and self._answered.waiting_for else "the stimulator"
         for signal in context.signals:
             if not signal.is_clean(self._measuring.before_s):
                 return "samples without gaps or invalid values"
@@ -156,7 +180,7 @@ class Stimulating(StageRun):
         if self._attempt and self._attempt.rescored:
             self._scores = self._attempt.rescored
             context.rescored |= {attempt: response for attempt, (response, _) in self._scores.items()}
-        self._attempt = None
+        self._attempt, self._prepared, self._answered = None, False, context.arming.driver
         context.record(trial)
         self._missed = 0 if trial.given else self._missed + 1
         if trial.given:
@@ -169,7 +193,8 @@ class Stimulating(StageRun):
     def _replan(self) -> None:
         context, given, scores = self._context, tuple(self._given), self._scores
         config, calibration, bad = context.config, context.calibration, context.signal.bad
-        self._plan, self._planning, self._planned_with, self.waiting_for = None, True, config, "the next target"
+        self._plan, self._planning, self.waiting_for = None, True, "the next target"
+        self._planned_with, self._planned_after = config, len(given)
 
         def work() -> Plan:
             self._measuring.prepare(calibration, bad)
@@ -195,7 +220,7 @@ class Stimulating(StageRun):
             context.end("budget", f"the budget of {context.pacing.budget} pulses is spent")
         else:
             wait_s = context.pacing.interval_s(context.config) + self._rng.uniform(0, context.config.timing.jitter_s)
-            self._plan, self._ready_s = plan, context.now_s
+            self._plan, self._ready_s, self._prepared = plan, context.now_s, False
             self._refusal = context.pacing.target_refusal(plan.target)
             self._gating.aim(plan.phase_deg)
             self._due_s = context.pacing.last_s + max(wait_s, plan.break_s)

@@ -1,6 +1,5 @@
 """Engine and simulated coil, joined in virtual time. No socket is opened, so no real coil is in reach."""
 
-import threading
 from collections import deque
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -26,6 +25,7 @@ from closedloop.core.protocol import Config
 from closedloop.core.records import Event, Result, Trial
 from closedloop.core.target import Target
 from closedloop.engine.io import Block, End, Input, Job, JobDone, Marker, Output, Tick
+from closedloop.engine.jobs import run_job
 from closedloop.safety.interlock import Interlock
 from closedloop.session.header import Header
 from closedloop.session.resources import named_resources
@@ -34,17 +34,6 @@ from closedloop.session.writer import SessionWriter
 Watcher = Callable[[Trial | Event], None]
 Arrival = tuple[float, Callable[[], Iterable[Block | Marker]]]
 _FLUSH_S = 1.0
-
-
-def run_job(job: Job) -> bool:
-    """Whether it returned. Virtual time stands still meanwhile, so a lab's code gets a real deadline."""
-    if not job.foreign:
-        job.run()
-        return True
-    thread = threading.Thread(target=job.run, daemon=True)
-    thread.start()
-    thread.join(job.timeout_s)
-    return not thread.is_alive()
 
 
 class VirtualRig:

@@ -28,6 +28,10 @@ def target_refusal(limits: Limits, target: Target) -> str:
 
 def device_refusal(device: DeviceInfo, target: Target) -> str:
     """Why the stimulator cannot make the target, or an empty string. NaN fails every comparison here."""
+    if device.fixed_intensity not in (None, target.intensity):
+        return f"intensity {target.intensity:g} is not the {device.fixed_intensity:g} that is set on the stimulator"
+    if "orientation_deg" not in device.steers and target.orientation_deg != 0:
+        return f"the {device.name} driver cannot turn the field; leave orientation_deg at 0"
     if not (abs(target.x_mm) <= device.reach_mm and abs(target.y_mm) <= device.reach_mm):
         return f"place ({target.x_mm:g}, {target.y_mm:g}) mm is beyond the coil's reach of {device.reach_mm:g} mm"
     highest = device.max_intensity - device.intensity_drop_per_mm * math.hypot(target.x_mm, target.y_mm)
@@ -53,6 +57,12 @@ class Guard:
         self.last_s = -math.inf
         self._last_intensity = 0.0
         self._train: _Train | None = None
+        self._rest_until_s = -math.inf
+
+    def restore(self, pulses: int, last_s: float) -> None:
+        """After a restart. The last pulse may have ended a train, so its pause applies."""
+        self.pulses, self.last_s, self._train = pulses, last_s, None
+        self._rest_until_s = last_s + (self.limits.train_pause_s or 0.0)
 
     @property
     def spent(self) -> bool:
@@ -69,6 +79,8 @@ class Guard:
         interval_s = fire_s - self.last_s
         if not (math.isfinite(fire_s) and interval_s >= self.limits.min_interval_s):
             return f"{interval_s:.3f} s after the last pulse is below min_interval_s {self.limits.min_interval_s:g}"
+        if fire_s < self._rest_until_s:
+            return "the pause after a restart has not passed"
         train = self._train_with(fire_s, target)
         return self._train_refusal(train, fire_s) if train else ""
 

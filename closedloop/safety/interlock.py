@@ -2,9 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Protocol
 
-from closedloop.core.limits import DeviceInfo
 from closedloop.core.messages import (
     HEARTBEAT_TIMEOUT_S,
     Arm,
@@ -12,8 +10,10 @@ from closedloop.core.messages import (
     Description,
     Disarm,
     DriverState,
+    Expect,
     FromDriver,
     Heartbeat,
+    Prepare,
     Pulse,
     PulseReport,
     Reply,
@@ -21,26 +21,16 @@ from closedloop.core.messages import (
     ToDriver,
 )
 from closedloop.core.target import Target
-from closedloop.safety.guard import Guard, device_refusal
+from closedloop.safety.device import Device, Ledger, RefusedError
+from closedloop.safety.guard import Guard, device_refusal, target_refusal
 
 _MAX_AHEAD_S = 0.5  # a time further ahead comes from a wrong clock
 _MAX_TOLERANCE_S = 0.051
-
-
-class Device(Protocol):
-    """A stimulator."""
-
-    info: DeviceInfo
-
-    def fault(self) -> str:
-        """What is wrong with it now, or an empty string."""
-
-    def fire(self, now_s: float, target: Target, sham: bool) -> str:
-        """Fire at once, or say why nothing fired. An exception means that the outcome is unknown."""
+_UNKNOWN_S = 0.5  # how much later a pulse with no confirmation may have come
 
 
 class Interlock:
-    def __init__(self, device: Device, boot: str) -> None:
+    def __init__(self, device: Device, boot: str, ledger: Ledger | None = None) -> None:
         """`boot` must differ between runs of a driver: it starts every token."""
         self._device = device
         self._boot = boot
@@ -49,6 +39,9 @@ class Interlock:
         # Two guards, so that a daemon's limits can only add to the driver's.
         self._own = Guard(device.info.limits)
         self._daemons = Guard(device.info.limits)
+        self._ledger = ledger or Ledger()
+        self._own.restore(*self._ledger.spent())
+        self._prepared: Target | None = None
         self._heard_s = -math.inf
         self._last_id = 0
         self.link = ""
@@ -57,7 +50,9 @@ class Interlock:
 
     @property
     def state(self) -> DriverState:
-        return DriverState(armed=self.armed, token=self._token, reason=self._reason)
+        unready = self._device.unready(self._prepared) if self._prepared else ""
+        ready = None if unready else self._prepared
+        return DriverState(armed=self.armed, token=self._token, reason=self._reason, ready=ready, waiting_for=unready)
 
     @property
     def _token(self) -> str:
@@ -67,13 +62,16 @@ class Interlock:
         """The answers to a message."""
         match message:
             case Describe():
-                return [Description(device=self._device.info, held=self._held(now_s))]
+                device, held = self._device, self._held(now_s)
+                return [Description(device=device.info, held=held, pulses=self._own.pulses, fault=device.fault())]
             case Heartbeat():
                 return self._beat(message, now_s)
             case Arm():
                 return self._arm(message, now_s)
             case Disarm():
                 return self.disarm(message.reason)
+            case Prepare() | Expect():
+                return self._prepare(message)
             case Standby():
                 return []
             case Pulse():
@@ -86,33 +84,69 @@ class Interlock:
 
     def disarm(self, reason: str) -> list[FromDriver]:
         cancelled, self.pending = self.pending, None
-        self.armed, self._reason = False, reason
+        was_armed, self.armed, self._reason, self._prepared = self.armed, False, reason, None
         self._disarms += 1
+        self._device.set_armed(False)
+        if was_armed:
+            self._store()
         return [self.state, *([_refused(cancelled, f"disarmed: {reason}")] if cancelled else [])]
 
     def fire(self, wait_until: Callable[[float], float]) -> list[FromDriver]:
         """Fire the pending pulse. `wait_until` returns the time at which the wait really ended."""
-        pulse = self.pending
+        pulse, handover_s = self.pending, self._device.info.handover_s
         if pulse is None:
             return []
-        now_s = wait_until(pulse.fire_s)
+        fire_s = wait_until(pulse.fire_s - handover_s) + handover_s
+        if fault := self._device.fault():
+            return self.disarm(f"device fault: {fault}")
         self.pending = None
-        if not now_s <= pulse.deadline_s:
-            return [_late(pulse, now_s)]
+        if not fire_s <= pulse.deadline_s:
+            return [_late(pulse, fire_s)]
+        if unready := self._device.unready(pulse.target):
+            return [_refused(pulse, f"still waiting for {unready}").replace(late=True)]
+        return self._discharge(pulse, pulse.fire_s if handover_s else fire_s)
+
+    def _discharge(self, pulse: Pulse, fire_s: float) -> list[FromDriver]:
         try:
-            refusal = self._device.fire(now_s, pulse.target, pulse.sham)
+            fired_s = self._device.fire(fire_s, pulse.target, pulse.sham)
+        except RefusedError as refusal:
+            report = _refused(pulse, str(refusal)).replace(late=refusal.late)
+            return [report] if refusal.late else [report, *self.disarm(str(refusal))]
         except Exception as error:
-            self._count(now_s, pulse.target)
+            self._count(fire_s + _UNKNOWN_S, pulse.target)
             reason = f"the device failed while firing: {error}"
             return [PulseReport(id=pulse.id, status="unconfirmed", reason=reason), *self.disarm(reason)]
-        if refusal:
-            return [_refused(pulse, refusal), *self.disarm(refusal)]
-        self._count(now_s, pulse.target)
-        return [PulseReport(id=pulse.id, status="delivered", fired_s=now_s)]
+        self._count(fired_s, pulse.target)
+        return [PulseReport(id=pulse.id, status="delivered", fired_s=fired_s)]
 
-    def _count(self, now_s: float, target: Target) -> None:
-        self._own.record(now_s, target)
-        self._daemons.record(now_s, target)
+    def _count(self, fired_s: float, target: Target) -> None:
+        for guard in (self._own, self._daemons):
+            guard.record(fired_s + self._device.info.timing_s, target)
+        self._store()
+
+    def _store(self) -> None:
+        self._ledger.store(self._own.pulses, self._own.last_s, armed=self.armed)
+
+    def _prepare(self, message: Prepare | Expect) -> list[FromDriver]:
+        """Nothing is set on the stimulator that could not be fired."""
+        if not self.armed or message.token != self._token:
+            return []
+        targets = message.targets if isinstance(message, Expect) else [message.target]
+        if refusal := next(filter(None, map(self._target_refusal, targets)), ""):
+            return self.disarm(f"a target was refused: {refusal}")
+        if isinstance(message, Expect):
+            self._device.expect(targets)
+        elif not self.pending:
+            self._prepared = message.target
+            self._device.prepare(message.target)
+        return []
+
+    def _target_refusal(self, target: Target) -> str:
+        return (
+            target_refusal(self._own.limits, target)
+            or target_refusal(self._daemons.limits, target)
+            or device_refusal(self._device.info, target)
+        )
 
     def _held(self, now_s: float) -> bool:
         return now_s - self._heard_s <= HEARTBEAT_TIMEOUT_S
@@ -121,7 +155,7 @@ class Interlock:
         if not self._held(now_s):
             return "the daemon's heartbeat was lost"
         fault = self._device.fault()
-        return f"device fault: {fault}" if fault else ""
+        return f"device fault: {fault}" if fault else self._ledger.problem * self.armed
 
     def _beat(self, beat: Heartbeat, now_s: float) -> list[FromDriver]:
         answers = self.watch(now_s)  # a heartbeat after a silence must not hide that silence
@@ -141,9 +175,15 @@ class Interlock:
             return self.disarm("the request to arm was out of date")
         if not info.simulated and info.limits.max_intensity is None:
             return self.disarm("a real driver needs max_intensity before it arms")
+        if self._own.spent:
+            return self.disarm(f"the driver's budget of {info.limits.max_pulses} pulses is spent")
         if problem := self._problem(now_s):
             return self.disarm(problem)
         self.armed, self._reason = True, ""
+        self._store()
+        if problem := self._ledger.problem:
+            return self.disarm(problem)
+        self._device.set_armed(True)
         return [self.state]
 
     def _schedule(self, pulse: Pulse, now_s: float) -> list[FromDriver]:
@@ -158,8 +198,8 @@ class Interlock:
             return [*answers, _refused(pulse, f"disarmed: {self._reason or 'since this command was made'}")]
         if refusal := self._refusal(pulse, now_s):
             return [_refused(pulse, refusal), *self.disarm(f"a pulse was refused: {refusal}")]
-        if now_s > pulse.fire_s:
-            return [_late(pulse, now_s)]
+        if (soonest_s := now_s + self._device.info.handover_s) > pulse.fire_s:
+            return [_late(pulse, soonest_s)]
         self.pending = pulse
         return []
 

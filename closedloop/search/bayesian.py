@@ -13,11 +13,13 @@ from closedloop.search import acquisition
 from closedloop.search.belief import Belief, Observations, robust_belief
 from closedloop.search.estimate import Estimate
 from closedloop.search.kernels import shapes
-from closedloop.search.plan import Plan
+from closedloop.search.plan import Plan, next_ceiling
 from closedloop.search.scale import modelled
 from closedloop.search.space import Space
 
 _DRAWS = 500
+_PLENTY = 2.0  # times the amplitude to reach
+_DRIFT = 0.5  # its prior SD over the trials, in noise SDs
 _FEWEST_TO_FIT = 3
 
 
@@ -28,6 +30,8 @@ def observe(space: Space, trials: Sequence[Trial], settings: SearchSettings) -> 
     known = bool(sds.all()) and settings.log_floor is None
     phases = np.radians([np.nan if trial.phase_deg is None else trial.phase_deg for trial in trials])
     covariates = np.nan_to_num(np.c_[np.cos(phases), np.sin(phases)])[:, : 2 * settings.phase_covariate]
+    if space.axis("intensity") is None:  # which rises with time, and would be taken for drift
+        covariates = np.c_[covariates, _DRIFT * np.sqrt(3) * np.linspace(-1, 1, len(trials))]
     usual = float(np.median(sds)) if known else None
     variances = (sds / usual) ** 2 if usual else np.ones(len(trials))
     return Observations(space.points(trials), values, variances, covariates, usual)
@@ -44,9 +48,11 @@ class BayesianSearch:
         accepted = [trial for trial in given if trial.accepted]
         count = len(accepted if settings.count == "accepted" else given)
         progress, spent = count / settings.max_pulses, "max_pulses" if count >= settings.max_pulses else ""
-        within_reach = self._up_to(given[-1].intensity + settings.max_rise if given else 0.0)
+        within_reach = self._up_to(min(next_ceiling(given, settings.max_rise), self._enough(accepted, settings)))
         wish = self._opening[min(len(accepted), len(self._opening) - 1)]
-        point = acquisition.nearest_allowed(space, wish, within_reach)
+        # The opening's ramp ends where the amplitude first shows.
+        reached = [trial.intensity for trial in accepted if (trial.response or 0) >= (settings.amplitude or np.inf)]
+        point = acquisition.nearest_allowed(space, wish, within_reach & self._up_to(min(reached, default=np.inf)))
         if len(accepted) < _FEWEST_TO_FIT:
             values = space.values(int(space.points(given[-1:])[0]) if given else point)
             guess = Best(
@@ -55,7 +61,7 @@ class BayesianSearch:
             return self._pulse(point, progress, spent, best=guess)
         rng = np.random.default_rng([self._seed, len(given)])
         belief = (robust_belief if settings.robust else Belief)(self._shapes, observe(space, accepted, settings))
-        surfaces, tried = belief.draw(_DRAWS, rng), self._up_to(max(trial.intensity for trial in given))
+        surfaces, tried = belief.draw(_DRAWS, rng), self._up_to(max(trial.intensity for trial in accepted))
         estimate = Estimate(space, settings, belief, surfaces, tried)
         if len(accepted) >= len(self._opening):
             optima, among = estimate.prospects(within_reach)
@@ -63,8 +69,16 @@ class BayesianSearch:
                 point = acquisition.by_contrast(surfaces, belief.seen.points, among)
             else:
                 point = acquisition.by_knowledge_gradient(surfaces, optima, among, belief.noise_sd, rng)
-        stop_reason = (estimate.stop_reason() if count >= settings.min_pulses else "") or spent
+        stop_reason = estimate.stop_reason(may_settle=count >= settings.min_pulses) or spent
         return self._pulse(point, progress, stop_reason, best=estimate.best(self._device), curve=estimate.curve())
+
+    def _enough(self, accepted: Sequence[Trial], settings: SearchSettings) -> float:
+        """Whatever the model believes, no pulse goes further than a step beyond one that was clearly too strong."""
+        plenty = [
+            trial.intensity for trial in accepted if (trial.response or 0) >= _PLENTY * (settings.amplitude or np.inf)
+        ]
+        axis = self._space.axis("intensity")
+        return min(plenty) + float(axis.values[1] - axis.values[0]) if plenty and axis else np.inf
 
     def _up_to(self, intensity: float) -> Array:
         """The allowed points up to that intensity, and at least those at the lowest."""

@@ -54,8 +54,10 @@ class Estimate:
         among = within_reach & (along == level)
         return optimum.highest(self._surfaces, among), among
 
-    def stop_reason(self) -> str:
-        if self._held_back():
+    def stop_reason(self, *, may_settle: bool) -> str:
+        if self._outside():
+            return "out_of_range"
+        if not may_settle or self._held_back():
             return ""
         if self._belief.log_odds < -np.log(_FLAT_ODDS):
             return "flat"
@@ -115,9 +117,29 @@ class Estimate:
             return bool(self._reached.mean() < _SURE)
         return bool(self._tried[optimum.highest(self._surfaces, self._space.allowed)].mean() < _SURE)
 
+    def _outside(self) -> str:
+        """Why more pulses would not find an intensity that just reaches the amplitude."""
+        axis, amplitude, seen = self._intensity, self._settings.amplitude, self._belief.seen
+        if axis is None or amplitude is None:
+            return ""
+        given, along = self._space.along(axis)[seen.points], self._space.along(axis)
+        lowest = measured(self._settings, seen.values[given == axis.values[0]])
+        if (
+            len(lowest) >= _RELIABLE_TRIALS
+            and np.median(lowest) > amplitude
+            and np.mean(along[self._optima] == axis.values[0]) > _SURE
+        ):
+            return "the lowest intensity already gives more than the amplitude"
+        highest = np.count_nonzero(given == along[self._space.allowed].max())
+        return (
+            "the highest intensity does not give the amplitude"
+            if highest >= 3 * len(self._space.axes) and self._reached.mean() < 0.02
+            else ""
+        )
+
     def _doubt(self) -> str:
         unreached = "the amplitude may not have been reached" if self._reached.mean() < _SURE else ""
-        return unreached or doubt_about(self._belief, self._optimum.intervals)
+        return self._outside() or unreached or doubt_about(self._belief, self._optimum.intervals)
 
     def _response(self, point: int) -> tuple[float, float]:
         low, middle, high = np.quantile(measured(self._settings, self._surfaces[:, point]), [0.16, 0.5, 0.84]).tolist()

@@ -1,5 +1,6 @@
 """From surfaces drawn from the posterior to the best target and its uncertainty."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,12 +28,20 @@ def highest(surfaces: Array, among: Array) -> Array:
 
 
 def lowest_reaching(space: Space, axis: Axis, surfaces: Array, among: Array, level: float) -> tuple[Array, Array]:
-    """For each surface, the best point at the lowest intensity that reaches `level`; and whether any does."""
+    """For each surface, the lowest intensity that reaches `level` at its best point; and whether any does.
+
+    The best point is chosen where the mean first reaches it. Chosen anew at each intensity, some untried corner
+    would always promise a large response to a weak pulse.
+    """
     along = space.along(axis)
-    best = np.array([highest(surfaces, among & (along == value)) for value in np.unique(along[among])]).T
-    reached = np.take_along_axis(surfaces, best, axis=1) >= level
-    first = np.where(reached.any(axis=1), reached.argmax(axis=1), -1)
-    return best[np.arange(len(best)), first], np.asarray(reached.any(axis=1))
+    enough = among & (surfaces.mean(axis=0) >= level)
+    pivot = along[enough].min() if enough.any() else along[among].max()
+    stride = math.prod(space.shape[[each.name for each in space.axes].index(axis.name) + 1 :])
+    steps = np.arange(len(axis.values)) - axis.nearest([pivot])
+    lines = highest(surfaces, among & (along == pivot))[:, None] + stride * steps
+    reached = among[lines] & (np.take_along_axis(surfaces, lines, axis=1) >= level)
+    first = np.where(reached.any(axis=1), reached.argmax(axis=1), among[lines].sum(axis=1) - 1)
+    return lines[np.arange(len(lines)), first], np.asarray(reached.any(axis=1))
 
 
 def peak(mean: Array, among: Array) -> int:

@@ -44,6 +44,11 @@ class FixedPlanner:
         return Plan(self.target, len(given) / self.pulses, stop_reason, phase_deg=self.phase_deg)
 
 
+def next_ceiling(given: Sequence[Trial], max_rise: float) -> float:
+    """The highest intensity for the next pulse. A rejected trial has shown nothing, and earns no rise."""
+    return given[-1].intensity + max_rise * given[-1].accepted if given else 0.0
+
+
 def rescored(given: Sequence[Trial], scores: Mapping[int, tuple[float, float]]) -> list[Trial]:
     """The trials with the responses, and their SDs, that a measure which learns gives them now."""
     return [

@@ -10,34 +10,39 @@ from closedloop.core.protocol import Config
 from closedloop.core.records import Threshold, Trial
 from closedloop.core.target import Target
 from closedloop.search.gradient import first_best
-from closedloop.search.plan import Plan
+from closedloop.search.plan import Plan, next_ceiling
 
 _SPREADS = np.array([0.04, 0.07, 0.11])  # of the psychometric curve, as shares of the threshold
 _LAPSE = 0.02
+_WIDEST = 0.3  # of a reliable interval, as a share of the threshold
 _BEYOND = 1.25  # the threshold may lie outside the range, and that must show
 
 
 class Staircase:
-    def __init__(self, base: Target, intensities: Array) -> None:
-        self._base, self._intensities = base, intensities
+    def __init__(self, base: Target, intensities: Array, doubt: str = "") -> None:
+        """`doubt` is what makes `base` a poor place for it."""
+        self._base, self._intensities, self._doubt = base, intensities, doubt
         self._thresholds = np.linspace(intensities[0] / _BEYOND, intensities[-1] * _BEYOND, 600)
 
     def plan(self, given: Sequence[Trial], config: Config) -> Plan:
         settings, levels = config.threshold, self._intensities
         low, middle, high = self._quantiles([trial for trial in given if trial.accepted], config.mep.present_uv)
-        inside, narrow = levels[0] <= middle <= levels[-1], high - low <= 2 * settings.precision * middle
-        found = Threshold(
-            intensity=middle,
-            interval=(low, high),
-            reliable=bool(inside and high - low <= 0.3 * middle),
-            pulses=len(given),
-        )
-        allowed = levels[levels <= given[-1].intensity + settings.max_rise + 1e-9] if given else levels[:1]
+        doubts = {
+            "too few trials": high - low > _WIDEST * middle,
+            f"it is above {levels[-1]:g}, the end of the range": middle > levels[-1],
+            f"it is below {levels[0]:g}, the start of the range": middle < levels[0],
+        }
+        doubt = [self._doubt, *(text for text, holds in doubts.items() if holds)][-1]
+        intensity = float(np.clip(middle, levels[0], levels[-1]))
+        found = Threshold(intensity=intensity, interval=(low, high), reliable=not doubt, doubt=doubt, pulses=len(given))
+        allowed = levels[levels <= max(levels[0], next_ceiling(given, settings.max_rise) + 1e-9)]
         target = self._base.replace(intensity=float(allowed[first_best(-abs(allowed - middle))]))
         stop_reason = "max_pulses" if len(given) >= settings.max_pulses else ""
         if len(given) >= settings.min_pulses and (low > levels[-1] or high < levels[0]):
             stop_reason = "out_of_range"
-        elif len(given) >= settings.min_pulses and narrow and inside:
+        elif (
+            len(given) >= settings.min_pulses and high - low <= 2 * settings.precision * middle and intensity == middle
+        ):
             stop_reason = "converged"
         return Plan(target, len(given) / settings.max_pulses, stop_reason, threshold=found)
 

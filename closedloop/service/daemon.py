@@ -20,7 +20,8 @@ from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.messages import HEARTBEAT_S, Command, DriverState, PulseReport, Reply
 from closedloop.core.protocol import Config
 from closedloop.core.records import Summary
-from closedloop.engine.io import End, Fault
+from closedloop.core.rest import Resources
+from closedloop.engine.io import End, Fault, Resume
 from closedloop.engine.planning import check_protocol
 from closedloop.service.console_server import ConsoleServer
 from closedloop.service.driver_link import DriverLink
@@ -30,9 +31,11 @@ from closedloop.service.recorder import Recorder
 from closedloop.service.right_of_way import RightOfWay, YieldingSelector
 from closedloop.session.header import Header, check_free
 from closedloop.session.resources import named_resources
+from closedloop.session.resume import Restored
 from closedloop.session.writer import SessionWriter
 from closedloop.sources.lsl import MarkerInlet, SampleInlet, feedback_outlet
 from closedloop.sources.lsl_config import configure
+from closedloop.wire.keys import admitting
 from closedloop.wire.sockets import bind
 
 log = logging.getLogger("closedloop")
@@ -45,9 +48,10 @@ class _StoppedError(Exception):
     """Asked to stop before there was a session."""
 
 
-def run_daemon(config: Config, folder: Path, stop: threading.Event) -> Summary | None:
-    """Run one session. None if it was stopped before it had begun."""
-    check_free(folder)
+def run_daemon(config: Config, folder: Path, stop: threading.Event, restored: Restored | None = None) -> Summary | None:
+    """Run one session, or the rest of one. None if it was stopped before it had begun."""
+    if restored is None:
+        check_free(folder)
     check_protocol(config)
     configure(config.eeg.scope)
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
@@ -58,23 +62,29 @@ def run_daemon(config: Config, folder: Path, stop: threading.Event) -> Summary |
         threadpool_limits(1),
     ):
         try:
-            return runner.run(_Daemon(config, folder, stop, way).run())
+            return runner.run(_Daemon(config, folder, stop, way, restored).run())
         except _StoppedError:
             return None
 
 
 class _Daemon:
-    def __init__(self, config: Config, folder: Path, stop: threading.Event, way: RightOfWay) -> None:
+    def __init__(
+        self, config: Config, folder: Path, stop: threading.Event, way: RightOfWay, restored: Restored | None
+    ) -> None:
         self._config = config.replace(seed=secrets.randbits(31)) if config.seed is None else config
         self._folder, self._stop, self._way = folder, stop, way
-        self._resources = named_resources(config)
+        self._restored = restored
+        self._resources = Resources() if restored else named_resources(config)
         self._tasks: list[asyncio.Task[None]] = []
 
     async def run(self) -> Summary:
         config = self._config
         with ExitStack() as stack:
             context = stack.enter_context(zmq.asyncio.Context())
-            socket = stack.enter_context(bind(context.socket(zmq.ROUTER), config.console.endpoint, "daemon"))
+            stack.enter_context(admitting(context, config.console.keys))
+            socket = stack.enter_context(
+                bind(context.socket(zmq.ROUTER), config.console.endpoint, "daemon", config.console.keys)
+            )
             console = ConsoleServer(socket, config.name, str(self._folder), self._stop)
             driver = DriverLink(context, config.driver)
             stack.callback(driver.close)
@@ -105,11 +115,16 @@ class _Daemon:
         )
         eeg, emg = inlets[0].stream, inlets[1].stream if config.emg.stream else None
         header = Header(mode="run", seed=config.seed or 0, stream=eeg, emg_stream=emg, device=device, settings=config)
-        engine = header.engine(self._resources)
-        recorder = Recorder(SessionWriter(self._folder, header, engine), self._way)
+        restored = self._restored
+        if restored:
+            restored.check_same_rig(header)
+        engine = restored.engine if restored else header.engine(self._resources)
+        recorder = Recorder(SessionWriter(self._folder, header, engine, restored.past if restored else None), self._way)
         stack.callback(recorder.close)
         publish = feedback_outlet(config.erd.feedback_stream if "erd" in config.gates else "")
         hub = Hub(engine, driver, recorder, publish, self._way)
+        if restored:
+            hub.feed(Resume(unrecorded=restored.unrecorded))
         gc.freeze()  # keeps collections short
         for reader, inlet in zip(readers, inlets, strict=True):
             stack.callback(reader.stop)
@@ -119,7 +134,10 @@ class _Daemon:
         await _settle(hub)
         console.hub = hub
         log.info("reading %r, recording to %s; disarmed", header.stream.name, self._folder)
-        log.info("to begin: `closedloop console arm`, then `closedloop console start`")
+        if engine.stage_number:
+            log.info("resumed after %d pulses; to go on: `closedloop console arm`", engine.context.pacing.pulses)
+        else:
+            log.info("to begin: `closedloop console arm`, then `closedloop console start`")
         summary = await self._supervise(hub, recorder)
         await asyncio.to_thread(recorder.close)
         return summary.replace(stop_reason="fault", detail=recorder.problem) if recorder.problem else summary

@@ -66,6 +66,8 @@ class Demo:
         private = [
             f"console.endpoint={daemon}",
             f"driver.endpoint={driver}",
+            'console.keys=""',
+            'driver.keys=""',
             f"eeg.stream=demo-{secrets.token_hex(4)}",
         ]
         common = [source, *(f"--set={assignment}" for assignment in (*assignments, *private, f"seed={seed}"))]

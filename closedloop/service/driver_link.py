@@ -9,7 +9,7 @@ import zmq.asyncio
 
 from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo, Limits
-from closedloop.core.messages import Arm, Describe, Description, Disarm, FromDriver, Heartbeat, Pulse, Standby
+from closedloop.core.messages import Describe, Description, FromDriver, Heartbeat, ToDriver
 from closedloop.core.model import Model
 from closedloop.core.settings.rig import DriverSettings
 from closedloop.wire.codec import WireError, decode, encode
@@ -23,9 +23,9 @@ class DriverLink:
 
     def __init__(self, context: zmq.asyncio.Context, settings: DriverSettings) -> None:
         self._settings = settings
-        self._inbox = connect(context.socket(zmq.DEALER), settings.endpoint)
+        self._inbox = connect(context.socket(zmq.DEALER), settings.endpoint, settings.keys)
         self._outbox: zmq.Socket[bytes] = connect(
-            zmq.Context.shadow(context.underlying).socket(zmq.DEALER), settings.endpoint
+            zmq.Context.shadow(context.underlying).socket(zmq.DEALER), settings.endpoint, settings.keys
         )
         self._link = secrets.token_hex(8)
         self._held = False
@@ -44,7 +44,7 @@ class DriverLink:
         if self._held:
             return InputError(f"another daemon holds the driver at {self._settings.endpoint}")
         return InputError(
-            f"no driver answers at {self._settings.endpoint} (driver.endpoint); "
+            f"no driver answers at {self._settings.endpoint} (driver.endpoint, driver.keys); "
             "start one with `closedloop driver` or `closedloop lab`"
         )
 
@@ -56,7 +56,7 @@ class DriverLink:
             with suppress(WireError):  # as good as lost, which the timeouts cover
                 yield decode(await self._inbox.recv(), FromDriver)
 
-    def send(self, message: Arm | Disarm | Standby | Pulse) -> None:
+    def send(self, message: ToDriver) -> None:
         """Never waits. The caller holds the engine's lock."""
         try:  # noqa: SIM105 (suppress costs microseconds here)
             self._outbox.send(encode(message), _NO_WAIT)

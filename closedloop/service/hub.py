@@ -5,17 +5,17 @@ from collections.abc import Callable
 
 from pylsl import local_clock
 
-from closedloop.core.messages import Arm, Disarm, Pulse, Standby
+from closedloop.core.messages import Arm, Disarm, Expect, Prepare, Pulse, Standby
 from closedloop.core.status import Status
 from closedloop.engine.engine import Engine
-from closedloop.engine.io import Feedback, Input, Job, Output, Tick
+from closedloop.engine.io import Feedback, Input, Job, Output, Resume, Tick
 from closedloop.engine.status import snapshot
 from closedloop.service.driver_link import DriverLink
 from closedloop.service.lanes import Lanes
 from closedloop.service.recorder import Recorder
 from closedloop.service.right_of_way import RightOfWay
 
-_TO_DRIVER = (Pulse, Standby, Arm, Disarm)
+_TO_DRIVER = (Pulse, Standby, Arm, Disarm, Prepare, Expect)
 _NEAR_S = 0.004  # after a command too: if it is missed, the next may follow at once
 
 
@@ -33,7 +33,7 @@ class Hub:
 
     def feed(self, item: Input) -> list[Output]:
         with self._lock:
-            if self._closed or self.engine.summary:
+            if self._closed or (self.engine.summary and type(item) is not Resume):
                 return []
             now_s = self._fed_s = local_clock()
             try:
@@ -44,6 +44,8 @@ class Hub:
                 self._driver.send(Disarm(reason="the daemon failed"))
                 return []
             for output in outputs:
+                if type(output) is Pulse and not self._recorder.vouch_for(output):
+                    continue  # it will be recorded as unconfirmed
                 if type(output) in _TO_DRIVER:
                     self._driver.send(output)  # type: ignore[arg-type]
                     self._near_until_s = now_s + _NEAR_S

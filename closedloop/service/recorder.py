@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from closedloop.core.messages import Standby
+from closedloop.core.messages import Pulse, Standby
 from closedloop.core.records import Event, Trial
 from closedloop.core.wording import describe
 from closedloop.engine.io import Input, Output
@@ -41,6 +41,15 @@ class Recorder:
         if time.monotonic() - self._flushed_s > _STUCK_S and self._writing.is_alive():
             return f"the recorder failed: the disk has not answered for {_STUCK_S:g} s"
         return self._error
+
+    def vouch_for(self, pulse: Pulse) -> bool:
+        """Put a command on record before it is sent, so that no kill can leave a pulse unrecorded."""
+        if not self.problem:
+            try:
+                self._writer.write_ahead(pulse)
+            except OSError as error:
+                self._error = f"the recorder failed: {error.strerror}"
+        return not self.problem
 
     def add(self, at_s: float, item: Input, outputs: Sequence[Output]) -> None:
         if not self._error:

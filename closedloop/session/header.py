@@ -28,7 +28,7 @@ FILES: tuple[str, ...] = (
     "events.jsonl",
     "summary.json",
 )
-FILES += ("calibration.json", "calibration.npz", "head.npz", "emg.vhdr", "emg.vmrk", "emg.eeg")
+FILES += ("commands.jsonl", "calibration.json", "calibration.npz", "head.npz", "emg.vhdr", "emg.vmrk", "emg.eeg")
 
 
 def _versions() -> dict[str, str]:

@@ -8,8 +8,10 @@ from pathlib import Path
 from typing import get_args
 
 from closedloop.core.errors import InputError
+from closedloop.core.messages import Pulse
 from closedloop.engine.io import Block, Decision, Input, RecordedInput
 
+COMMANDS_FILE = "commands.jsonl"
 _TYPES = {kind.model_fields["type"].default: kind for kind in get_args(RecordedInput | Decision)}
 
 
@@ -40,6 +42,23 @@ def entries(path: Path) -> Iterator[tuple[float, BlockEntry | RecordedInput | De
                     yield _parse(text)
                 except (ValueError, KeyError, TypeError, AttributeError) as error:
                     raise InputError(f"{path}, line {number} is damaged: {str(error).splitlines()[0]}") from None
+
+
+def commands(path: Path) -> list[Pulse]:
+    """Every pulse that a daemon has sent. Other runners keep no such file."""
+    return [entry for _, entry in entries(path) if isinstance(entry, Pulse)] if path.exists() else []
+
+
+def end_of(path: Path, count: int | None = None) -> int:
+    """The length in bytes of the first `count` entries, or of all that are whole."""
+    length = 0
+    with path.open("rb") as file:
+        for text in file:
+            if count == 0 or not text.endswith(b"\n"):
+                break
+            length += len(text)
+            count = None if count is None else count - bool(text.strip())
+    return length
 
 
 def _parse(text: bytes) -> tuple[float, BlockEntry | RecordedInput | Decision]:

@@ -8,7 +8,8 @@ from closedloop.core.errors import InputError
 from closedloop.core.messages import Command, Pulse, PulseReport
 from closedloop.core.records import Best, Event, Summary, Trial
 from closedloop.core.rest import CalibrationReport
-from closedloop.engine.io import Estimate, Marker
+from closedloop.engine.attempt import interrupted_trial
+from closedloop.engine.io import Estimate, Marker, Resume
 from closedloop.session import brainvision, journal
 from closedloop.session.header import Header, read_header
 
@@ -19,7 +20,7 @@ class Session:
     header: Header
     samples: int
     trials: list[Trial]
-    """With the pulse that was in flight, if the daemon was killed."""
+    """With any pulse that was in flight, if the daemon was killed."""
     events: list[Event]
     notes: list[tuple[float, str]]
     """The operator's: onset and text."""
@@ -69,6 +70,8 @@ class _Contents:
                 self._stage += entry.kind == "stage"
             case Command(action="note"):
                 self.notes.append((at_s - self._zero_s, entry.text))
+            case Resume():
+                self.summary = None
             case Marker():
                 self.markers.append((entry.stamp_s - self._zero_s, entry.text))
             case Estimate():
@@ -80,20 +83,16 @@ class _Contents:
             case _:
                 self._follow_pulse(entry)
 
+    def trial_of(self, pulse: Pulse) -> Trial:
+        return interrupted_trial(pulse, self._stage, pulse.fire_s - self._zero_s)
+
     def _follow_pulse(self, entry: object) -> None:
         match entry:
             case Pulse():
-                onset = entry.fire_s - self._zero_s
-                self.in_flight = Trial(
-                    **dict(entry.target),
-                    attempt=entry.id,
-                    stage=self._stage,
-                    onset=onset,
-                    status="unconfirmed",
-                    reason="interrupted",
-                )
+                self.in_flight = self.trial_of(entry)
             case PulseReport() if self.in_flight and self.in_flight.attempt == entry.id:
-                self.in_flight = self.in_flight.replace(status=entry.status)
+                known = self.header.device.confirms or entry.status == "refused"
+                self.in_flight = self.in_flight.replace(status=entry.status if known else "unconfirmed")
             case Trial():
                 self.trials.append(entry)
                 self.in_flight = None
@@ -107,9 +106,12 @@ def load_session(folder: str | Path) -> Session:
         samples = brainvision.count_samples(folder / "eeg.eeg", len(header.stream.channels))
         for at_s, entry in journal.entries(folder / "events.jsonl"):
             contents.take(at_s, entry)
+        commands = journal.commands(folder / journal.COMMANDS_FILE)
     except OSError as error:
         raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
     trials = contents.trials + ([contents.in_flight] if contents.in_flight else [])
+    last = max((trial.attempt for trial in trials), default=0)
+    trials += [contents.trial_of(pulse) for pulse in commands if pulse.id > last]
     summary = contents.summary or Summary(
         pulses=sum(trial.given for trial in trials),
         stop_reason="interrupted",

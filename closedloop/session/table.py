@@ -19,6 +19,7 @@ COLUMNS = (
     "reason",
     "onset_source",
     "fire_error_ms",
+    "onset_lag_ms",
 )
 
 

@@ -1,40 +1,63 @@
 """Write a session as it happens. After each `flush`, the folder opens."""
 
+import errno
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
+from closedloop.core.messages import Pulse
 from closedloop.core.records import Event, Summary, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.engine import Engine
-from closedloop.engine.io import Block, Decision, Input, Output, Rested
+from closedloop.engine.io import Block, Decision, Input, Output, Rested, Resume
 from closedloop.session import brainvision, journal, resources, table
 from closedloop.session.header import Header, check_free
 
 
+@dataclass(frozen=True)
+class Past:
+    """What a replay has found in an interrupted session."""
+
+    lengths: dict[str, int]
+    """In bytes, of what is whole in the files that cannot be made again."""
+    outputs: list[Output]
+    """From which the others are."""
+    unwritten: list[str]
+    """Lines that the journal's last input lacks."""
+
+
 class SessionWriter:
-    def __init__(self, folder: Path, header: Header, engine: Engine) -> None:
-        check_free(folder)
+    def __init__(self, folder: Path, header: Header, engine: Engine, past: Past | None = None) -> None:
+        """With `past`, it goes on with the session that is in `folder`."""
+        if past is None:
+            check_free(folder)
         self.folder = folder
         self._rate_hz, self._columns = header.stream.rate_hz, engine.columns
         streams = {"eeg": header.stream} | ({"emg": header.emg_stream} if header.emg_stream else {})
         # Samples first and the journal next, so that no file refers to what an earlier one lacks.
-        appended = (*(f"{stem}.eeg" for stem in streams), "events.jsonl", "eeg.vmrk", "trials.tsv")
+        appended: tuple[str, ...] = (*(f"{stem}.eeg" for stem in streams), "events.jsonl", "eeg.vmrk", "trials.tsv")
+        appended += (journal.COMMANDS_FILE,) * (header.mode == "run")
         self._pending = {name: bytearray() for name in appended}
         self._markers, self._calibrations = 1, 0
         self._summary: Summary | None = None
         self._stack = ExitStack()
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            self._files = {
-                name: self._stack.enter_context((folder / name).open("xb", buffering=0)) for name in appended
-            }
-            self._describe(header, streams, engine)
             self._add("eeg.vmrk", brainvision.marker_header("eeg"))
             self._add("trials.tsv", table.header_line(self._columns))
+            if past:
+                self._restore(past)
+            mode: Literal["ab", "xb"] = "ab" if past else "xb"
+            self._files = {
+                name: self._stack.enter_context((folder / name).open(mode, buffering=0)) for name in appended
+            }
+            if not past:
+                self._describe(header, streams, engine)
             self.flush()
         except OSError as error:
             self._stack.close()
@@ -45,11 +68,19 @@ class SessionWriter:
         if isinstance(item, Block):
             samples = item.samples.astype(brainvision.SAMPLE, copy=False)
             self._pending["emg.eeg" if item.emg else "eeg.eeg"] += samples.tobytes()
+        elif isinstance(item, Resume):
+            self._summary = None
         self._add("events.jsonl", journal.line(at_s, item))
         for output in outputs:
             if isinstance(output, Decision):
                 self._add("events.jsonl", journal.line(at_s, output))
             self._store(output)
+
+    def write_ahead(self, pulse: Pulse) -> None:
+        """At once, and from any thread."""
+        line = journal.line(pulse.fire_s, pulse).encode()
+        if self._files[journal.COMMANDS_FILE].write(line) < len(line):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
     def flush(self) -> None:
         for name, pending in self._pending.items():
@@ -68,6 +99,18 @@ class SessionWriter:
             self.flush()
             if self._summary:
                 self._create("summary.json", self._summary.model_dump_json(indent=2, exclude={"type"}) + "\n")
+
+    def _restore(self, past: Past) -> None:
+        """A kill may have cut any file anywhere, so the table and the markers are written anew."""
+        for name, length in past.lengths.items():
+            os.truncate(self.folder / name, length)
+        for output in past.outputs:
+            self._store(output)
+        for name in ("eeg.vmrk", "trials.tsv"):
+            self._create(name, bytes(self._pending[name]))
+            self._pending[name].clear()
+        self._add("events.jsonl", "".join(past.unwritten))
+        (self.folder / "summary.json").unlink(missing_ok=True)
 
     def _describe(self, header: Header, streams: dict[str, Stream], engine: Engine) -> None:
         for stem, stream in streams.items():

@@ -1,11 +1,13 @@
 """The operator's side: commands to the daemon, and a direct line to disarm the driver."""
 
 import time
+from contextlib import suppress
 from typing import Any
+from uuid import uuid4
 
 import zmq
 
-from closedloop.core.errors import ClosedLoopError
+from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.messages import (
     CONSOLE_ENDPOINT,
     DRIVER_ENDPOINT,
@@ -22,6 +24,9 @@ from closedloop.wire.sockets import connect, plain_socket
 
 _CONNECTING_PATIENCE_S = 5.0
 _ARM_VALID_S = 2.0
+_HANDSHAKE_FAILURES = (
+    zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+)
 
 
 class NoAnswerError(ClosedLoopError):
@@ -32,23 +37,47 @@ class DeniedError(ClosedLoopError):
     """The daemon refused a command."""
 
 
-def ask(endpoint: str, message: Model, expected: Any, timeout_s: float) -> Any:
+class KeyRefusedError(ClosedLoopError):
+    """The other side is there, and the two do not agree on keys."""
+
+
+def ask(endpoint: str, message: Model, expected: Any, timeout_s: float, keys: str = "") -> Any:
     """The first answer, or None. A socket per request, so that none outlives its timeout."""
-    deadline_s = time.monotonic() + timeout_s
-    with connect(plain_socket(zmq.DEALER), endpoint) as socket:
-        if not socket.poll(round(1e3 * timeout_s), zmq.POLLOUT):
+    deadline_s, socket = time.monotonic() + timeout_s, plain_socket(zmq.DEALER)
+    with (
+        socket.get_monitor_socket(_HANDSHAKE_FAILURES, f"inproc://{uuid4()}") as failures,
+        connect(socket, endpoint, keys),
+    ):
+        try:
+            if socket.poll(round(1e3 * timeout_s), zmq.POLLOUT):
+                with suppress(zmq.Again):
+                    socket.send(encode(message), zmq.NOBLOCK)
+                if socket.poll(max(50, round(1e3 * (deadline_s - time.monotonic())))):
+                    return decode(socket.recv(), expected)
+            if _keeps_failing(failures):
+                cause = f"the keys in {keys} are wrong for it, or not listed there" if keys else "it needs --keys"
+                raise KeyRefusedError(f"{endpoint} refused the connection: {cause}")
             return None
-        socket.send(encode(message))
-        if not socket.poll(max(50, round(1e3 * (deadline_s - time.monotonic())))):
-            return None
-        return decode(socket.recv(), expected)
+        finally:
+            socket.disable_monitor()
+
+
+def _keeps_failing(failures: zmq.Socket[bytes]) -> bool:
+    """A single broken handshake may be a server that was just stopping."""
+    from zmq.utils.monitor import recv_monitor_message
+
+    events = []
+    while failures.poll(0):
+        events.append(recv_monitor_message(failures)["event"])
+    return len(events) > 1 or any(event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL for event in events)
 
 
 class Client:
     def __init__(
-        self, daemon: str = CONSOLE_ENDPOINT, driver: str = DRIVER_ENDPOINT, *, timeout_s: float = 2.0
+        self, daemon: str = CONSOLE_ENDPOINT, driver: str = DRIVER_ENDPOINT, *, timeout_s: float = 2.0, keys: str = ""
     ) -> None:
         self._daemon, self._driver, self._timeout_s = daemon, driver, timeout_s
+        self._keys = keys
 
     def status(self) -> Status:
         return self._send(Command(action="status"))
@@ -71,15 +100,29 @@ class Client:
         for timeout_s in (0.1, self._timeout_s):
             with ThreadPoolExecutor() as pool:
                 asked = {
-                    "driver": pool.submit(ask, self._driver, Disarm(reason="by the operator"), FromDriver, timeout_s),
-                    "daemon": pool.submit(ask, self._daemon, Command(action="disarm"), Reply, timeout_s),
+                    "driver": pool.submit(
+                        self._insist, self._driver, Disarm(reason="by the operator"), FromDriver, timeout_s
+                    ),
+                    "daemon": pool.submit(self._insist, self._daemon, Command(action="disarm"), Reply, timeout_s),
                 }
-            if confirmed := [name for name, answer in asked.items() if answer.result() is not None]:
+            if confirmed := [name for name, answer in asked.items() if not answer.exception() and answer.result()]:
                 return confirmed
+        for answer in asked.values():
+            answer.result()  # raises a refusal
         raise NoAnswerError(
             f"neither the driver ({self._driver}) nor the daemon ({self._daemon}) answers; "
             "if one is running, use the stimulator's own stop"
         )
+
+    def _insist(self, endpoint: str, message: Model, expected: Any, timeout_s: float) -> Any:
+        """Only one of daemon and driver may be using keys, and a disarm must reach both."""
+        try:
+            return ask(endpoint, message, expected, timeout_s, self._keys)
+        except (KeyRefusedError, InputError):
+            with suppress(ClosedLoopError):
+                if self._keys and (answer := ask(endpoint, message, expected, timeout_s)):
+                    return answer
+            raise
 
     def _connected(self, status: Status) -> Status:
         deadline_s = time.monotonic() + _CONNECTING_PATIENCE_S
@@ -89,7 +132,7 @@ class Client:
         return status
 
     def _send(self, command: Command) -> Status:
-        reply: Reply | None = ask(self._daemon, command, Reply, self._timeout_s)
+        reply: Reply | None = ask(self._daemon, command, Reply, self._timeout_s, self._keys)
         if reply is None:
             raise NoAnswerError(f"no daemon answers at {self._daemon}; start one with `closedloop run`")
         if not reply.ok:

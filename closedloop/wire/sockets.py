@@ -1,4 +1,4 @@
-"""Sockets that stay on loopback and queue nothing past their life."""
+"""Sockets that stay on loopback or use CURVE, and queue nothing past their life."""
 
 from typing import Any, TypeVar
 
@@ -6,6 +6,7 @@ import zmq
 
 from closedloop.core.endpoints import check_endpoint
 from closedloop.core.errors import InputError
+from closedloop.wire.keys import as_client, as_server
 
 MAX_MESSAGE_BYTES = 1 << 20
 S = TypeVar("S", bound=zmq.Socket[Any])
@@ -17,10 +18,12 @@ def plain_socket(kind: int) -> zmq.Socket[bytes]:
     return context.socket(kind)
 
 
-def bind(socket: S, endpoint: str, role: str) -> S:
-    """`role` says, in an error, what was to listen there."""
+def bind(socket: S, endpoint: str, role: str, keys: str = "") -> S:
+    """`role` says, in an error, what was to listen there. With `keys`, it must be within `admitting`."""
     try:
-        _prepare(socket).bind(check_endpoint(endpoint))
+        if keys:
+            as_server(socket, keys)
+        _prepare(socket).bind(check_endpoint(endpoint, keys=bool(keys)))
     except (zmq.ZMQError, InputError) as error:
         socket.close()
         if isinstance(error, InputError):
@@ -30,9 +33,11 @@ def bind(socket: S, endpoint: str, role: str) -> S:
     return socket
 
 
-def connect(socket: S, endpoint: str) -> S:
+def connect(socket: S, endpoint: str, keys: str = "") -> S:
     try:
-        _prepare(socket).connect(check_endpoint(endpoint))
+        if keys:
+            as_client(socket, keys)
+        _prepare(socket).connect(check_endpoint(endpoint, keys=bool(keys)))
     except (zmq.ZMQError, InputError) as error:
         socket.close()
         raise InputError(str(error) if isinstance(error, InputError) else f"cannot use {endpoint}: {error}") from None

@@ -1,8 +1,8 @@
 """Settings of the amplifier, the driver and the console."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field
+from pydantic import Field, model_validator
 
 from closedloop.core.endpoints import check_endpoint
 from closedloop.core.messages import CONSOLE_ENDPOINT, DRIVER_ENDPOINT
@@ -54,15 +54,26 @@ class OnsetSettings(Model):
     """How far from the driver's time to look."""
 
 
-class DriverSettings(Model):
-    endpoint: Annotated[str, AfterValidator(check_endpoint)] = DRIVER_ENDPOINT
-    """Where the driver listens."""
+class _Link(Model):
+    endpoint: str
+    keys: str = ""
+    """A folder made by `closedloop keys`. Any endpoint off loopback needs it."""
+
+    @model_validator(mode="after")
+    def _guarded(self) -> Self:
+        check_endpoint(self.endpoint, keys=bool(self.keys))
+        return self
+
+
+class DriverSettings(_Link):
+    endpoint: str = DRIVER_ENDPOINT
+    """Where the driver listens. It must be on this machine, whose clock it shares."""
     wait_s: Positive = 15.0
     """How long to wait for the driver at the start."""
     confirm_s: Annotated[Positive, Field(le=0.8)] = 0.5
     """A pulse with no report after this long counts as given, and disarms."""
 
 
-class ConsoleSettings(Model):
-    endpoint: Annotated[str, AfterValidator(check_endpoint)] = CONSOLE_ENDPOINT
+class ConsoleSettings(_Link):
+    endpoint: str = CONSOLE_ENDPOINT
     """Where the daemon listens for consoles."""

@@ -27,6 +27,8 @@ class SimulationSettings(Model):
     """Trial-to-trial SD of the TEP's size, as a fraction of it."""
     tuning: Share = 1.0
     """How much of its usual dependence on orientation the TEP has. 0: a flat curve."""
+    steady_uv: NonNegative = 0.0
+    """Size of a P30-N52 from a second source, which does not depend on the orientation."""
     dipole_offset_mm: Annotated[NonNegative, Field(le=60)] = 10.0
     """Distance of the TEP's source from the point under the coil."""
     latency_shift_s: Annotated[Number, Field(ge=-0.01, le=0.02)] = 0.0

@@ -26,6 +26,8 @@ class TimingSettings(Model):
     """How far ahead a pulse is scheduled."""
     tolerance_s: Annotated[Positive, Field(le=0.05)] = 0.002
     """The driver refuses a pulse that it would fire later than this."""
+    precision_s: Positive = 0.003
+    """A phase gate, or a measure timed by the driver alone, needs a driver that times at least this exactly."""
     stall_s: Positive = 600.0
     """Disarm when no pulse could be given for this long."""
 
@@ -58,7 +60,7 @@ class SearchSettings(Model):
     """Any of `x_mm`, `y_mm`, `orientation_deg`, `intensity` and `phase_deg`. The others stay as in `[target]`."""
     goal: Literal["maximise", "minimise", "reach"] = "maximise"
     """`reach` looks for the lowest intensity that gives `amplitude`."""
-    amplitude: Number | None = None
+    amplitude: Positive | None = None
     """The response to reach."""
     min_pulses: Count = 30
     """The search does not stop before this many. Unless set, it follows a lower `max_pulses`."""
@@ -122,6 +124,8 @@ class SearchSettings(Model):
             raise ValueError("goal = 'reach', and no other goal, takes an amplitude")
         if self.goal == "reach" and "intensity" not in self.parameters:
             raise ValueError("goal = 'reach' needs intensity among the parameters")
+        if self.amplitude and self.amplitude <= (self.log_floor or 0):
+            raise ValueError("amplitude must be above log_floor")
         if self.phase_covariate and "phase_deg" in self.parameters:
             raise ValueError("the phase is either searched or a covariate")
         return self

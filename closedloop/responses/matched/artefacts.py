@@ -17,8 +17,10 @@ _DECAY_SHAPES = 4
 _TWITCHES_S = (0.004, 0.012, 0.04)
 _MUSCLES = 3
 _EARLY_S = 0.012
+_EARLY_SHARE = 0.55
+_ECHO = 0.4  # of the twitch's size, if it lies right under the coil
 _ROUNDS = 6
-_CAUTION = 4.0  # an artefact has its own best target: it biases, where noise only scatters
+_CAUTION = 10.0  # an artefact has its own best target: it biases, where noise only scatters
 _NEGLIGIBLE = 0.02
 
 
@@ -29,18 +31,42 @@ def decay_groups(noise: Noise, times_s: Array) -> list[Array]:
     return np.split(noise.whiten_evoked(np.eye(channels), (shapes * sizes)[:, :_DECAY_SHAPES]), channels, axis=1)
 
 
-def muscle_groups(noise: Noise, times_s: Array, responses: Array) -> list[Array]:
-    """Topographies come from the first bins' steps of `(trials, channels, bins)`, where a twitch dwarfs the TEP."""
-    early = np.count_nonzero(times_s <= times_s[0] + _EARLY_S)
-    steps = np.concatenate(noise.unmixing @ np.diff(responses[..., : early + 1]), axis=1)
+def find_twitches(noise: Noise, times_s: Array, responses: Array) -> list[tuple[Array, Array]]:
+    """Topography and mean waveform, from the first steps of `(trials, channels, bins)`, where a twitch dwarfs a TEP."""
+    steps = np.concatenate(noise.unmixing @ np.diff(responses[..., : _early(times_s) + 1]), axis=1)
     vectors, sizes, _ = np.linalg.svd(steps, full_matrices=False)
-    strong = sizes > 1.5 * np.sqrt(steps.shape).sum()  # beyond the largest that noise would give
-    groups = []
-    for topography in (np.linalg.pinv(noise.unmixing) @ vectors[:, strong][:, :_MUSCLES]).T:
-        for twitch_s in _TWITCHES_S:
-            envelope = np.exp(-(times_s - times_s[0]) / twitch_s)
-            groups.append(noise.whiten_evoked(topography[:, None], np.diag(envelope)[:, envelope > 0.01]))
-    return groups
+    strong = vectors[:, sizes > 1.5 * np.sqrt(steps.shape).sum()][:, :_MUSCLES].T  # beyond what noise would give
+    return list(
+        zip(strong @ np.linalg.pinv(noise.unmixing).T, strong @ noise.unmixing @ responses.mean(axis=0), strict=True)
+    )
+
+
+def muscle_groups(noise: Noise, times_s: Array, twitches: list[tuple[Array, Array]]) -> list[Array]:
+    """Each topography with any waveform that dies away, quickly or slowly."""
+    envelopes = np.exp(-(times_s - times_s[0]) / np.array(_TWITCHES_S)[:, None])
+    return [
+        noise.whiten_evoked(topography[:, None], np.diag(each)[:, each > 0.01])
+        for topography, _ in twitches
+        for each in envelopes
+    ]
+
+
+def muscle_echoes(noise: Noise, times_s: Array, twitches: list[tuple[Array, Array]], maps: Array) -> list[Array]:
+    """A twitch's topography is never exact, and what is left over may look like the brain's `maps`.
+
+    So its waveform is given up there too, if it is early enough to be no TEP.
+    """
+    echoes = []
+    for topography, wave in twitches:
+        if np.square(wave[: _early(times_s)]).sum() > _EARLY_SHARE * (wave @ wave):
+            twitch, echo = (noise.whiten_evoked(each, wave[:, None]) for each in (topography[:, None], maps))
+            alike = np.linalg.norm(np.linalg.qr(echo)[0].T @ twitch)
+            echoes.append(_ECHO * alike**2 / np.linalg.norm(twitch) * echo / np.linalg.norm(echo))
+    return echoes
+
+
+def _early(times_s: Array) -> int:
+    return int(np.count_nonzero(times_s <= times_s[0] + _EARLY_S))
 
 
 @dataclass(frozen=True)
@@ -56,8 +82,8 @@ class Artefacts:
         return np.asarray(whitened - linalg.cho_solve(self.factor, (whitened @ self.columns).T).T @ self.columns.T)
 
 
-def fit_artefacts(trials: Array, response: Array, groups: list[Array]) -> Artefacts:
-    """`trials` are whitened rows, and `response` the columns that a TEP may take."""
+def fit_artefacts(trials: Array, response: Array, groups: list[Array], fixed: list[Array]) -> Artefacts:
+    """`trials` are whitened rows, and `response` the columns that a TEP may take. `fixed` are not learned."""
     design = np.concatenate([response, *groups], axis=1)
     owner = np.repeat(np.arange(len(groups) + 1), [each.shape[1] for each in (response, *groups)])
     design /= np.sqrt(np.bincount(owner, np.square(design).sum(axis=0)) + 1e-300)[owner]
@@ -67,9 +93,9 @@ def fit_artefacts(trials: Array, response: Array, groups: list[Array]) -> Artefa
         kept = np.flatnonzero(variances[owner] > _NEGLIGIBLE)
         variances = _update(gram[np.ix_(kept, kept)], seen[:, kept], owner[kept], variances)
     kept = np.flatnonzero((variances[owner] > _NEGLIGIBLE) & (owner > 0))
-    scale = np.sqrt(_CAUTION * variances[owner[kept]])
-    inner = gram[np.ix_(kept, kept)] * np.outer(scale, scale) + np.eye(len(kept))
-    return Artefacts(design[:, kept] * scale, linalg.cho_factor(inner) if len(kept) else (inner, False))
+    columns = np.concatenate([design[:, kept] * np.sqrt(_CAUTION * variances[owner[kept]]), *fixed], axis=1)
+    inner = columns.T @ columns + np.eye(columns.shape[1])
+    return Artefacts(columns, linalg.cho_factor(inner) if columns.size else (inner, False))
 
 
 def _update(gram: Array, seen: Array, owner: Array, variances: Array) -> Array:

@@ -8,7 +8,14 @@ import numpy as np
 from closedloop.core.arrays import Array
 from closedloop.core.settings.measures import TepSettings
 from closedloop.responses import sound
-from closedloop.responses.matched.artefacts import Artefacts, decay_groups, fit_artefacts, muscle_groups
+from closedloop.responses.matched.artefacts import (
+    Artefacts,
+    decay_groups,
+    find_twitches,
+    fit_artefacts,
+    muscle_echoes,
+    muscle_groups,
+)
 from closedloop.responses.matched.bins import Bins
 from closedloop.responses.matched.noise import fit_noise
 from closedloop.responses.matched.prior import fit_prior
@@ -69,11 +76,17 @@ class MatchedFilter:
         calm = 1 / np.sqrt(_excess(np.square(rows).mean(axis=1)))
         artefacts = self._artefacts(rows * calm[:, None], np.array([t.response for t in trials]) * calm[:, None, None])
         loudness = self._loudness(rows, blanks / level, artefacts)
-        templates = fit_templates(rows, self._settings.learn / loudness, self._prior, artefacts)
+        templates = fit_templates(
+            rows,
+            np.concatenate(blanks / level / np.sqrt(loudness)[:, None, None]),
+            self._settings.learn / loudness,
+            self._prior,
+            artefacts,
+        )
         pattern = self._prior.patterns @ templates.weights[-1] * level
         unit_uv = float(np.ptp(pattern[self._near], axis=1).max())
         gains = np.array([self._gain(trial, pattern / level, templates.filters[-1]) for trial in trials])
-        sizes = np.einsum("ip,ip->i", rows, templates.filters[:-1])
+        sizes = _sizes(rows, templates.filters[:-1], 1 / loudness)
         scatter = np.square(np.einsum("isp,ip->is", blanks / level, templates.filters[:-1])) / loudness[:, None]
         sd = np.sqrt((scatter.sum() + 4) / (scatter.size + 4) * loudness)
         rest = level * (rows - np.outer(sizes, self._prior.columns @ templates.weights[-1]))
@@ -89,10 +102,12 @@ class MatchedFilter:
         return sound.correction(self._noise.covariance, excess) if excess.any() else None
 
     def _artefacts(self, rows: Array, responses: Array) -> Artefacts:
-        twitches = (
-            muscle_groups(self._noise, self._bins.times_s, responses) if "muscle" in self._settings.remove else []
+        noise, times_s = self._noise, self._bins.times_s
+        twitches = find_twitches(noise, times_s, responses) if "muscle" in self._settings.remove else []
+        groups = [*self._decays, *muscle_groups(noise, times_s, twitches)]
+        return fit_artefacts(
+            rows, self._prior.columns, groups, muscle_echoes(noise, times_s, twitches, self._prior.maps)
         )
-        return fit_artefacts(rows, self._prior.columns, [*self._decays, *twitches])
 
     def _loudness(self, rows: Array, blanks: Array, artefacts: Artefacts) -> Array:
         """Each trial's noise variance against the usual, from before the pulse and from what no model explains."""
@@ -107,6 +122,15 @@ class MatchedFilter:
             return 1.0
         padded = np.pad(trial.correction @ pattern, ((0, 0), (self._bins.history, 0)))
         return max(float(self._noise.whiten(padded).ravel() @ weights), 1e-6)
+
+
+def _sizes(rows: Array, filters: Array, trust: Array) -> Array:
+    """As departures from the trials' mean, or a large steady part would turn the filters' differences to noise."""
+    mean = np.average(rows, axis=0, weights=trust)
+    departures = np.einsum("ip,ip->i", rows - mean, filters)
+    return np.asarray(
+        departures + np.average(filters @ mean + departures, weights=trust) - np.average(departures, weights=trust)
+    )
 
 
 def _excess(energies: Array) -> Array:

@@ -10,8 +10,8 @@ from closedloop.core.settings.measures import TepSettings
 from closedloop.dsp import head
 from closedloop.responses.matched.noise import Noise
 
-_DRAWS = 600
 _SOURCES = 150
+_DRAWS = 4 * _SOURCES  # three dipoles and a patch at each
 _SPREAD_MM = 13.0
 _TILT = 0.45
 _TOPOGRAPHIES, _WAVEFORMS, _PATTERNS = 24, 10, 100
@@ -27,6 +27,10 @@ class Prior:
     """The same on the scalp, `(channels, bins, patterns)`."""
     typical: Array
     """The whitened mean, of unit length."""
+    examples: Array
+    """Values of b, `(draws, patterns)`, up to their scale."""
+    maps: Array
+    """The likeliest topographies, as columns."""
 
 
 def fit_prior(noise: Noise, labels: Sequence[str], site: str, times_s: Array, settings: TepSettings) -> Prior:
@@ -34,13 +38,21 @@ def fit_prior(noise: Noise, labels: Sequence[str], site: str, times_s: Array, se
     maps, waves = _topographies(labels, site, rng), _waveforms(times_s, settings, rng)
     seen = noise.whiten_evoked(np.eye(len(labels)), waves.mean(axis=1, keepdims=True))
     maps /= np.linalg.norm(seen @ maps, axis=0)
-    maps_basis = maps @ np.linalg.svd(np.linalg.qr(seen, mode="r") @ maps, full_matrices=False)[2][:_TOPOGRAPHIES].T
-    waves_basis = waves @ np.linalg.svd(waves, full_matrices=False)[2][:_WAVEFORMS].T
+    in_space = np.linalg.svd(np.linalg.qr(seen, mode="r") @ maps, full_matrices=False)[2][:_TOPOGRAPHIES]
+    in_time = np.linalg.svd(waves, full_matrices=False)[2][:_WAVEFORMS]
+    maps_basis, waves_basis = maps @ in_space.T, waves @ in_time.T
+    examples = np.einsum("ad,bd->dab", in_space, in_time).reshape(_DRAWS, -1)
     columns = noise.whiten_evoked(maps_basis, waves_basis)
     rotation = np.linalg.eigh(columns.T @ columns)[1][:, ::-1][:, :_PATTERNS] / np.linalg.norm(columns)
     patterns = np.einsum("ca,tb->ctab", maps_basis, waves_basis).reshape(len(maps), len(waves), -1)
     typical = seen @ maps.mean(axis=1)
-    return Prior(columns @ rotation, patterns @ rotation, typical / np.linalg.norm(typical))
+    return Prior(
+        columns @ rotation,
+        patterns @ rotation,
+        typical / np.linalg.norm(typical),
+        examples @ rotation,
+        maps_basis[:, :8],
+    )
 
 
 def _topographies(labels: Sequence[str], site: str, rng: np.random.Generator) -> Array:

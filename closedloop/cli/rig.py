@@ -1,0 +1,115 @@
+"""Commands that set up and check a rig."""
+
+import json
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from closedloop.cli import common
+from closedloop.core.errors import ClosedLoopError
+
+if TYPE_CHECKING:
+    from closedloop.core.limits import DeviceInfo
+    from closedloop.rig.findings import Finding
+
+
+def _tell(findings: Iterable["Finding"], as_json: bool) -> list["Finding"]:
+    from closedloop.core.wording import printable
+
+    told = []
+    for finding in findings:
+        told.append(finding)
+        line = f"{finding.verdict:8}{finding.check}{': ' * bool(finding.text)}{finding.text}"
+        click.echo(printable(line), err=as_json)
+    return told
+
+
+def _conclude(findings: list["Finding"], as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps([finding.model_dump() for finding in findings]))
+    if failed := [finding.check for finding in findings if finding.verdict == "failed"]:
+        raise ClosedLoopError(f"failed: {', '.join(failed)}")
+
+
+def _confirm(pulses: int, intensity: float, device: "DeviceInfo") -> None:
+    click.echo(
+        f"This arms the {device.name} stimulator and fires {pulses} pulses at {intensity:g} {device.intensity_unit}.\n"
+        "Take the coil away from every person, and protect your ears.",
+        err=True,
+    )
+    try:
+        confirmed = click.prompt("Type 'fire' to go on", default="", show_default=False, err=True).strip() == "fire"
+    except click.Abort:
+        confirmed = False
+    if not confirmed:
+        raise ClosedLoopError("not confirmed, so nothing was fired")
+
+
+@click.command()
+@click.argument("config", required=False)
+@click.option("--seconds", type=click.FloatRange(2, 300), default=10.0, help="How long to listen to each stream.")
+@click.option("--pulses", type=click.IntRange(1, 100), metavar="N", help="Also measure the delay, with N pulses.")
+@common.out_option
+@common.set_option
+@common.json_option
+def doctor(
+    config: str | None,
+    seconds: float,
+    pulses: int | None,
+    out: Path | None,
+    assignments: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    """Check the streams, the driver and this computer, and whether CONFIG fits them.
+
+    --pulses needs the stimulator's trigger output wired to the amplifier, and asks before it fires.
+    """
+    source = config or common.DEFAULT_PRESET
+    settings = common.load(source, assignments)
+    from closedloop.rig.delay import measure_delay
+    from closedloop.rig.doctor import describe_driver, examine
+    from closedloop.service.children import stop_event
+
+    findings = _tell(examine(settings, seconds, with_protocol=config is not None), as_json)
+    if pulses and all(finding.verdict != "failed" for finding in findings):
+        _confirm(pulses, settings.target.intensity, describe_driver(settings).device)
+        delay = measure_delay(source, list(assignments), settings, pulses, common.session_folder(out), stop_event())
+        findings += _tell([delay], as_json)
+    _conclude(findings, as_json)
+
+
+@click.command()
+@click.option("--intensity", type=click.FloatRange(0, min_open=True), required=True, help="Of its pulses; keep it low.")
+@click.option("--driver", metavar="ENDPOINT", help="The driver's endpoint, if it is not the default.")
+@common.keys_option
+@common.json_option
+def conform(intensity: float, driver: str | None, keys: str, as_json: bool) -> None:
+    """Check that a running driver keeps the safety rules. It asks before it fires."""
+    from closedloop.core.messages import DRIVER_ENDPOINT
+    from closedloop.rig import conformance
+    from closedloop.rig.doctor import describe_driver
+
+    link = [f"driver.endpoint={json.dumps(driver or DRIVER_ENDPOINT)}", f"driver.keys={json.dumps(keys)}"]
+    description = describe_driver(common.load(common.DEFAULT_PRESET, link))
+    if description.held:
+        raise ClosedLoopError("a daemon holds the driver; stop it first")
+    _confirm(conformance.PULSES, intensity, description.device)
+    _conclude(_tell(conformance.conform(driver or DRIVER_ENDPOINT, intensity, keys), as_json), as_json)
+    click.echo(f"The stimulator must have fired exactly {conformance.PULSES} times. Only you can check that.", err=True)
+
+
+@click.command()
+@click.argument("folder", type=common.PATH)
+@click.argument("names", nargs=-1)
+def keys(folder: Path, names: tuple[str, ...]) -> None:
+    """Make CURVE keys in FOLDER: `rig` for daemon and driver, and a folder for each console in NAMES."""
+    from closedloop.wire.keys import RIG, make_keys
+
+    for made in make_keys(folder, names):
+        use = "stays on this machine, for console.keys" if made.name == RIG else "goes to that console, for --keys"
+        click.echo(f"{made} {use}")
+
+
+COMMANDS = (doctor, conform, keys)

@@ -1,0 +1,68 @@
+"""What the driver's gate needs of a stimulator, and of whatever remembers its pulses."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+from closedloop.core.errors import ClosedLoopError
+from closedloop.core.limits import DeviceInfo
+from closedloop.core.target import Target
+
+
+class RefusedError(ClosedLoopError):
+    """It is certain that nothing fired."""
+
+    def __init__(self, reason: str, *, late: bool = False) -> None:
+        super().__init__(reason)
+        self.late = late
+        """Only the moment was missed, which is no fault."""
+
+
+class Device(ABC):
+    """A stimulator, built from its table of settings. Only `fire` may wait."""
+
+    info: DeviceInfo
+
+    @abstractmethod
+    def fire(self, fire_s: float, target: Target, sham: bool) -> float:
+        """Called `info.handover_s` before `fire_s`. Returns when the pulse was given, within 0.3 s of that.
+
+        `RefusedError` means that nothing fired. Any other exception means that the outcome is unknown.
+        """
+
+    def fault(self) -> str:
+        """What is wrong with it now, or an empty string."""
+        return ""
+
+    def set_armed(self, armed: bool) -> None:
+        return
+
+    def expect(self, targets: Sequence[Target]) -> None:
+        """These may be asked for later."""
+        return
+
+    def prepare(self, target: Target) -> None:
+        """Begin to get ready for this one. It is called again until `unready` is empty."""
+        return
+
+    def unready(self, target: Target) -> str:
+        """What it waits for before it could fire at that target, or an empty string."""
+        return ""
+
+    def close(self) -> None:
+        """Leave the stimulator disarmed."""
+        return
+
+
+class Ledger:
+    """The budget and the last pulse's time. This one forgets them, as the simulated coil does."""
+
+    problem = ""
+    """Why the last `store` failed."""
+
+    def spent(self) -> tuple[int, float]:
+        """The pulses before this run, and when the last may have been."""
+        return 0, -math.inf
+
+    def store(self, pulses: int, last_s: float, *, armed: bool) -> None:
+        """While `armed`, one more pulse may be given before the next call."""

@@ -1,0 +1,82 @@
+"""A real driver's budget and last-pulse time, on disk."""
+
+import math
+import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Literal
+
+from filelock import FileLock, Timeout
+from pydantic import NonNegativeInt, ValidationError
+from pylsl import local_clock
+
+from closedloop.core.errors import InputError
+from closedloop.core.model import Model, Number
+from closedloop.safety.device import Ledger
+
+
+class Entry(Model):
+    format: Literal[1] = 1
+    pulses: NonNegativeInt
+    last_unix_s: Number | None
+    armed: bool
+
+    def spent(self, now_s: float, now_unix_s: float) -> tuple[int, float]:
+        """A driver that died armed may have fired once more than it wrote down, at any time until now."""
+        if self.armed:
+            return self.pulses + 1, now_s
+        return self.pulses, -math.inf if self.last_unix_s is None else now_s - max(0.0, now_unix_s - self.last_unix_s)
+
+
+class FileLedger(Ledger):
+    def __init__(self, path: Path, new_budget: bool) -> None:
+        self._path = path
+        try:
+            entry = Entry.model_validate_json(path.read_bytes())
+        except FileNotFoundError:
+            entry = Entry(pulses=0, last_unix_s=None, armed=False)
+        except (OSError, ValidationError):
+            if not new_budget:
+                raise InputError(f"cannot read {path}, so the spent budget is unknown; see --new-budget") from None
+            entry = Entry(pulses=0, last_unix_s=None, armed=True)
+        pulses, last_s = entry.spent(local_clock(), time.time())
+        self._spent = 0 if new_budget else pulses, last_s
+        self.store(*self._spent, armed=False)
+        if self.problem:
+            raise InputError(self.problem)
+
+    def spent(self) -> tuple[int, float]:
+        return self._spent
+
+    def store(self, pulses: int, last_s: float, *, armed: bool) -> None:
+        last_unix_s = time.time() + last_s - local_clock() if math.isfinite(last_s) else None
+        part = self._path.with_suffix(".part")
+        try:
+            with part.open("w", encoding="utf-8") as file:
+                file.write(Entry(pulses=pulses, last_unix_s=last_unix_s, armed=armed).model_dump_json())
+                file.flush()
+                os.fsync(file.fileno())
+            part.replace(self._path)
+            self.problem = ""
+        except OSError as error:
+            self.problem = f"the driver cannot write {self._path}: {error.strerror}"
+
+
+@contextmanager
+def open_ledger(name: str, new_budget: bool) -> Iterator[FileLedger]:
+    """It also keeps a second driver of that name from starting."""
+    folder = Path(os.environ.get("CLOSEDLOOP_STATE") or Path.home() / ".closedloop")
+    lock = FileLock(folder / f"{name}.lock", timeout=0)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"another {name} driver is running; it holds {lock.lock_file}") from None
+    except OSError as error:
+        raise InputError(f"the driver cannot write in {folder} (CLOSEDLOOP_STATE): {error.strerror}") from None
+    try:
+        yield FileLedger(folder / f"{name}.json", new_budget)
+    finally:
+        lock.release()

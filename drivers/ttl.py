@@ -1,0 +1,51 @@
+"""Any stimulator, through its trigger input alone."""
+
+from collections.abc import Mapping
+from typing import Any, Literal
+
+from closedloop.core.limits import DeviceInfo, Limits
+from closedloop.core.model import Model, NonNegative, Positive
+from closedloop.core.target import Target
+from closedloop.core.validation import validate
+from closedloop.safety.device import Device
+from drivers.trigger import Trigger, TriggerSettings
+
+
+class TtlSettings(Model):
+    trigger: TriggerSettings
+    intensity: Positive
+    """What the operator has set on the stimulator. The driver can neither set nor read it."""
+    intensity_unit: str = "% MSO"
+    """Its unit."""
+    recharge_s: NonNegative = 1.0
+    """How long the stimulator needs between pulses at that intensity."""
+    confirm: Literal["recording", "none"] = "recording"
+    """A pulse is delivered only if a trigger, a marker or the artefact shows it; or the edge is taken on trust."""
+    limits: Limits = Limits()
+
+
+class Ttl(Device):
+    def __init__(self, settings: Mapping[str, Any]) -> None:
+        own = validate(TtlSettings, settings)
+        self.info = DeviceInfo(
+            name="ttl",
+            simulated=False,
+            intensity_unit=own.intensity_unit,
+            steers=(),
+            max_intensity=own.intensity,
+            fixed_intensity=own.intensity,
+            recharge_s=own.recharge_s,
+            timing_s=own.trigger.timing_s,
+            confirms=own.confirm == "none",
+            limits=own.limits,
+        )
+        self._trigger = Trigger(own.trigger)
+
+    def fault(self) -> str:
+        return self._trigger.fault()
+
+    def fire(self, fire_s: float, target: Target, sham: bool) -> float:
+        return self._trigger.fire()
+
+    def close(self) -> None:
+        self._trigger.close()
