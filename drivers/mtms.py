@@ -225,6 +225,7 @@ class Mtms(Device):
                     self._bridge.close()
                     self._closing.wait(0.5)
                     self._connect()
+                    self._bridge.tell("/mtms/device/session/stop")  # the disarm's own could not be sent
                 elif course.armed and not course.fault:
                     self._advance(course)
             except BridgeError as error:

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping
@@ -77,6 +78,7 @@ def _simulated(stack: ExitStack, config: Config) -> tuple[Child, Firings]:
 def _emulated(stack: ExitStack, config: Config, kind: str) -> tuple[Child, Firings]:
     """The real driver, with a budget of its own that ends with the lab."""
     emulator = stack.enter_context(make_emulator(kind, config.target.intensity))
+    sys.setswitchinterval(2e-4)  # the emulator notes a pulse when its thread next runs
     state = stack.enter_context(tempfile.TemporaryDirectory())
     limits = {
         "limits.max_intensity": config.safety.max_intensity or 100,

@@ -28,6 +28,14 @@ def data():
     return folder
 
 
+@pytest.fixture(autouse=True)
+def state_folder(tmp_path_factory, monkeypatch):
+    """Where real drivers keep their budgets: never the user's own."""
+    folder = tmp_path_factory.mktemp("state")
+    monkeypatch.setenv("CLOSEDLOOP_STATE", str(folder))
+    return folder
+
+
 @pytest.fixture
 def processes(tmp_path):
     with Processes(tmp_path) as started:

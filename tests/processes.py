@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 from closedloop.wire.client import Client, NoAnswerError
 
@@ -63,9 +64,12 @@ class Processes:
         return [f"--set={key}={value}" for key, value in settings.items()]
 
     def start(self, *arguments):
+        return self.launch([*COMMAND, *map(str, arguments)], self.folder)
+
+    def launch(self, command, folder=Path(__file__).parents[1]):
         log = self.folder / f"{len(self.started)}.log"
         with log.open("w") as file:
-            process = subprocess.Popen([*COMMAND, *map(str, arguments)], stdout=file, stderr=file, cwd=self.folder)
+            process = subprocess.Popen(command, stdout=file, stderr=file, cwd=folder)
         process.log = log
         self.started.append(process)
         return process

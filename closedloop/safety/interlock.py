@@ -41,6 +41,7 @@ class Interlock:
         self._daemons = Guard(device.info.limits)
         self._ledger = ledger or Ledger()
         self._own.restore(*self._ledger.spent())
+        self._unstored = False
         self._prepared: Target | None = None
         self._heard_s = -math.inf
         self._last_id = 0
@@ -79,6 +80,8 @@ class Interlock:
 
     def watch(self, now_s: float) -> list[FromDriver]:
         """The watchdog. Call it often."""
+        if self._unstored:
+            self._store()
         problem = self._problem(now_s) if self.armed else ""
         return self.disarm(problem) if problem else []
 
@@ -122,9 +125,10 @@ class Interlock:
     def _count(self, fired_s: float, target: Target) -> None:
         for guard in (self._own, self._daemons):
             guard.record(fired_s + self._device.info.timing_s, target)
-        self._store()
+        self._unstored = True  # until the next `watch`, so that a slow disk does not hold up the report
 
     def _store(self) -> None:
+        self._unstored = False
         self._ledger.store(self._own.pulses, self._own.last_s, armed=self.armed)
 
     def _prepare(self, message: Prepare | Expect) -> list[FromDriver]:

@@ -1,9 +1,9 @@
 """One JSON object per frame, with a `type` and the wire version `v`."""
 
-import json
 from typing import Any, get_args
 
 from pydantic import ValidationError
+from pydantic_core import from_json
 
 from closedloop.core.errors import ClosedLoopError
 from closedloop.core.model import Model
@@ -23,8 +23,8 @@ def encode(message: Model) -> bytes:
 def decode(frame: bytes, expected: Any) -> Any:
     """`expected` is a message class or a union of them."""
     try:
-        fields = json.loads(frame)
-    except (ValueError, RecursionError):
+        fields = from_json(frame)  # unlike the json module, it refuses text that could not be written again
+    except ValueError:
         raise WireError("the message is not JSON") from None
     if not isinstance(fields, dict):
         raise WireError("the message is not a JSON object")
