@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from closedloop.core.config import load_config
     from closedloop.core.errors import InputError
     from closedloop.core.extensions import Gate, Measure, Window
+    from closedloop.core.limits import DeviceInfo
     from closedloop.core.protocol import Config
     from closedloop.core.records import Best, Result, Trial
     from closedloop.core.subject import Subject
@@ -18,14 +19,18 @@ if TYPE_CHECKING:
     from closedloop.offline.replay import replay
     from closedloop.offline.simulate import simulate
     from closedloop.offline.verify import verify
+    from closedloop.safety.device import Device, RefusedError
     from closedloop.session.reader import Session, load_session
 
 __all__ = [
     "Best",
     "Config",
+    "Device",
+    "DeviceInfo",
     "Gate",
     "InputError",
     "Measure",
+    "RefusedError",
     "Result",
     "Session",
     "Subject",
@@ -43,9 +48,12 @@ __all__ = [
 _HOMES = {
     "Best": "core.records",
     "Config": "core.protocol",
+    "Device": "safety.device",
+    "DeviceInfo": "core.limits",
     "Gate": "core.extensions",
     "InputError": "core.errors",
     "Measure": "core.extensions",
+    "RefusedError": "safety.device",
     "Result": "core.records",
     "Session": "session.reader",
     "Subject": "core.subject",

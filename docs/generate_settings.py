@@ -9,13 +9,26 @@ from pydantic.fields import FieldInfo
 
 from closedloop.core.protocol import Config, Stage
 from closedloop.core.settings.states import SignalSettings
+from drivers.magstim import MagstimSettings
+from drivers.mtms import MtmsSettings
+from drivers.single_coil import SerialSettings
+from drivers.trigger import TriggerSettings
+from drivers.ttl import TtlSettings
 
 PAGE = Path(__file__).with_name("settings.md")
+DRIVERS = {
+    "Driver `mtms`": MtmsSettings,
+    "Driver `magventure`": SerialSettings,
+    "Driver `magstim`": MagstimSettings,
+    "Driver `ttl`": TtlSettings,
+    "A driver's `[trigger]`": TriggerSettings,
+}
 INTRO = """\
 # Settings
 
 Every key of a [protocol](protocols.md), with the default that applies when no preset sets it. Units are in the
-names: seconds, hertz, microvolts, millimetres, degrees. `python docs/generate_settings.py` writes this page.
+names: seconds, hertz, microvolts, millimetres, degrees. The [drivers](drivers.md) have settings of their own, at the
+end; each also takes the keys of `[safety]` as `[limits]`. `python docs/generate_settings.py` writes this page.
 """
 
 
@@ -38,7 +51,10 @@ def page() -> str:
     plain = {name: field for name, field in Config.model_fields.items() if name not in (*tables, "stages", "signals")}
     parts = [INTRO, table("Top level", plain), table("`[[stages]]`", Stage.model_fields)]
     parts.append(table("`[signals.NAME]`", SignalSettings.model_fields))
-    return "\n".join(parts + [table(f"`[{name}]`", type(field.default).model_fields) for name, field in tables.items()])
+    parts += [table(f"`[{name}]`", type(field.default).model_fields) for name, field in tables.items()]
+    for title, model in DRIVERS.items():
+        parts.append(table(title, {name: field for name, field in model.model_fields.items() if name != "limits"}))
+    return "\n".join(parts)
 
 
 if __name__ == "__main__":

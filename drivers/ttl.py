@@ -13,6 +13,7 @@ from drivers.trigger import Trigger, TriggerSettings
 
 class TtlSettings(Model):
     trigger: TriggerSettings
+    """The trigger box or line."""
     intensity: Positive
     """What the operator has set on the stimulator. The driver can neither set nor read it."""
     intensity_unit: str = "% MSO"

@@ -1,10 +1,12 @@
 import re
 import runpy
+import tomllib
 from pathlib import Path
 
 import pytest
 
 import closedloop
+from drivers.single_coil import SerialSettings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -35,9 +37,20 @@ def test_links_lead_somewhere(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
+def test_the_safety_case_names_tests_that_exist():
+    named = re.findall(r"`(test_\w+)`", (ROOT / "docs/safety.md").read_text("utf-8"))
+    tests = sorted((ROOT / "tests").glob("test_*.py"))
+    known = " ".join(f"def {path.stem}( {path.read_text('utf-8')}" for path in tests)
+    assert len(named) > 20
+    assert [name for name in named if f"def {name}" not in known] == []
+
+
 @examples("toml")
-def test_protocol_examples_give_pulses(text, tmp_path):
+def test_toml_examples_are_sound_and_protocols_give_pulses(text, tmp_path):
     (tmp_path / "example.toml").write_text(text, "utf-8")
+    if "[limits]" in text:
+        assert SerialSettings.model_validate(tomllib.loads(text)).limits.max_intensity
+        return
     assert closedloop.simulate(closedloop.load_config(tmp_path / "example.toml", {"safety.max_pulses": 2})).pulses == 2
 
 

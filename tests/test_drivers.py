@@ -180,7 +180,7 @@ def test_mu_phase_completes_through_a_single_coil(processes, kind):
 
 
 def test_the_orientation_search_completes_through_mtms(processes):
-    settings = {"calibration.duration_s": 6, "simulation.snr": 3, "timing.lead_s": 0.04}
+    settings = {"calibration.duration_s": 6, "simulation.snr": 3, "seed": 1, "timing.lead_s": 0.04}
     lab = processes.start("lab", "tep-orientation", "--device", "mtms", "--json", *processes.settings(settings))
     daemon = processes.daemon(settings, "tep-orientation")
     processes.begin()
@@ -198,7 +198,7 @@ def test_doctor_checks_the_rig_and_fires_only_when_confirmed(processes):
         "lab", "mu-phase", "--device", "magventure", *processes.settings(rig_settings | {"calibration.duration_s": 5})
     )
     wait_for(lambda: "virtual subject" in lab.log.read_text())
-    arguments = ["doctor", "--seconds=3", "--pulses=3", "--json", "--out", processes.out, *processes.settings()]
+    arguments = ["doctor", "--seconds=3", "--pulses=5", "--json", "--out", processes.out, *processes.settings()]
     declined = cli(*arguments, input="y\n")
     assert (declined.returncode, "nothing was fired" in declined.stderr) == (1, True)
     assert "0 of 1000 pulses" in declined.stderr

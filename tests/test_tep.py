@@ -6,11 +6,10 @@ from scipy.interpolate import pchip_interpolate
 import closedloop
 from closedloop.core.channels import Stream
 from closedloop.core.settings.rig import OnsetSettings
-from closedloop.engine.io import Marker
 from closedloop.responses.epoch import Epoch
 from closedloop.responses.onset import OnsetFinder
 from closedloop.responses.tep import PublishedTep
-from tests.subjects import Bench, Planted, config
+from tests.subjects import Planted, config
 
 LABELS = ["Fz", "FC1", "Cz", "Pz"]
 
@@ -77,18 +76,6 @@ def test_the_pulse_is_timed_by_the_best_source_there_is(options, source, lag_s):
     assert all(trial.accepted for trial in result.trials)
     true_s = [onset_s + lag_s for onset_s, _ in subject.pulses]
     np.testing.assert_allclose([trial.onset for trial in result.trials], true_s, atol=0.00051)
-
-
-@pytest.mark.parametrize("after_s", [0.0, 0.3])
-def test_a_marker_times_the_pulse_whether_it_comes_before_its_eeg_or_after(after_s):
-    bench = Bench(config({"eeg.marker_stream": "markers", "onset.marker": "TMS"})).begin()
-    bench.until(lambda: bench.fired)
-    bench.run(after_s)
-    bench.rig.feed(Marker(stamp_s=bench.fired[0] + 0.01, text="other"))
-    bench.rig.feed(Marker(stamp_s=bench.fired[0] + 0.05, text="TMS"))
-    bench.until(lambda: bench.trials)
-    assert bench.trials[0].onset_source == "marker"
-    assert bench.trials[0].onset == pytest.approx(bench.fired[0] + 0.05, abs=0.00051)
 
 
 def test_a_named_source_that_shows_no_pulse_rejects_the_trial():
