@@ -233,9 +233,9 @@ class Mtms(Device):
 
     def _advance(self, course: _Course) -> None:
         """One step toward readiness. The system does one thing at a time, and says no to a second."""
-        if course.expected:
-            self._cache(course.expected[-1])
-            course.expected.pop()
+        if expected := course.expected:
+            self._cache(expected[-1])
+            expected.pop()
         elif course.wanted and course.wanted not in self._cached:
             self._cache(course.wanted)
         elif course.wanted and not course.started:

@@ -14,7 +14,7 @@ from closedloop.core.messages import Describe, Description
 from closedloop.session import journal
 from closedloop.wire.client import ask
 from simulators.emulators import make_emulator
-from tests.processes import cli, rows, wait_for
+from tests.processes import cli, free_endpoint, rows, wait_for
 from tests.rigs import settings_for
 from tests.test_cli import assert_one_message
 from tests.test_scenarios import sender
@@ -102,6 +102,18 @@ def test_a_killed_session_is_resumed_disarmed_with_its_trials_and_its_budget(pro
     assert (sum("Stimulus" in each for each in markers), sum("gap" in each for each in markers)) == (7, 2)
     assert verify(processes.out).ok
     assert "has run to its end" in cli("run", "--resume", processes.out).stderr
+
+
+def test_a_session_that_is_still_being_written_is_left_alone(processes):
+    processes.lab()
+    first = processes.daemon()
+    processes.begin()
+    second = processes.start("run", "--resume", processes.out, f"--set=console.endpoint={free_endpoint()}")
+    wait_for(lambda: "replaying" in second.log.read_text())
+    first.terminate()
+    assert (first.wait(30), second.wait(60)) == (0, 2)
+    assert "another daemon has been writing" in second.log.read_text()
+    assert (load_session(processes.out).summary.stop_reason, verify(processes.out).ok) == ("stopped", True)
 
 
 def test_a_command_that_the_journal_never_reached_still_counts(processes):

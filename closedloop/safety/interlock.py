@@ -112,6 +112,8 @@ class Interlock:
     def _discharge(self, pulse: Pulse, fire_s: float) -> list[FromDriver]:
         try:
             fired_s = self._device.fire(fire_s, pulse.target, pulse.sham)
+            if not abs(fired_s - fire_s) <= _UNKNOWN_S:
+                raise ValueError(f"it gave {fired_s} as the time of a pulse due at {fire_s}")
         except RefusedError as refusal:
             report = _refused(pulse, str(refusal)).replace(late=refusal.late)
             return [report] if refusal.late else [report, *self.disarm(str(refusal))]

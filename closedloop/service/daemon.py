@@ -117,7 +117,7 @@ class _Daemon:
         header = Header(mode="run", seed=config.seed or 0, stream=eeg, emg_stream=emg, device=device, settings=config)
         restored = self._restored
         if restored:
-            restored.check_same_rig(header)
+            restored.check_nothing_changed(header)
         engine = restored.engine if restored else header.engine(self._resources)
         recorder = Recorder(SessionWriter(self._folder, header, engine, restored.past if restored else None), self._way)
         stack.callback(recorder.close)

@@ -37,8 +37,13 @@ class Restored:
     engine: Engine
     past: Past
     unrecorded: list[Pulse]
+    journal_path: Path
+    journal_bytes: int
+    """Before the replay."""
 
-    def check_same_rig(self, now: Header) -> None:
+    def check_nothing_changed(self, now: Header) -> None:
+        if self.journal_path.stat().st_size != self.journal_bytes:
+            raise InputError(f"cannot resume: another daemon has been writing {self.journal_path}")
         for what in ("stream", "emg_stream", "device"):
             old, new = getattr(self.header, what), getattr(now, what)
             if changed := [key for key, value in old or () if value != getattr(new, key)]:
@@ -59,6 +64,8 @@ def restore(folder: Path) -> Restored:
         raise InputError(f"{folder} comes from `{session.header.mode}`; only a daemon's session can be resumed")
     if session.summary.stop_reason not in ("interrupted", "stopped", "fault"):
         raise InputError(f"{folder} has run to its end ({session.summary.stop_reason})")
+    path = folder / "events.jsonl"
+    size = path.stat().st_size
     log.info("replaying %.0f s of %s", session.summary.duration_s, folder)
     engine = fresh_engine(session)
     comparison, entries, at_s = Comparison(engine), 0, 0.0
@@ -72,11 +79,11 @@ def restore(folder: Path) -> Restored:
             outputs += [each for each in entry.outputs if isinstance(each, Trial | Event | Rested | CalibrationReport)]
     commands = folder / journal.COMMANDS_FILE
     lengths = {
-        "events.jsonl": journal.end_of(folder / "events.jsonl", entries),
+        "events.jsonl": journal.end_of(path, entries),
         commands.name: journal.end_of(commands),
     }
     for stem, signal in zip(("eeg", "emg"), engine.context.signals, strict=False):
         lengths[f"{stem}.eeg"] = signal.ring.end * len(signal.stream.channels) * brainvision.SAMPLE.itemsize
     past = Past(lengths, outputs, [journal.line(at_s, decision) for decision in comparison.unmatched])
     unrecorded = [pulse for pulse in journal.commands(commands) if pulse.id > engine.context.attempts]
-    return Restored(session.header, engine, past, unrecorded)
+    return Restored(session.header, engine, past, unrecorded, path, size)
