@@ -42,7 +42,6 @@ PARTS = {
     "published measure": {"tep.method": "published"},
     "published search": {"search.method": "published"},
     "no learning": {"tep.learn": False},
-    "no cleaning": {"tep.remove": []},
     "no harmonic": {"search.harmonic": False},
     "Gaussian likelihood": {"search.robust": False},
     "muscle, not removed": {**MUSCLE, "tep.remove": ["sound", "decay"]},

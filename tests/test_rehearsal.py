@@ -17,7 +17,7 @@ SMALL = QUICK | {"simulation.channels": TEN_TWENTY, "calibration.duration_s": 10
 
 @pytest.fixture(scope="module")
 def session(tmp_path_factory):
-    config = load_config("tep-orientation", QUICK | {"search.min_pulses": 30})
+    config = load_config("tep-orientation", QUICK | {"search.min_pulses": 30, "search.max_pulses": 30})
     return simulate(config, subject=Scalp(best_deg=125), out=tmp_path_factory.mktemp("session"))
 
 

@@ -12,7 +12,7 @@ from closedloop.search.scale import measured, modelled
 from closedloop.search.space import Axis, Space
 
 _RELIABLE_TRIALS = 6
-_RELIABLE_ODDS = 4.0
+_RELIABLE_ODDS = 8.0
 _FLAT_ODDS = 20.0
 _RELIABLE_WIDTH = {"orientation_deg": 90.0, "phase_deg": 180.0, "x_mm": 20.0, "y_mm": 20.0, "intensity": np.inf}
 _SURE = 0.9

@@ -20,7 +20,7 @@ _EARLY_S = 0.012
 _EARLY_SHARE = 0.55
 _ECHO = 0.4  # of the twitch's size, if it lies right under the coil
 _ROUNDS = 6
-_CAUTION = 10.0  # an artefact has its own best target: it biases, where noise only scatters
+_CAUTION = 20.0  # an artefact has its own best target: it biases, where noise only scatters
 _NEGLIGIBLE = 0.02
 
 
@@ -35,7 +35,7 @@ def find_twitches(noise: Noise, times_s: Array, responses: Array) -> list[tuple[
     """Topography and mean waveform, from the first steps of `(trials, channels, bins)`, where a twitch dwarfs a TEP."""
     steps = np.concatenate(noise.unmixing @ np.diff(responses[..., : _early(times_s) + 1]), axis=1)
     vectors, sizes, _ = np.linalg.svd(steps, full_matrices=False)
-    strong = vectors[:, sizes > 1.5 * np.sqrt(steps.shape).sum()][:, :_MUSCLES].T  # beyond what noise would give
+    strong = vectors[:, sizes > np.sqrt(steps.shape).sum()][:, :_MUSCLES].T  # beyond what noise would give
     return list(
         zip(strong @ np.linalg.pinv(noise.unmixing).T, strong @ noise.unmixing @ responses.mean(axis=0), strict=True)
     )

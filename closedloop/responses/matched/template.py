@@ -14,7 +14,7 @@ from closedloop.responses.matched.artefacts import Artefacts
 from closedloop.responses.matched.prior import Prior
 
 _ROUNDS = 2
-_OTHER_ODDS = 1.5
+_OTHER_ODDS = 0.8
 _USUAL_BLANKS = 20
 _INVERTED_SDS = 3.0  # evidence that the response has the opposite sign to the typical one
 _TYPICAL_SHARE = 0.7
