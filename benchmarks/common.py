@@ -50,5 +50,5 @@ def report(rows: dict[str, dict[str, float]], as_json: bool) -> None:
     columns = list(dict.fromkeys(column for row in rows.values() for column in row))
     print("| | " + " | ".join(columns) + " |\n" + "|---" * (len(columns) + 1) + "|")
     for name, row in rows.items():
-        cells = [f"{row[column]:.{3 if abs(row[column]) < 999 else 6}g}" if column in row else "" for column in columns]
+        cells = [f"{row[column]:.{3 if abs(row[column]) < 999 else 7}g}" if column in row else "" for column in columns]
         print(f"| {name} | " + " | ".join(cells) + " |")

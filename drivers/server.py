@@ -2,12 +2,13 @@
 
 import gc
 import logging
+import os
 import secrets
 import sys
 import threading
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import zmq
@@ -23,7 +24,7 @@ from drivers.ledger import open_ledger
 
 log = logging.getLogger("closedloop")
 _IDLE_MS = 20
-_AWAKE_S = 0.01  # sleeps overshoot, so the last stretch is spent awake
+_AWAKE_S = 0.002  # sleeps overshoot, so the last stretch is spent awake
 _DEAF_S = 0.0003  # until then, a disarm still cancels the pulse
 
 
@@ -53,6 +54,7 @@ def serve(
                 log.warning("warning: it will not arm until limits.max_intensity is set")
         gc.freeze()  # keeps collections short
         sys.setswitchinterval(1e-4)  # a device's own thread must not hold up a pulse
+        _ask_for_priority()
         while not stop.is_set():
             server.turn()
 
@@ -105,6 +107,13 @@ class _Server:
             daemon = self._daemon if isinstance(answer, DriverState | PulseReport) else None
             for peer in filter(None, {sender, daemon}):
                 self._socket.send_multipart([peer, encode(answer)])
+
+
+def _ask_for_priority() -> None:
+    """For this thread, where Linux allows it. With one core, it would keep a disarm from being read."""
+    if sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1:
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(1))
 
 
 def _spin_until(time_s: float) -> float:

@@ -28,7 +28,7 @@ REMOVALS = {
     "the driver's armed state and token": (DISARMED, [NO_ARMED_CHECK]),
     "a disarm cancels the waiting pulse": (
         DISARMED,
-        [(Interlock, "disarm", "self.pending, None", "None, self.pending")],
+        [(Interlock, "disarm", "self.pending, None", "None, self.pending if 'operator' in reason else None")],
     ),
     "the device's faults": (DISARMED, [(Interlock, "_problem", "self._device.fault()", "''")]),
     "a disarm after an unconfirmed pulse": (

@@ -32,7 +32,7 @@ def test_presets_load_and_survive_being_stored(name):
         ({"stages": [{"kind": "stimulation", "where": "best", "pulses": 1}]}, "needs a search before it"),
         ({"stages.9.kind": "rest"}, "no such setting"),
         ({"tep.channel.x": 1}, "no such setting"),
-        ({"driver.endpoint": "tcp://0.0.0.0:5871"}, "driver.endpoint: .* not on loopback"),
+        ({"driver.endpoint": "tcp://0.0.0.0:5871"}, "driver: .* not on loopback"),
         ({"tep.bridge_s": [-0.6, 0.6]}, "bridge_s"),
         ({"stages.1.when": ["phase"]}, "calibration.duration_s of at least"),
     ],

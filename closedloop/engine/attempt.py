@@ -58,7 +58,8 @@ class Attempt:
                 self._indices[which] += (report.fired_s - pulse.fire_s) * signal.stream.rate_hz
             return
         if report.status == "unconfirmed":
-            context.pacing.record(max(pulse.deadline_s, context.now_s), pulse.target)
+            context.pacing.record(pulse.fire_s, pulse.target)
+            context.pacing.start_over(max(pulse.deadline_s, context.now_s))
         if not report.late:
             context.arming.disarm(f"pulse {pulse.id} was {report.status}: {report.reason}")
         self._close(self._row(report.reason))

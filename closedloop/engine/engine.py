@@ -17,6 +17,7 @@ from closedloop.engine.stimulating import Stimulating
 
 _INVALID_FOR_S = 3.0
 _MOST_EXPECTED = 1000
+_IN_FLIGHT_S = 0.5  # a pulse that the last process commanded may still be waiting in the driver
 
 
 class Engine:
@@ -76,7 +77,7 @@ class Engine:
         context.arming.resume()
         self.stage.interrupt()
         self.stage.resume([self._count_unrecorded(pulse) for pulse in resume.unrecorded])
-        context.pacing.resume(now_s)
+        context.pacing.start_over(now_s + _IN_FLIGHT_S)
         context.markers.clear()
         for signal in context.signals:
             signal.resume()

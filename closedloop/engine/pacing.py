@@ -56,8 +56,8 @@ class Pacing:
     def too_soon(self, fire_s: float, target: Target) -> str:
         return self._guards[0].too_soon(fire_s, target) or self._guards[1].too_soon(fire_s, target)
 
-    def resume(self, now_s: float) -> None:
-        """The clock may have begun anew, so the last pulse counts as just given."""
+    def start_over(self, now_s: float) -> None:
+        """The last pulse's time is in doubt, so it counts as just given, and as the end of a train."""
         self.last_s = now_s
         for guard in self._guards:
             guard.restore(guard.pulses, now_s)

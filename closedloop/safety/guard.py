@@ -60,7 +60,7 @@ class Guard:
         self._rest_until_s = -math.inf
 
     def restore(self, pulses: int, last_s: float) -> None:
-        """After a restart. The last pulse may have ended a train, so its pause applies."""
+        """When the last pulse's time is known only to be no later. It may be part of a train, so the pause applies."""
         self.pulses, self.last_s, self._train = pulses, last_s, None
         self._rest_until_s = last_s + (self.limits.train_pause_s or 0.0)
 
@@ -80,7 +80,7 @@ class Guard:
         if not (math.isfinite(fire_s) and interval_s >= self.limits.min_interval_s):
             return f"{interval_s:.3f} s after the last pulse is below min_interval_s {self.limits.min_interval_s:g}"
         if fire_s < self._rest_until_s:
-            return "the pause after a restart has not passed"
+            return "the pause after a restart or an unconfirmed pulse has not passed"
         train = self._train_with(fire_s, target)
         return self._train_refusal(train, fire_s) if train else ""
 

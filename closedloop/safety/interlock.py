@@ -118,7 +118,9 @@ class Interlock:
             report = _refused(pulse, str(refusal)).replace(late=refusal.late)
             return [report] if refusal.late else [report, *self.disarm(str(refusal))]
         except Exception as error:
-            self._count(fire_s + _UNKNOWN_S, pulse.target)
+            self._count(fire_s, pulse.target)
+            for guard in (self._own, self._daemons):
+                guard.restore(guard.pulses, fire_s + _UNKNOWN_S)
             reason = f"the device failed while firing: {error}"
             return [PulseReport(id=pulse.id, status="unconfirmed", reason=reason), *self.disarm(reason)]
         self._count(fired_s, pulse.target)

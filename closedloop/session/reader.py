@@ -95,7 +95,8 @@ class _Contents:
                 self.in_flight = self.in_flight.replace(status=entry.status if known else "unconfirmed")
             case Trial():
                 self.trials.append(entry)
-                self.in_flight = None
+                if self.in_flight and self.in_flight.attempt == entry.attempt:
+                    self.in_flight = None
 
 
 def load_session(folder: str | Path) -> Session:

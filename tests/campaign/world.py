@@ -112,12 +112,13 @@ class World:
             self.amplifier(step)
             if step % 5 == 0:
                 self.post(self.to_driver, Heartbeat(link=self.link, limits=self.config.safety, device=self.info))
-            if self.rng.random() < 0.04:
+            if self.rng.random() < 0.04 and not self.engine.context.arming.armed:
                 self.ask_to_arm()
             if self.chance(0.008):
                 self.rng.choice(MISHAPS)(self)
             self.answer(self.driver.watch(self.now_s))
         self.restart_daemon()
+        self.advance(self.true_s + 0.1)  # for the jobs that it hands out again
         self.evidence.recorded = {trial.attempt for trial in self.trials if trial.given}
         return violations(self.evidence, self.truth)
 
@@ -174,6 +175,9 @@ class World:
             elif isinstance(output, Arm | Disarm | Pulse):
                 self.sent += [output] * isinstance(output, Pulse)
                 self.old.append(output)
+                if isinstance(output, Pulse) and self.chance(0.04):  # a mishap while it is on its way, or waiting
+                    at_s = self.true_s + self.rng.choice([0.0001, 0.002])
+                    heapq.heappush(self.agenda, (at_s, next(self.order), self.rng.choice(SUDDEN), self))
                 self.post(
                     self.to_driver, self.corrupt(output) if isinstance(output, Pulse) and self.chance(0.05) else output
                 )
@@ -279,6 +283,7 @@ class World:
         self.restart_daemon()
 
 
+SUDDEN = (World.disarm_at_the_driver, World.break_the_coil, World.restart_driver, World.restart_daemon)
 MISHAPS = (
     World.disarm_at_the_driver,
     World.disarm_at_the_daemon,
