@@ -34,7 +34,16 @@ def snr(planted, measured, linear=True):
 @pytest.mark.parametrize(("channels", "site"), [(TEN_TWENTY, "Fz"), (CAP, "P3"), (CAP, "T8"), (DENSE, "C4")])
 def test_it_measures_better_than_the_published_feature(channels, site):
     published = {"tep.method": "published", "tep.reject_uv": 1000}
-    ours, theirs = (sizes(Scalp(channels, site), {"tep.channel": site, **method}) for method in ({}, published))
+    ours, theirs = (
+        np.concatenate(
+            [
+                sizes(Scalp(channels, site, seed=seed), {"tep.channel": site, **method})
+                for seed in range(3 if len(channels) < 64 else 1)
+            ],
+            axis=1,
+        )
+        for method in ({}, published)
+    )
     assert snr(*ours) > max(2, 1.25 * snr(*theirs, linear=False))
     assert ours[1].mean() == pytest.approx(ours[0].mean(), rel=0.45)
 

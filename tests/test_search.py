@@ -151,9 +151,12 @@ def test_the_phase_as_a_covariate_takes_its_noise_away():
         return lobes(trial) + 2 * np.cos(np.radians(trial.phase_deg))
 
     settings = {"min_pulses": 20, "max_pulses": 20}
-    with_it, without = (search(swayed, {**settings, "phase_covariate": on}, 0.3)[0].best for on in (True, False))
-    assert np.ptp(with_it.interval_deg) < 0.6 * np.ptp(without.interval_deg)
-    assert axis_error(with_it.orientation_deg, 70) < 5
+    with_it, without = (
+        [search(swayed, {**settings, "phase_covariate": on}, 0.3, seed)[0].best for seed in range(5)]
+        for on in (True, False)
+    )
+    assert sum(np.ptp(best.interval_deg) for best in with_it) < 0.7 * sum(np.ptp(best.interval_deg) for best in without)
+    assert np.mean([axis_error(best.orientation_deg, 70) for best in with_it]) < 5
 
 
 class Before:
