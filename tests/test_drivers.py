@@ -157,6 +157,7 @@ def test_a_driver_that_died_armed_counts_one_more_and_a_damaged_budget_is_not_fo
         assert "another ttl driver" in cli("driver", "ttl", "--endpoint", processes.daemon_endpoint, *options).stderr
         with probing(processes.driver_endpoint) as probe:
             probe.fires()
+            wait_for(lambda: json.loads((state_folder / "ttl.json").read_text())["pulses"] == 1 and probe.state().armed)
             first.kill()
             first.wait()
         with serving("ttl", settings_for(emulator, {"limits.max_pulses": 2})) as endpoint, probing(endpoint) as probe:
