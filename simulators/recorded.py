@@ -84,7 +84,7 @@ def fit_tep(session: Session, loop: Loop) -> RecordedTep | None:
     epochs = [measure.bins.cut(session.read(zero - before, zero + after).T, before) for zero in zeros]
     cleaned = [measure.filter.clean(epoch[measure.channels]) for epoch in epochs]
     scores = measure.filter.score(cleaned)
-    artefacts = list(zip(trials, scores.artefacts_uv, strict=True))
+    artefacts = list(zip(trials, scores.artefacts_uv(), strict=True))
     surface = Surface(trials, scores.sizes_uv, scores.sd_uv)
     return RecordedTep(surface, measure.channels, measure.bins.times_s, scores.pattern, artefacts)
 

@@ -63,12 +63,11 @@ class Belief:
         quantiles = (np.arange(count // 2) + rng.random()) / (count // 2)
         chosen = np.minimum(np.searchsorted(np.cumsum(self._weights), quantiles), self._weights.size - 1)
         shape, ratio, sd = np.unravel_index(chosen, self._weights.shape)
-        return np.concatenate(
-            [
-                self._draw(int(own), _RATIOS[ratio[shape == own], None], self._sds[sd[shape == own], None], rng)
-                for own in np.unique(shape)
-            ]
-        )
+        surfaces = np.empty((2 * len(shape), self._shapes[0].points))
+        for own, first, many in zip(*np.unique(shape, return_index=True, return_counts=True), strict=True):
+            ratios, sds = _RATIOS[ratio[shape == own], None], self._sds[sd[shape == own], None]
+            self._draw(int(own), ratios, sds, rng, surfaces[2 * first : 2 * (first + many)])
+        return surfaces
 
     def surprises(self) -> Array:
         """Each observation's distance from what the others predict, in SDs that it has no part in either."""
@@ -80,17 +79,26 @@ class Belief:
         others = ((seen.values - self._centre) @ pulls - own) / (len(own) - 2)
         return np.asarray(np.sqrt(own / np.maximum(others, (seen.noise_sd or 1e-9) ** 2)))
 
-    def _draw(self, which: int, ratio: Array, sd: Array, rng: np.random.Generator) -> Array:
-        """Matheron's rule: a draw from the prior, moved by what its own simulated data fail to match."""
+    def _draw(self, which: int, ratio: Array, sd: Array, rng: np.random.Generator, out: Array) -> None:
+        """Matheron's rule: a draw from the prior, moved by what its own simulated data fail to match.
+
+        It works in place, since a large grid spends most of its time on fresh memory.
+        """
         seen, shape, (variances, vectors) = self.seen, self._shapes[which], self._bases[which]
-        prior = ratio * shape.draw(len(ratio), rng) + _MEAN_SD * rng.standard_normal(ratio.shape)
+        prior, level = shape.draw(len(ratio), rng), _MEAN_SD * rng.standard_normal(ratio.shape)
         noise = np.c_[np.diag(np.sqrt(seen.variances)), seen.covariates]
-        simulated = prior[:, seen.points] + rng.standard_normal((len(ratio), noise.shape[1])) @ noise.T
+        simulated = ratio * prior[:, seen.points] + level + rng.standard_normal((len(ratio), noise.shape[1])) @ noise.T
         wanted = np.stack([(seen.values - self._centre) / sd, simulated])
         pulls = wanted @ vectors / (1 + ratio**2 * variances) @ vectors.T
-        mean, explained = ratio**2 * pulls @ shape.kernel(seen.points) + _MEAN_SD**2 * pulls.sum(axis=2, keepdims=True)
-        mean, deviation = self._centre + sd * mean, sd * (prior - explained)
-        return np.concatenate([mean + deviation, mean - deviation])
+        # The last weight multiplies a constant.
+        mean, explained = sd * np.concatenate([ratio**2 * pulls, _MEAN_SD**2 * pulls.sum(axis=2, keepdims=True)], 2)
+        mean[:, -1] += self._centre
+        explained[:, -1:] -= sd * level
+        kernel = np.r_[shape.kernel(seen.points), np.ones((1, shape.points))]
+        np.matmul(np.r_[mean - explained, mean + explained], kernel, out=out)
+        prior *= sd * ratio
+        out[: len(ratio)] += prior
+        out[len(ratio) :] -= prior
 
 
 def _ratio_prior(seen: Observations, sds: Array) -> Array:

@@ -1,5 +1,6 @@
 """The shapes that a response surface may have. Each is a product of one kernel per parameter."""
 
+import math
 from dataclasses import dataclass
 from functools import reduce
 from itertools import product
@@ -27,6 +28,10 @@ class Shape:
     prior: float
     features: tuple[Array, ...]
     """Per axis `(values, features)`, whose Gram matrix is that axis's kernel."""
+
+    @property
+    def points(self) -> int:
+        return math.prod(len(each) for each in self.features)
 
     def kernel(self, points: Array) -> Array:
         """Between those points and all points."""

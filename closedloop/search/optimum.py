@@ -24,7 +24,9 @@ class Optimum:
 def highest(surfaces: Array, among: Array) -> Array:
     """For each surface, its highest point of those marked."""
     points = np.flatnonzero(among)
-    return np.asarray(points[(surfaces if among.all() else surfaces[:, points]).argmax(axis=1)])
+    if among.all():
+        return np.asarray(surfaces.argmax(axis=1))
+    return np.asarray(points[[surface.take(points).argmax() for surface in surfaces]])  # by rows, to stay in the cache
 
 
 def lowest_reaching(space: Space, axis: Axis, surfaces: Array, among: Array, level: float) -> tuple[Array, Array]:

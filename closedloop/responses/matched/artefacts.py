@@ -82,29 +82,60 @@ class Artefacts:
         return np.asarray(whitened - linalg.cho_solve(self.factor, (whitened @ self.columns).T).T @ self.columns.T)
 
 
-def fit_artefacts(trials: Array, response: Array, groups: list[Array], fixed: list[Array]) -> Artefacts:
-    """`trials` are whitened rows, and `response` the columns that a TEP may take. `fixed` are not learned."""
-    design = np.concatenate([response, *groups], axis=1)
-    owner = np.repeat(np.arange(len(groups) + 1), [each.shape[1] for each in (response, *groups)])
-    design /= np.sqrt(np.bincount(owner, np.square(design).sum(axis=0)) + 1e-300)[owner]
-    gram, seen = design.T @ design, trials @ design
-    variances = np.r_[100.0, np.ones(len(groups))]
+@dataclass(frozen=True)
+class Design:
+    """Groups of whitened columns, each of unit energy. The first group is what a TEP may take."""
+
+    columns: Array
+    owner: Array
+    gram: Array
+
+    @classmethod
+    def of(cls, response: Array, groups: list[Array]) -> "Design":
+        return cls(np.empty((len(response), 0)), np.empty(0, int), np.empty((0, 0))).extended([response, *groups])
+
+    def extended(self, groups: list[Array]) -> "Design":
+        """Only the new products are computed, since the decays' are many and never change."""
+        if not groups:
+            return self
+        new = np.concatenate([each / (np.linalg.norm(each) + 1e-150) for each in groups], axis=1)
+        owner = self.owner.max(initial=-1) + 1 + np.repeat(np.arange(len(groups)), [each.shape[1] for each in groups])
+        return Design(np.c_[self.columns, new], np.r_[self.owner, owner], _bordered(self.gram, self.columns, new))
+
+
+def _bordered(gram: Array, old: Array, new: Array) -> Array:
+    cross = old.T @ new
+    return np.block([[gram, cross], [cross.T, new.T @ new]])
+
+
+def fit_artefacts(trials: Array, design: Design, fixed: list[Array]) -> Artefacts:
+    """`trials` are whitened rows. `fixed` are columns whose size is not learned."""
+    owner, seen = design.owner, trials @ design.columns
+    variances = np.r_[100.0, np.ones(owner.max())]
     for _ in range(_ROUNDS):
         kept = np.flatnonzero(variances[owner] > _NEGLIGIBLE)
-        variances = _update(gram[np.ix_(kept, kept)], seen[:, kept], owner[kept], variances)
+        variances = _update(design.gram.take(kept, 0).take(kept, 1), seen[:, kept], owner[kept], variances)
     kept = np.flatnonzero((variances[owner] > _NEGLIGIBLE) & (owner > 0))
-    columns = np.concatenate([design[:, kept] * np.sqrt(_CAUTION * variances[owner[kept]]), *fixed], axis=1)
-    inner = columns.T @ columns + np.eye(columns.shape[1])
+    scale = np.sqrt(_CAUTION * variances[owner[kept]])
+    columns, inner = design.columns.take(kept, 1) * scale, design.gram[np.ix_(kept, kept)] * np.outer(scale, scale)
+    if fixed:
+        columns, inner = np.concatenate([columns, *fixed], axis=1), _bordered(inner, columns, np.hstack(fixed))
+    inner = inner + np.eye(len(inner))
     return Artefacts(columns, linalg.cho_factor(inner) if columns.size else (inner, False))
 
 
 def _update(gram: Array, seen: Array, owner: Array, variances: Array) -> Array:
     """MacKay's fixed point: the energy that a group took, over the number of its weights that the data determine."""
     scale = np.sqrt(variances[owner])
-    factor = linalg.cholesky(gram * np.outer(scale, scale) + np.eye(len(gram)), lower=True)
-    inverse = linalg.lapack.dtrtri(factor, lower=True)[0]
+    # In place and in LAPACK's order: at 128 channels the copies cost more than the factorisation.
+    gram *= scale
+    gram *= scale[:, None]
+    gram.flat[:: len(gram) + 1] += 1
+    factor = linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
+    inverse = linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
     energy = np.square((seen * scale) @ inverse.T @ inverse).mean(axis=0)
-    taken, determined = (np.bincount(owner, each, len(variances)) for each in (energy, 1 - (inverse**2).sum(axis=0)))
+    left = np.einsum("ij,ij->j", inverse, inverse)
+    taken, determined = (np.bincount(owner, each, len(variances)) for each in (energy, 1 - left))
     updated = np.minimum(variances * taken / np.maximum(determined, 1e-12), 1e11)
     updated[0] = max(updated[0], 1.0)  # the response is never pruned
     return np.asarray(updated)

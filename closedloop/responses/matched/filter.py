@@ -1,6 +1,6 @@
 """The matched filter of one person, and the scores that it gives a set of trials."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +10,7 @@ from closedloop.core.settings.measures import TepSettings
 from closedloop.responses import sound
 from closedloop.responses.matched.artefacts import (
     Artefacts,
+    Design,
     decay_groups,
     find_twitches,
     fit_artefacts,
@@ -43,8 +44,8 @@ class Scores:
     """What the ongoing EEG adds to each."""
     pattern: Array
     """`(channels, bins after)`, of a response of size 1."""
-    artefacts_uv: Array
-    """`(trials, channels, bins after)`: the decay and the twitch that were found in each."""
+    artefacts_uv: Callable[[], Array]
+    """`(trials, channels, bins after)`: the decay and the twitch that were found in each. The loop has no need of it."""
 
 
 class MatchedFilter:
@@ -53,7 +54,8 @@ class MatchedFilter:
         self._bins, self._settings = bins, settings
         self._noise = fit_noise(rest, bins)
         self._prior = fit_prior(self._noise, labels, site, bins.times_s, settings)
-        self._decays = decay_groups(self._noise, bins.times_s) if "decay" in settings.remove else []
+        decays = decay_groups(self._noise, bins.times_s) if "decay" in settings.remove else []
+        self._design = Design.of(self._prior.columns, decays)
         self._fields = sound.field_covariance(labels)
         self._resting_noise = sound.sensor_noise(self._noise.covariance, self._fields)
         self._near = np.argsort(-np.linalg.norm(self._prior.patterns, axis=(1, 2)))[: max(1, len(labels) // 8)]
@@ -75,13 +77,14 @@ class MatchedFilter:
         rows = np.array([trial.whitened for trial in trials]) / level
         calm = 1 / np.sqrt(_excess(np.square(rows).mean(axis=1)))
         artefacts = self._artefacts(rows * calm[:, None], np.array([t.response for t in trials]) * calm[:, None, None])
-        loudness = self._loudness(rows, blanks / level, artefacts)
+        cleaned = artefacts.remove(self._prior.columns.T)
+        loudness = _loudness(artefacts.remove(rows), blanks / level, cleaned)
         templates = fit_templates(
             rows,
             np.concatenate(blanks / level / np.sqrt(loudness)[:, None, None]),
             self._settings.learn / loudness,
             self._prior,
-            artefacts,
+            cleaned,
         )
         pattern = self._prior.patterns @ templates.weights[-1] * level
         unit_uv = float(np.ptp(pattern[self._near], axis=1).max())
@@ -90,8 +93,12 @@ class MatchedFilter:
         scatter = np.square(np.einsum("isp,ip->is", blanks / level, templates.filters[:-1])) / loudness[:, None]
         sd = np.sqrt((scatter.sum() + 4) / (scatter.size + 4) * loudness)
         rest = level * (rows - np.outer(sizes, self._prior.columns @ templates.weights[-1]))
-        artefacts_uv = self._noise.unwhiten(rest - artefacts.remove(rest))
-        return Scores(unit_uv * sizes / gains, unit_uv * sd / gains, pattern / unit_uv, artefacts_uv)
+        return Scores(
+            unit_uv * sizes / gains,
+            unit_uv * sd / gains,
+            pattern / unit_uv,
+            lambda: self._noise.unwhiten(rest - artefacts.remove(rest)),
+        )
 
     def _correction(self, steps: Array, missing: Array) -> Array | None:
         excess = np.zeros(len(steps))
@@ -104,17 +111,8 @@ class MatchedFilter:
     def _artefacts(self, rows: Array, responses: Array) -> Artefacts:
         noise, times_s = self._noise, self._bins.times_s
         twitches = find_twitches(noise, times_s, responses) if "muscle" in self._settings.remove else []
-        groups = [*self._decays, *muscle_groups(noise, times_s, twitches)]
-        return fit_artefacts(
-            rows, self._prior.columns, groups, muscle_echoes(noise, times_s, twitches, self._prior.maps)
-        )
-
-    def _loudness(self, rows: Array, blanks: Array, artefacts: Artefacts) -> Array:
-        """Each trial's noise variance against the usual, from before the pulse and from what no model explains."""
-        basis = np.linalg.qr(artefacts.remove(self._prior.columns.T).T)[0]
-        left = artefacts.remove(rows)
-        left = left - left @ basis @ basis.T
-        return np.maximum(_excess(np.square(left).mean(axis=1)), _excess(np.square(blanks[:, 0]).mean(axis=1)))
+        design = self._design.extended(muscle_groups(noise, times_s, twitches))
+        return fit_artefacts(rows, design, muscle_echoes(noise, times_s, twitches, self._prior.maps))
 
     def _gain(self, trial: Cleaned, pattern: Array, weights: Array) -> float:
         """What the filter gives for the pattern, after this trial's correction has taken its share."""
@@ -122,6 +120,13 @@ class MatchedFilter:
             return 1.0
         padded = np.pad(trial.correction @ pattern, ((0, 0), (self._bins.history, 0)))
         return max(float(self._noise.whiten(padded).ravel() @ weights), 1e-6)
+
+
+def _loudness(rows: Array, blanks: Array, patterns: Array) -> Array:
+    """Each trial's noise variance against the usual, from before the pulse and from what no model explains."""
+    patterns = patterns / (np.linalg.norm(patterns, axis=1, keepdims=True) + 1e-150)
+    left = rows - rows @ patterns.T @ np.linalg.pinv(patterns @ patterns.T, hermitian=True) @ patterns
+    return np.maximum(_excess(np.square(left).mean(axis=1)), _excess(np.square(blanks[:, 0]).mean(axis=1)))
 
 
 def _sizes(rows: Array, filters: Array, trust: Array) -> Array:

@@ -10,7 +10,6 @@ import numpy as np
 from scipy.special import softmax
 
 from closedloop.core.arrays import Array
-from closedloop.responses.matched.artefacts import Artefacts
 from closedloop.responses.matched.prior import Prior
 
 _ROUNDS = 2
@@ -28,9 +27,11 @@ class Templates:
     """`(trials + 1, components × bins)`: a filter gives 1 for its own template."""
 
 
-def fit_templates(trials: Array, blanks: Array, trust: Array, prior: Prior, artefacts: Artefacts) -> Templates:
-    """`trials` and `blanks` are whitened rows, and `trust` is the inverse of the trials' noise variances."""
-    cleaned = artefacts.remove(prior.columns.T)
+def fit_templates(trials: Array, blanks: Array, trust: Array, prior: Prior, cleaned: Array) -> Templates:
+    """`trials` and `blanks` are whitened rows, and `trust` is the inverse of the trials' noise variances.
+
+    `cleaned` is the prior's columns as rows, without what the artefacts may explain.
+    """
     strengths, axes = np.linalg.eigh(cleaned @ prior.columns)
     strengths = np.maximum(strengths, 1e-12)
     sense = cleaned.T @ axes
