@@ -19,17 +19,23 @@ if TYPE_CHECKING:
     from closedloop.offline.replay import replay
     from closedloop.offline.simulate import simulate
     from closedloop.offline.verify import verify
+    from closedloop.report.session import write_report
     from closedloop.safety.device import Device, RefusedError
+    from closedloop.session.bids import export_bids
     from closedloop.session.reader import Session, load_session
+    from closedloop.wire.client import Client, DeniedError, NoAnswerError
 
 __all__ = [
     "Best",
+    "Client",
     "Config",
+    "DeniedError",
     "Device",
     "DeviceInfo",
     "Gate",
     "InputError",
     "Measure",
+    "NoAnswerError",
     "RefusedError",
     "Result",
     "Session",
@@ -37,22 +43,27 @@ __all__ = [
     "Target",
     "Trial",
     "Window",
+    "export_bids",
     "load_config",
     "load_session",
     "repeat",
     "replay",
     "simulate",
     "verify",
+    "write_report",
 ]
 
 _HOMES = {
     "Best": "core.records",
+    "Client": "wire.client",
     "Config": "core.protocol",
+    "DeniedError": "wire.client",
     "Device": "safety.device",
     "DeviceInfo": "core.limits",
     "Gate": "core.extensions",
     "InputError": "core.errors",
     "Measure": "core.extensions",
+    "NoAnswerError": "wire.client",
     "RefusedError": "safety.device",
     "Result": "core.records",
     "Session": "session.reader",
@@ -60,12 +71,14 @@ _HOMES = {
     "Target": "core.target",
     "Trial": "core.records",
     "Window": "core.extensions",
+    "export_bids": "session.bids",
     "load_config": "core.config",
     "load_session": "session.reader",
     "repeat": "offline.repeats",
     "replay": "offline.replay",
     "simulate": "offline.simulate",
     "verify": "offline.verify",
+    "write_report": "report.session",
 }
 
 

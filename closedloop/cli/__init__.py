@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from closedloop.cli import console, live, offline, rig, simulate
+from closedloop.cli import console, live, offline, results, rig, simulate
 from closedloop.core.errors import ClosedLoopError, InputError
 
 
@@ -25,8 +25,10 @@ for command in (
     live.driver,
     live.lab,
     console.console,
+    console.web,
     *simulate.COMMANDS,
     *offline.COMMANDS,
+    *results.COMMANDS,
     *rig.COMMANDS,
 ):
     commands.add_command(command)

@@ -11,14 +11,17 @@ from closedloop.core.errors import InputError
 if TYPE_CHECKING:
     from closedloop.wire.client import Client
 
-ACTIONS = ("status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note")
+ACTIONS = ("status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note", "bad", "good")
+_TAKES = {"set": "KEY=VALUE", "note": "a text", "bad": "a channel", "good": "a channel"}
+daemon_option = click.option("--daemon", metavar="ENDPOINT", help="The daemon's console.endpoint, if not the default.")
+driver_option = click.option("--driver", metavar="ENDPOINT", help="The driver's endpoint, if not the default.")
 
 
 @click.command()
 @click.argument("action", required=False, type=click.Choice(ACTIONS))
 @click.argument("words", nargs=-1)
-@click.option("--daemon", metavar="ENDPOINT", help="The daemon's console.endpoint, if it is not the default.")
-@click.option("--driver", metavar="ENDPOINT", help="The driver's endpoint, if it is not the default.")
+@daemon_option
+@driver_option
 @common.keys_option
 @common.json_option
 def console(
@@ -26,7 +29,7 @@ def console(
 ) -> None:
     """Send one command, or with none open the live view.
 
-    `set` takes KEY=VALUE, and `note` its text. `disarm` also goes straight to the driver.
+    `set` takes KEY=VALUE, `note` its text, and `bad` and `good` a channel. `disarm` also goes straight to the driver.
     """
     from closedloop.core.messages import CONSOLE_ENDPOINT, DRIVER_ENDPOINT
     from closedloop.wire.client import Client
@@ -45,6 +48,33 @@ def console(
         _send(Client(*endpoints, keys=keys), action or "status", words, as_json)
 
 
+@click.command()
+@click.option("--port", type=click.IntRange(0, 65535), default=0, help="On loopback. The default is any free one.")
+@click.option("--no-browser", is_flag=True, help="Only print the address.")
+@daemon_option
+@driver_option
+@common.keys_option
+def web(port: int, no_browser: bool, daemon: str | None, driver: str | None, keys: str) -> None:
+    """Serve the browser console, and open it. Its address holds a token that is new for each run."""
+    from closedloop.core.endpoints import check_endpoint
+    from closedloop.core.messages import CONSOLE_ENDPOINT, DRIVER_ENDPOINT
+    from closedloop.service.children import stop_event
+
+    stop, endpoints = stop_event(), (daemon or CONSOLE_ENDPOINT, driver or DRIVER_ENDPOINT)
+    for endpoint in endpoints:
+        check_endpoint(endpoint, keys=bool(keys))
+    from closedloop.web.browser import open_page
+    from closedloop.web.server import serve
+    from closedloop.wire.client import Client
+
+    def ready(address: str) -> None:
+        click.echo(address)
+        if not no_browser and not open_page(address):
+            click.echo("no browser could be opened; open that address yourself", err=True)
+
+    serve(Client(*endpoints, timeout_s=1.0, keys=keys), port, stop, ready)
+
+
 def _watch(client: "Client") -> None:
     from closedloop.console.live import is_terminal, watch
     from closedloop.service.children import stop_event
@@ -57,15 +87,13 @@ def _watch(client: "Client") -> None:
 def _send(client: "Client", action: Any, words: tuple[str, ...], as_json: bool) -> None:
     from closedloop.wire.client import DeniedError
 
-    if bool(words) != (action in ("set", "note")):
-        raise InputError(
-            f"`{action}` takes {'no arguments' if words else 'KEY=VALUE' if action == 'set' else 'a text'}"
-        )
+    if bool(words) != (action in _TAKES):
+        raise InputError(f"`{action}` takes {_TAKES.get(action, 'no arguments')}")
     pair = action == "set" and len(words) == 2 and "=" not in "".join(words)
     try:
         status = client.command(action, ("=" if pair else " ").join(words).encode(errors="replace").decode())
     except DeniedError as error:
-        raise (InputError(str(error)) if action == "set" else error) from None
+        raise (InputError(str(error)) if action in _TAKES else error) from None
     if as_json:
         click.echo(status.model_dump_json())
         return

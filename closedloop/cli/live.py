@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -89,7 +88,7 @@ def lab(config: str, seed: int | None, assignments: tuple[str, ...], as_json: bo
 @click.command()
 @click.argument("config", default=common.DEFAULT_PRESET)
 @common.background_option
-@click.option("--no-browser", is_flag=True, help="Open no view: print a line per pulse, and exit when done.")
+@click.option("--no-browser", is_flag=True, help="Serve no page: arm the simulated coil, and exit when done.")
 @common.out_option
 @common.seed_option
 @common.set_option
@@ -104,7 +103,6 @@ def demo(
     as_json: bool,
 ) -> None:
     """Start a virtual lab and the daemon, run a protocol to its end, and show the result."""
-    from closedloop.console.live import is_terminal, live_view
     from closedloop.core.config import parse_overrides
     from closedloop.service.children import stop_event
     from closedloop.service.demo import Demo, shortcuts
@@ -117,16 +115,26 @@ def demo(
     settings = common.load(config, assignments)
     seed = settings.seed_or(seed)
     processes = Demo(config, [*changes, *assignments], background=background, seed=seed, folder=folder)
-    interactive = is_terminal() and not no_browser
     if changes:
         click.echo(f"No person is under this coil, so the demo sets {', '.join(changes)}", err=True)
-    click.echo(f"To steer it from another terminal: closedloop console {processes.endpoints}", err=True)
-    with live_view(processes.client, stop) if interactive else nullcontext(_line_printer()) as show:
-        processes.run(stop, show, give_up=not interactive)
+    click.echo(f"To steer it from another terminal: closedloop console {' '.join(processes.endpoints)}", err=True)
+    processes.run(stop, _line_printer(), None if no_browser else _open_console)
     if (folder / "summary.json").exists():
+        from closedloop.report.session import write_report
+
         common.show_result(load_session(folder).summary, folder, as_json, processes.truth, settings)
+        click.echo(f"report: {write_report(folder)}", err=True)
     if stop.is_set():
         raise ClosedLoopError("the demo was interrupted")
+
+
+def _open_console(address: str) -> bool:
+    from closedloop.web.browser import open_page
+
+    opened = open_page(address)
+    then = "Arm and start it there." if opened else "No browser could be opened, so the demo arms itself."
+    click.echo(f"The console is at {address}\n{then}", err=True)
+    return opened
 
 
 def _line_printer() -> Callable[["Status"], None]:

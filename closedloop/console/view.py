@@ -5,8 +5,8 @@ from rich.table import Table
 from rich.text import Text
 
 from closedloop.console.plot import plot
-from closedloop.core.status import Health, Status
-from closedloop.core.wording import describe_best, describe_threshold, outcome, printable
+from closedloop.core.status import Status
+from closedloop.core.wording import describe_best, describe_health, describe_threshold, outcome, printable
 
 KEYS = "SPACE or d disarm   a arm   s start   p pause   r resume   x stop   q quit"
 
@@ -33,7 +33,7 @@ def lines(status: Status) -> list[Text]:
         _text(f"waiting for {status.waiting_for}" if status.waiting_for else ""),
     ]
     if status.signal:
-        shown.append(_health(status.signal))
+        shown.append(_text(describe_health(status.signal), "bold yellow" * bool(status.signal.problem)))
     if status.calibration:
         shown.append(_text(status.calibration))
     if status.best:
@@ -59,15 +59,6 @@ def screen(status: Status | None, footer: str, width: int, height: int) -> Rende
     if status.trials:
         parts.append(_trials(status, rows))
     return Group(*parts, _text(footer, "reverse"))
-
-
-def _health(signal: Health) -> Text:
-    if signal.problem:
-        return _text(f"EEG: {signal.problem}", "bold yellow")
-    level = "" if signal.rms_uv is None else f", {signal.rms_uv:.1f} µV"
-    bad = f", bad: {' '.join(signal.bad_channels)}" if signal.bad_channels else ""
-    shape = f"{signal.channels} channels at {signal.rate_hz:.1f} Hz"
-    return _text(f"EEG ok: {shape}{level}, {signal.gaps} gaps{bad} ({signal.stream})")
 
 
 def _trials(status: Status, rows: int) -> Table:

@@ -11,7 +11,7 @@ CONSOLE_ENDPOINT = "tcp://127.0.0.1:5870"
 HEARTBEAT_S = 0.1
 HEARTBEAT_TIMEOUT_S = 1.0
 
-Action = Literal["status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note"]
+Action = Literal["status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note", "bad", "good"]
 
 
 class Describe(Model):
@@ -121,7 +121,7 @@ class Command(Model):
     type: Literal["command"] = "command"
     action: Action
     text: str = ""
-    """The note, or `key=value` for `set`."""
+    """The note, `key=value` for `set`, or a channel for `bad` and `good`."""
     deadline_s: float | None = None
     """`arm` needs one, on the daemon's clock, so that a delayed request is void."""
     disarms: int | None = None

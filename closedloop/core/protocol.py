@@ -9,7 +9,14 @@ from closedloop.core.errors import InputError, suggest
 from closedloop.core.limits import TRAIN_INTERVAL_S, Limits
 from closedloop.core.model import Count, Model, Number, Positive
 from closedloop.core.settings.measures import CalibrationSettings, MepSettings, TepSettings
-from closedloop.core.settings.rig import ConsoleSettings, DriverSettings, EegSettings, EmgSettings, OnsetSettings
+from closedloop.core.settings.rig import (
+    ConsoleSettings,
+    DriverSettings,
+    EegSettings,
+    EmgSettings,
+    MarkerSettings,
+    OnsetSettings,
+)
 from closedloop.core.settings.simulation import SimulationSettings
 from closedloop.core.settings.states import (
     MOTOR_NETWORK,
@@ -106,6 +113,7 @@ class Config(Model):
     eeg: EegSettings = EegSettings()
     emg: EmgSettings = EmgSettings()
     onset: OnsetSettings = OnsetSettings()
+    markers: MarkerSettings = MarkerSettings()
     driver: DriverSettings = DriverSettings()
     console: ConsoleSettings = ConsoleSettings()
     calibration: CalibrationSettings = CalibrationSettings()
@@ -153,6 +161,8 @@ class Config(Model):
             raise ValueError('a search over phase_deg needs when = ["phase"]')
         if self.onset.source == "marker" and not (self.eeg.marker_stream and self.onset.marker):
             raise ValueError("onset.source = 'marker' needs eeg.marker_stream and onset.marker")
+        if self.markers.stream and self.markers.stream in (self.eeg.stream, self.emg.stream, self.eeg.marker_stream):
+            raise ValueError(f"markers.stream: {self.markers.stream!r} is also a stream that the daemon reads")
         return self
 
     @model_validator(mode="after")

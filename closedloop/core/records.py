@@ -8,6 +8,7 @@ from closedloop.core.model import Model
 from closedloop.core.target import Target
 
 Values = dict[str, float | str | None]
+EventKind = Literal["armed", "disarmed", "denied", "stage", "gap", "warning", "info", "operator", "note"]
 
 
 class Trial(Target):
@@ -86,6 +87,35 @@ class Curve(Model):
     sd: list[float]
 
 
+class Surface(Model):
+    """The response against place, at the estimate's other parameters."""
+
+    x_mm: list[float]
+    y_mm: list[float]
+    mean: list[list[float]]
+    """A row for each of `y_mm`."""
+
+
+class Estimate(Model):
+    """A search's result so far."""
+
+    type: Literal["estimate"] = "estimate"
+    pulses: int
+    best: Best
+    curve: Curve | None = None
+    surface: Surface | None = None
+    rescored: dict[str, float] = {}
+    """As in the summary."""
+
+
+class BadChannels(Model):
+    """All that are left out from now on."""
+
+    type: Literal["bad_channels"] = "bad_channels"
+    reasons: dict[str, str]
+    """By label."""
+
+
 class MapResult(Model):
     """The outcome of a shuffled map."""
 
@@ -131,7 +161,7 @@ class Event(Model):
     """Something the engine noticed or decided, other than a pulse."""
 
     type: Literal["event"] = "event"
-    kind: Literal["armed", "disarmed", "denied", "stage", "gap", "warning", "info"]
+    kind: EventKind
     text: str
     onset: float
     """Seconds from the recording's first sample."""

@@ -20,6 +20,17 @@ class Health(Model):
     bad_channels: list[str]
 
 
+class Level(Model):
+    """A brain state against the threshold of its gate."""
+
+    name: str
+    value: float | None
+    """Absent while its window is spoilt."""
+    threshold: float | None
+    wanted: str
+    """For the next pulse: `high`, `low` or `any`."""
+
+
 class Status(Model):
     state: Literal["connecting", "ready", "running", "paused", "finished"]
     armed: bool = False
@@ -48,3 +59,6 @@ class Status(Model):
     calibration: str = ""
     """What it found, in a line."""
     warnings: list[str] = []
+    levels: list[Level] = []
+    settings: dict[str, float | None] = {}
+    """Those of this protocol that `set` can change."""

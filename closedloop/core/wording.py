@@ -4,6 +4,7 @@ from closedloop.core.misses import misses
 from closedloop.core.records import Best, Event, Summary, Threshold, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.core.settings.stimulation import SearchSettings
+from closedloop.core.status import Health
 from closedloop.core.target import Target
 
 
@@ -33,6 +34,15 @@ def describe_calibration(report: CalibrationReport) -> str:
         return ""
     rhythm = f"peak at {report.rhythm.peak_hz:.1f} Hz, SNR {report.rhythm.snr_db:.1f} dB"
     return f"{rhythm}; expect a phase error of {report.phase_error_deg:.0f}°"
+
+
+def describe_health(signal: Health) -> str:
+    if signal.problem:
+        return f"EEG: {signal.problem}"
+    level = "" if signal.rms_uv is None else f", {signal.rms_uv:.1f} µV"
+    bad = f", bad: {' '.join(signal.bad_channels)}" if signal.bad_channels else ""
+    shape = f"{signal.channels} channels at {signal.rate_hz:.1f} Hz"
+    return f"EEG ok: {shape}{level}, {signal.gaps} gaps{bad} ({signal.stream})"
 
 
 def describe_target(target: Target) -> str:

@@ -9,6 +9,7 @@ from closedloop.core.arrays import Array
 from closedloop.core.channels import standard_name
 from closedloop.core.errors import InputError, suggest
 
+MONTAGE = "colin27_1005"
 CORTEX = 0.82  # the cortex's distance from the centre, as a fraction of the scalp's
 _DEEPEST_BONE = 0.87
 
@@ -17,7 +18,7 @@ _DEEPEST_BONE = 0.87
 def _electrodes_mm() -> dict[str, Array]:
     import mne
 
-    positions = mne.channels.make_standard_montage("colin27_1005").get_positions()["ch_pos"]
+    positions = mne.channels.make_standard_montage(MONTAGE).get_positions()["ch_pos"]
     return {name.upper(): 1e3 * position for name, position in positions.items()}
 
 

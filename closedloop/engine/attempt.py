@@ -34,6 +34,8 @@ class Attempt:
         self._context, self._pulse, self._stage, self._states = context, pulse, stage, states
         self._measuring, self._close = measuring, close
         self._indices = [signal.index(pulse.fire_s) for signal in context.signals]
+        if context.emg:
+            self._states = states | {"emg_onset": self._indices[1] / context.emg.stream.rate_hz}
         self._report: PulseReport | None = None
         self._submitted, self._witnessed = False, context.device.confirms
         self._lag_ms: float | None = None

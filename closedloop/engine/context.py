@@ -2,7 +2,6 @@
 
 import math
 from collections import deque
-from typing import Literal
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.protocol import Config
-from closedloop.core.records import Best, Curve, Event, MapResult, Threshold, Trial
+from closedloop.core.records import BadChannels, Best, Curve, Event, EventKind, MapResult, Threshold, Trial
 from closedloop.core.rest import CalibrationReport, Resources
 from closedloop.engine.arming import Arming
 from closedloop.engine.io import End, Job, Marker, Output
@@ -24,7 +23,7 @@ from closedloop.states.needs import check_needs
 _GROSS_FACTOR = 30.0
 
 
-def _with_named_kinds(stream: Stream, config: Config) -> Stream:
+def with_named_kinds(stream: Stream, config: Config) -> Stream:
     """A channel that the protocol names as the muscle or the trigger is not EEG, whatever its label."""
     muscle = stream.matches(config.mep.channel) if config.mep.channel and not config.emg.stream else []
     trigger = stream.matches(config.onset.trigger_channel) if config.onset.trigger_channel else []
@@ -35,12 +34,14 @@ class Context:
     def __init__(
         self, config: Config, stream: Stream, emg: Stream | None, device: DeviceInfo, seed: int, resources: Resources
     ) -> None:
-        stream = _with_named_kinds(stream, config)
+        stream = with_named_kinds(stream, config)
         self.config, self.stream, self.device, self.resources = config, stream, device, resources
         self._seed = seed
         self.now_s = 0.0
         self.outputs: list[Output] = []
         self.signal = Signal(stream, config.eeg)
+        self.bad = dict.fromkeys(self.signal.bad, "left out")
+        """Why each of `signal.bad` is."""
         self.emg = None
         if emg:
             self.emg = Signal(emg.with_kinds(dict.fromkeys(emg.of_kind("eeg"), "emg")), config.emg)
@@ -66,7 +67,7 @@ class Context:
         self.curve: Curve | None = None
         self.map: MapResult | None = None
         self.threshold: Threshold | None = None
-        self.rescored: dict[int, float] = {}
+        self.rescored: dict[str, float] = {}
 
     def rng(self, *purpose: int) -> np.random.Generator:
         """One generator per purpose, so that the fast and the slow path never share one."""
@@ -75,7 +76,7 @@ class Context:
     def emit(self, output: Output) -> None:
         self.outputs.append(output)
 
-    def tell(self, kind: Literal["armed", "disarmed", "denied", "stage", "warning", "info"], text: str) -> None:
+    def tell(self, kind: EventKind, text: str) -> None:
         self.emit(Event(kind=kind, text=text, onset=self.signal.onset))
         if kind == "warning":
             self.warnings.append(text)
@@ -104,9 +105,13 @@ class Context:
     def mark_bad(self, reasons: dict[int, str]) -> None:
         new = {index: reason for index, reason in reasons.items() if index not in self.signal.bad}
         if new:
-            self.signal.bad |= set(new)
+            self.set_bad(self.bad | new)
             listed = ", ".join(f"{self.stream.channels[index]} ({reason})" for index, reason in new.items())
             self.tell("warning", f"bad channels: {listed}")
+
+    def set_bad(self, reasons: dict[int, str]) -> None:
+        self.bad, self.signal.bad = reasons, frozenset(reasons)
+        self.emit(BadChannels(reasons={self.stream.channels[index]: reasons[index] for index in sorted(reasons)}))
 
     def fail(self, reason: str) -> None:
         """Disarm, and say why even if that has happened already."""

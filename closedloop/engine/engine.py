@@ -12,7 +12,7 @@ from closedloop.engine.calibrating import Calibrating
 from closedloop.engine.context import Context
 from closedloop.engine.io import Block, End, Fault, Input, JobDone, Marker, Output, Resume
 from closedloop.engine.stage import Resting, StageRun
-from closedloop.engine.steering import change_setting
+from closedloop.engine.steering import change_setting, mark_bad, mark_good
 from closedloop.engine.stimulating import Stimulating
 
 _INVALID_FOR_S = 3.0
@@ -124,19 +124,28 @@ class Engine:
                 context.markers.append(item)
                 context.marker_count += 1
             case Command():
-                if denial := self._obey(item):
-                    context.tell("denied", denial)
+                self._hear(item)
             case Fault():
                 context.fail(item.reason)
             case End():
                 context.end(item.stop_reason, item.detail)
 
-    def _obey(self, command: Command) -> str:
-        """Carry out an operator's command, or say why not. A note needs only to be recorded."""
+    def _hear(self, command: Command) -> None:
+        context = self.context
+        if command.action == "note":
+            context.tell("note", command.text)
+            return
+        context.tell("operator", f"{command.action} {command.text}".strip())
+        try:
+            self._obey(command)
+        except InputError as denial:
+            context.tell("denied", str(denial))
+
+    def _obey(self, command: Command) -> None:
         context = self.context
         match command.action:
             case "arm":
-                return self._arm(command)
+                self._arm(command)
             case "disarm":
                 context.arming.disarm("by the operator")
             case "start" if self.stage_number == 0:
@@ -146,18 +155,18 @@ class Engine:
             case "stop":
                 context.end("stopped", command.text)
             case "set":
-                try:
-                    context.config = change_setting(context.config, command.text)
-                except InputError as error:
-                    return str(error)
-        return ""
+                context.config = change_setting(context.config, command.text)
+            case "bad":
+                mark_bad(context, command.text)
+            case "good":
+                mark_good(context, command.text)
 
-    def _arm(self, command: Command) -> str:
+    def _arm(self, command: Command) -> None:
         context = self.context
         if command.deadline_s is None or not context.now_s <= command.deadline_s:
-            return "not armed: the request is out of date"
+            raise InputError("not armed: the request is out of date")
         if problem := "the session is ending" if context.ending else self._problem():
-            return f"not armed: {problem}"
+            raise InputError(f"not armed: {problem}")
         context.arming.arm(context.now_s)
         if context.device.prepares:
             targets = [
@@ -167,7 +176,6 @@ class Engine:
                 for each in stage.targets
             ]
             context.emit(Expect(token=context.arming.token, targets=targets[:_MOST_EXPECTED]))
-        return ""
 
     def _next_stage(self) -> None:
         context = self.context
@@ -193,7 +201,7 @@ class Engine:
             best=context.best,
             map=context.map,
             threshold=context.threshold,
-            rescored={str(attempt): response for attempt, response in context.rescored.items()},
+            rescored=context.rescored,
             phase=context.phases.results(),
             missed_cues=context.missed_cues,
         )

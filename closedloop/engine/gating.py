@@ -8,6 +8,7 @@ import numpy as np
 from closedloop.core.plugins import make_extension
 from closedloop.core.protocol import GATES, Stage
 from closedloop.core.records import Values
+from closedloop.core.status import Level
 from closedloop.engine.calibrating import fit
 from closedloop.engine.context import Context
 from closedloop.engine.gates.base import BaseGate, Monitor
@@ -93,6 +94,9 @@ class Gating:
         for gate in self._gates:
             states |= gate.states(fire_s)
         return states
+
+    def levels(self) -> list[Level]:
+        return [level for gate in self._gates for level in gate.levels()] if self._monitor else []
 
     def _attach(self) -> None:
         calibration = self._context.calibration

@@ -7,7 +7,7 @@ from typing import Any, Literal
 from closedloop.core.arrays import Array
 from closedloop.core.messages import Arm, Command, Disarm, DriverState, Expect, Prepare, Pulse, PulseReport, Standby
 from closedloop.core.model import Model
-from closedloop.core.records import Best, Event, Summary, Trial
+from closedloop.core.records import BadChannels, Estimate, Event, Summary, Trial
 from closedloop.core.rest import CalibrationReport, Rest
 
 
@@ -61,14 +61,6 @@ class JobDone(Model):
     id: int
 
 
-class Estimate(Model):
-    """A search's result so far."""
-
-    type: Literal["estimate"] = "estimate"
-    pulses: int
-    best: Best
-
-
 class Feedback(Model):
     """A value for the person's display."""
 
@@ -105,5 +97,5 @@ class Job:
 
 RecordedInput = Tick | Marker | Fault | End | Resume | JobDone | Command | DriverState | PulseReport
 Input = Block | RecordedInput
-Decision = Arm | Disarm | Pulse | Trial | Estimate | Feedback | CalibrationReport | Event | Summary
+Decision = Arm | Disarm | Pulse | Trial | Estimate | BadChannels | Feedback | CalibrationReport | Event | Summary
 Output = Decision | Job | Rested | Standby | Expect | Prepare

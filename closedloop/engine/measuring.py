@@ -59,6 +59,7 @@ class Measuring:
         self.before_s = reach_s - min(window[0] for window in windows_s)
         self.after_s = reach_s + max(window[1] for window in windows_s)
         self.columns = [column for measurer in self.measurers for column in measurer.columns]
+        self.columns += ["emg_onset"] * self._second_stream
         on_eeg = [measurer for measurer in self.measurers if not self._on_emg(measurer)]
         self.needs = set() if stage.optional else {index for measurer in on_eeg for index in measurer.needs}
 

@@ -2,6 +2,7 @@
 
 from closedloop.core.messages import PulseReport
 from closedloop.core.records import Trial
+from closedloop.core.status import Level
 from closedloop.engine.context import Context
 
 
@@ -19,6 +20,11 @@ class StageRun:
     def busy(self) -> bool:
         """Whether ending the session now would lose a record."""
         return False
+
+    @property
+    def levels(self) -> list[Level]:
+        """What its gates are comparing just now."""
+        return []
 
     def begin(self) -> None:
         """Called once, when the stage's turn comes."""

@@ -8,6 +8,7 @@ from closedloop.core.status import Health, Status
 from closedloop.core.wording import describe_calibration
 from closedloop.engine.context import Context
 from closedloop.engine.engine import Engine
+from closedloop.engine.steering import live_settings
 
 
 def snapshot(engine: Engine, now_s: float) -> Status:
@@ -35,6 +36,8 @@ def snapshot(engine: Engine, now_s: float) -> Status:
         threshold=context.threshold,
         calibration=describe_calibration(context.report) if context.report else "",
         warnings=list(context.warnings),
+        levels=engine.stage.levels,
+        settings=live_settings(context.config),
     )
 
 

@@ -4,11 +4,12 @@ import math
 
 from closedloop.core.messages import DriverState, Prepare, Pulse, PulseReport, Standby
 from closedloop.core.protocol import Stage
-from closedloop.core.records import Trial
+from closedloop.core.records import Estimate, Trial
+from closedloop.core.status import Level
 from closedloop.engine.attempt import Attempt
 from closedloop.engine.context import Context
 from closedloop.engine.gating import Gating
-from closedloop.engine.io import Estimate, Job
+from closedloop.engine.io import Job
 from closedloop.engine.measuring import Measuring
 from closedloop.engine.planning import prepare_planner
 from closedloop.engine.stage import StageRun
@@ -50,6 +51,10 @@ class Stimulating(StageRun):
     @property
     def busy(self) -> bool:
         return bool(self._commanded or self._attempt or self._planning)
+
+    @property
+    def levels(self) -> list[Level]:
+        return self._gating.levels()
 
     def begin(self) -> None:
         self._planner = self._make_planner()
@@ -179,7 +184,7 @@ class Stimulating(StageRun):
             trial = trial.replace(accepted=False, response=None, reason=self._plan.left_out)
         if self._attempt and self._attempt.rescored:
             self._scores = self._attempt.rescored
-            context.rescored |= {attempt: response for attempt, (response, _) in self._scores.items()}
+            context.rescored |= {str(attempt): response for attempt, (response, _) in self._scores.items()}
         self._attempt, self._prepared, self._answered = None, False, context.arming.driver
         context.record(trial)
         self._missed = 0 if trial.given else self._missed + 1
@@ -213,7 +218,15 @@ class Stimulating(StageRun):
         context.threshold = plan.threshold or context.threshold
         if plan.best:
             context.best = plan.best
-            context.emit(Estimate(pulses=context.pacing.pulses, best=plan.best))
+            context.emit(
+                Estimate(
+                    pulses=context.pacing.pulses,
+                    best=plan.best,
+                    curve=plan.curve,
+                    surface=plan.surface,
+                    rescored=context.rescored,
+                )
+            )
         if plan.stop_reason:
             self.done, self.stop_reason = True, plan.stop_reason
         elif context.pacing.pulses >= context.pacing.budget:

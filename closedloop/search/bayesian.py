@@ -1,13 +1,14 @@
 """The search over any parameters, which stops on the posterior of its optimum."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from closedloop.core.arrays import Array
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.protocol import Config
-from closedloop.core.records import Best, Curve, Trial
+from closedloop.core.records import Best, Trial
 from closedloop.core.settings.stimulation import SearchSettings
 from closedloop.search import acquisition
 from closedloop.search.belief import Belief, Observations, robust_belief
@@ -58,7 +59,7 @@ class BayesianSearch:
             guess = Best(
                 **dict(space.target(values)), reliable=False, doubt="too few trials", searched=settings.parameters
             )
-            return self._pulse(point, progress, spent, best=guess)
+            return self._pulse(point, progress, spent, guess)
         rng = np.random.default_rng([self._seed, len(given)])
         belief = (robust_belief if settings.robust else Belief)(self._shapes, observe(space, accepted, settings))
         surfaces, tried = belief.draw(_DRAWS, rng), self._up_to(max(trial.intensity for trial in accepted))
@@ -70,7 +71,8 @@ class BayesianSearch:
             else:
                 point = acquisition.by_knowledge_gradient(surfaces, optima, among, belief.noise_sd, rng)
         stop_reason = estimate.stop_reason(may_settle=count >= settings.min_pulses) or spent
-        return self._pulse(point, progress, stop_reason, best=estimate.best(self._device), curve=estimate.curve())
+        plan = self._pulse(point, progress, stop_reason, estimate.best(self._device))
+        return replace(plan, curve=estimate.curve(), surface=estimate.surface())
 
     def _enough(self, accepted: Sequence[Trial], settings: SearchSettings) -> float:
         """Whatever the model believes, no pulse goes further than a step beyond one that was clearly too strong."""
@@ -87,8 +89,6 @@ class BayesianSearch:
             return space.allowed
         return np.asarray(space.allowed & (space.along(axis) <= max(intensity + 1e-9, axis.values[0])))
 
-    def _pulse(self, point: int, progress: float, stop_reason: str, *, best: Best, curve: Curve | None = None) -> Plan:
+    def _pulse(self, point: int, progress: float, stop_reason: str, best: Best) -> Plan:
         values = self._space.values(point)
-        return Plan(
-            self._space.target(values), progress, stop_reason, phase_deg=values.get("phase_deg"), best=best, curve=curve
-        )
+        return Plan(self._space.target(values), progress, stop_reason, phase_deg=values.get("phase_deg"), best=best)

@@ -4,7 +4,7 @@ import numpy as np
 
 from closedloop.core.arrays import Array
 from closedloop.core.limits import DeviceInfo
-from closedloop.core.records import Best, Curve, Opposite
+from closedloop.core.records import Best, Curve, Opposite, Surface
 from closedloop.core.settings.stimulation import SearchSettings
 from closedloop.search import optimum
 from closedloop.search.belief import Belief
@@ -89,11 +89,25 @@ class Estimate:
         """Along the orientation, or else the first parameter, through the estimate."""
         space = self._space
         axis = space.axis("orientation_deg") or space.axes[0]
-        indices = np.unravel_index(self._optimum.point, space.shape)
-        line = tuple(slice(None) if each is axis else index for each, index in zip(space.axes, indices, strict=True))
-        curves = measured(self._settings, self._surfaces[:, np.arange(len(self._mean)).reshape(space.shape)[line]])
+        curves = measured(self._settings, self._surfaces[:, self._through(axis)])
         low, middle, high = np.quantile(curves, [0.16, 0.5, 0.84], axis=0)
         return Curve(parameter=axis.name, at=axis.values.tolist(), mean=middle.tolist(), sd=((high - low) / 2).tolist())
+
+    def surface(self) -> Surface | None:
+        """Over the places, through the estimate."""
+        across, along = self._space.axis("x_mm"), self._space.axis("y_mm")
+        if across is None or along is None:
+            return None
+        points = self._through(along)[:, None] + self._through(across) - self._optimum.point
+        mean = measured(self._settings, self._mean[points])
+        return Surface(x_mm=across.values.tolist(), y_mm=along.values.tolist(), mean=mean.tolist())
+
+    def _through(self, axis: Axis) -> Array:
+        """The points that differ from the estimate's only on that axis."""
+        space = self._space
+        indices = np.unravel_index(self._optimum.point, space.shape)
+        line = tuple(slice(None) if each is axis else index for each, index in zip(space.axes, indices, strict=True))
+        return np.asarray(np.arange(len(self._mean)).reshape(space.shape)[line])
 
     def _is_precise(self) -> bool:
         """An error falls as 1/√n, so one more pulse takes a share of 1/2n from it."""

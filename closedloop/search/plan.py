@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from closedloop.core.protocol import Config
-from closedloop.core.records import Best, Curve, MapResult, Threshold, Trial
+from closedloop.core.records import Best, Curve, MapResult, Surface, Threshold, Trial
 from closedloop.core.target import Target
 
 
@@ -25,6 +25,7 @@ class Plan:
     threshold: Threshold | None = None
     best: Best | None = None
     curve: Curve | None = None
+    surface: Surface | None = None
     map: MapResult | None = None
 
 

@@ -46,6 +46,14 @@ class Child:
             start_new_session=True,  # Ctrl-C goes to the parent, which stops its children in order
         )
 
+    def first_line(self) -> str:
+        """Of its output. It waits for that, or raises why there is none."""
+        line = self.process.stdout.readline() if self.process.stdout else b""
+        if not line:
+            self.process.wait()
+            self.check()
+        return line.decode().strip()
+
     def check(self) -> None:
         """Raise the child's last message if it has failed."""
         status = self.process.poll()

@@ -5,19 +5,25 @@ import threading
 
 import zmq.asyncio
 
+from closedloop.core.errors import InputError
 from closedloop.core.messages import Command, Reply
+from closedloop.core.news import Look, Read
 from closedloop.core.records import Event
 from closedloop.core.status import Status
+from closedloop.service.archive import Archive
 from closedloop.service.hub import Hub
 from closedloop.wire.codec import WireError, decode, encode
 
+_LONGEST_TEXT = 10_000
 _CONNECTING = "the stream and the driver"
+_STILL_CONNECTING = f"the daemon is still waiting for {_CONNECTING}"
 
 
 class ConsoleServer:
     def __init__(self, socket: zmq.asyncio.Socket, protocol: str, folder: str, stop: threading.Event) -> None:
         self._socket, self._protocol, self._folder, self._stop = socket, protocol, folder, stop
         self.hub: Hub | None = None
+        self.archive: Archive | None = None
         self._disarms = 0
 
     async def serve(self) -> None:
@@ -29,11 +35,25 @@ class ConsoleServer:
     async def _answer(self, frames: list[bytes]) -> None:
         *route, frame = frames
         try:
-            denial = await self._obey(decode(frame, Command))
+            answer = await self._frames_for(decode(frame, Command | Look | Read))
         except WireError as error:
-            denial = str(error)
-        reply = Reply(ok=not denial, message=denial, status=self._status().model_dump(mode="json"))
-        await self._socket.send_multipart([*route, encode(reply)])
+            answer = self._reply(str(error))
+        await self._socket.send_multipart([*route, *answer], copy=False)
+
+    async def _frames_for(self, request: Command | Look | Read) -> list[bytes]:
+        if isinstance(request, Command):
+            return self._reply(await self._obey(request))
+        if self.archive is None:
+            return self._reply(_STILL_CONNECTING)
+        try:
+            if isinstance(request, Look):
+                return [encode(self.archive.news(request.since))]
+            return await asyncio.to_thread(self.archive.read, request)
+        except (InputError, OSError) as error:
+            return self._reply(str(error))
+
+    def _reply(self, denial: str) -> list[bytes]:
+        return [encode(Reply(ok=not denial, message=denial, status=self._status().model_dump(mode="json")))]
 
     def _status(self) -> Status:
         if self.hub is None:
@@ -46,10 +66,12 @@ class ConsoleServer:
         self._disarms += command.action == "disarm"
         if command.action == "arm" and command.disarms not in (None, self._disarms):
             return "not armed: a disarm came after this request"
+        if len(command.text) > _LONGEST_TEXT and command.action != "disarm":
+            return f"the text has more than {_LONGEST_TEXT} characters"
         if self.hub is None:
             if command.action == "stop":
                 self._stop.set()
-            return "" if command.action in ("stop", "disarm") else f"the daemon is still waiting for {_CONNECTING}"
+            return "" if command.action in ("stop", "disarm") else _STILL_CONNECTING
         outputs = self.hub.feed(command)
         denials = [output.text for output in outputs if isinstance(output, Event) and output.kind == "denied"]
         if denials or command.action != "arm":

@@ -23,9 +23,11 @@ from closedloop.core.records import Summary
 from closedloop.core.rest import Resources
 from closedloop.engine.io import End, Fault, Resume
 from closedloop.engine.planning import check_protocol
+from closedloop.service.archive import Archive
 from closedloop.service.console_server import ConsoleServer
 from closedloop.service.driver_link import DriverLink
 from closedloop.service.hub import Hub
+from closedloop.service.markers import MarkerPublisher
 from closedloop.service.readers import Reader
 from closedloop.service.recorder import Recorder
 from closedloop.service.right_of_way import RightOfWay, YieldingSelector
@@ -33,8 +35,9 @@ from closedloop.session.header import Header, check_free
 from closedloop.session.resources import named_resources
 from closedloop.session.resume import Restored
 from closedloop.session.writer import SessionWriter
-from closedloop.sources.lsl import MarkerInlet, SampleInlet, feedback_outlet
+from closedloop.sources.lsl import MarkerInlet, SampleInlet
 from closedloop.sources.lsl_config import configure
+from closedloop.sources.outlets import feedback_outlet, marker_outlet
 from closedloop.wire.keys import admitting
 from closedloop.wire.sockets import bind
 
@@ -119,7 +122,10 @@ class _Daemon:
         if restored:
             restored.check_nothing_changed(header)
         engine = restored.engine if restored else header.engine(self._resources)
-        recorder = Recorder(SessionWriter(self._folder, header, engine, restored.past if restored else None), self._way)
+        archive = Archive(self._folder, header, self._way, restored.past.outputs if restored else ())
+        markers = MarkerPublisher(marker_outlet(config.markers.stream))
+        writer = SessionWriter(self._folder, header, engine, restored.past if restored else None)
+        recorder = Recorder(writer, self._way, archive.follow, markers.follow)
         stack.callback(recorder.close)
         publish = feedback_outlet(config.erd.feedback_stream if "erd" in config.gates else "")
         hub = Hub(engine, driver, recorder, publish, self._way)
@@ -132,7 +138,7 @@ class _Daemon:
         stack.callback(hub.close)
         self._tasks += [asyncio.create_task(work) for work in (_listen(driver, hub), _beat(driver, header))]
         await _settle(hub)
-        console.hub = hub
+        console.hub, console.archive = hub, archive
         log.info("reading %r, recording to %s; disarmed", header.stream.name, self._folder)
         if engine.stage_number:
             log.info("resumed after %d pulses; to go on: `closedloop console arm`", engine.context.pacing.pulses)
@@ -140,6 +146,7 @@ class _Daemon:
             log.info("to begin: `closedloop console arm`, then `closedloop console start`")
         summary = await self._supervise(hub, recorder)
         await asyncio.to_thread(recorder.close)
+        await archive.see_off()
         return summary.replace(stop_reason="fault", detail=recorder.problem) if recorder.problem else summary
 
     async def _await(

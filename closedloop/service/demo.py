@@ -57,7 +57,7 @@ def _shorter_states(config: Config) -> dict[str, Any]:
 
 
 class Demo:
-    """A context in which the three processes run."""
+    """The processes of one demo."""
 
     def __init__(
         self, source: str, assignments: list[str], *, background: Path | None, seed: int, folder: Path
@@ -86,42 +86,45 @@ class Demo:
             str(folder),
         ]
         self.client = Client(daemon, driver)
-        self.endpoints = f"--daemon {daemon} --driver {driver}"
+        self.endpoints = ["--daemon", daemon, "--driver", driver]
         self.truth: Target | None = None
 
-    def run(self, stop: threading.Event, show: Callable[[Status], None], *, give_up: bool) -> None:
-        """Arm, start, and call `show` until the daemon is done. With `give_up`, a disarm ends the session."""
+    def run(
+        self, stop: threading.Event, show: Callable[[Status], None], open_page: Callable[[str], bool] | None
+    ) -> None:
+        """Call `show` until the daemon is done. With no page to arm it from, it arms itself, and a disarm ends it."""
         with ExitStack() as stack:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             environment = {"LSLAPICFG": str(write_private_config(scratch / "lsl_api.cfg"))}
+            web = stack.enter_context(Child(["web", "--no-browser", *self.endpoints])) if open_page else None
             lab = stack.enter_context(Child(self._lab_arguments, environment))
             daemon = stack.enter_context(Child(self._run_arguments, environment))
             threading.Thread(target=self._read_truth, args=(lab,), daemon=True).start()
+            attended = bool(web and open_page and open_page(web.first_line()))
             while daemon.process.poll() is None and not stop.is_set():
                 lab.check()
                 with suppress(NoAnswerError):
-                    self._turn(show, give_up)
+                    show(status := self.client.status())
+                    if not attended:
+                        self._operate(status)
                 time.sleep(0.1)
             daemon.check()
 
-    def _turn(self, show: Callable[[Status], None], give_up: bool) -> None:
-        status = self.client.status()
-        show(status)
+    def _operate(self, status: Status) -> None:
         if status.state == "ready":
             if not status.simulated:
                 raise ClosedLoopError("the demo arms only the simulated coil")
             with suppress(DeniedError):  # the stream may need another moment
-                self.client.command("arm")
-                self.client.command("start")
-        elif status.state == "running" and not status.armed and give_up:
+                self.client.arm()
+                self.client.start()
+        elif status.state == "running" and not status.armed:
             time.sleep(1.0)  # a session that ends by itself disarms first
-            if self.client.status().state == "running":
+            if (later := self.client.status()).state == "running" and not later.armed:
                 raise ClosedLoopError(f"the demo was disarmed: {status.disarm_reason}")
 
     def _read_truth(self, lab: Child) -> None:
-        with suppress(ValueError, OSError):
-            if lab.process.stdout:
-                self.truth = Target(**json.loads(lab.process.stdout.readline())["truth"])
+        with suppress(ValueError, OSError, ClosedLoopError):
+            self.truth = Target(**json.loads(lab.first_line())["truth"])
 
 
 def _free_endpoints() -> tuple[str, str]:

@@ -6,7 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
-from closedloop.core.messages import Pulse, Standby
+from closedloop.core.messages import Pulse, PulseReport, Standby
 from closedloop.core.records import Event, Trial
 from closedloop.core.wording import describe
 from closedloop.engine.io import Input, Output
@@ -14,6 +14,7 @@ from closedloop.service.right_of_way import RightOfWay
 from closedloop.session.writer import SessionWriter
 
 log = logging.getLogger("closedloop")
+Follower = Callable[[float, Input, Sequence[Output]], None]
 _FLUSH_S = 0.05
 _SYNC_S = 1.0
 _STUCK_S = 3.0
@@ -27,8 +28,9 @@ def _start(work: Callable[[], None]) -> threading.Thread:
 
 
 class Recorder:
-    def __init__(self, writer: SessionWriter, way: RightOfWay) -> None:
-        self._writer, self._way = writer, way
+    def __init__(self, writer: SessionWriter, way: RightOfWay, *followers: Follower) -> None:
+        """Each follower is shown the steps that hold news, on the writing thread."""
+        self._writer, self._way, self._followers = writer, way, followers
         self._steps: deque[tuple[float, Input, Sequence[Output]]] = deque()
         self._news: deque[Trial | Event] = deque(maxlen=1000)
         self._wake, self._closing = threading.Event(), threading.Event()
@@ -74,12 +76,18 @@ class Recorder:
                     self._way.stand_aside()
                     step = self._steps.popleft()
                     self._writer.add(*step)
-                    self._news.extend(output for output in step[2] if isinstance(output, Trial | Event))
+                    if step[2] or type(step[1]) is PulseReport:
+                        self._pass_on(*step)
                 self._writer.flush()
                 self._flushed_s = time.monotonic()
             self._writer.close()
         except Exception as error:  # whatever it is, pulses must not go on unrecorded
             self._error = f"the recorder failed: {getattr(error, 'strerror', None) or repr(error)}"
+
+    def _pass_on(self, at_s: float, item: Input, outputs: Sequence[Output]) -> None:
+        self._news.extend(output for output in outputs if type(output) in (Trial, Event))  # type: ignore[misc]
+        for follow in self._followers:
+            follow(at_s, item, outputs)
 
     def _sync(self) -> None:
         """Apart from the writing, since a busy disk can take seconds over it."""

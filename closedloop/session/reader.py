@@ -2,14 +2,18 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 from closedloop.core.arrays import Array
+from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
-from closedloop.core.messages import Command, Pulse, PulseReport
-from closedloop.core.records import Best, Event, Summary, Trial
+from closedloop.core.messages import Pulse, PulseReport
+from closedloop.core.records import BadChannels, Estimate, Event, Summary, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.attempt import interrupted_trial
-from closedloop.engine.io import Estimate, Marker, Resume
+from closedloop.engine.context import with_named_kinds
+from closedloop.engine.io import Marker, Resume
+from closedloop.engine.tally import PhaseTally
 from closedloop.session import brainvision, journal
 from closedloop.session.header import Header, read_header
 
@@ -22,44 +26,84 @@ class Session:
     trials: list[Trial]
     """With any pulse that was in flight, if the daemon was killed."""
     events: list[Event]
-    notes: list[tuple[float, str]]
-    """The operator's: onset and text."""
     markers: list[tuple[float, str]]
     """From the marker stream: onset and text."""
     summary: Summary
     """Its `stop_reason` is `interrupted` if the session has no end."""
-
     calibration: CalibrationReport | None
+    estimates: list[Estimate]
+    """A search's, after each pulse."""
+    bad_channels: dict[str, str]
+    """At the end: label to reason."""
+
+    @property
+    def notes(self) -> list[tuple[float, str]]:
+        """The operator's: onset and text."""
+        return [(event.onset, event.text) for event in self.events if event.kind == "note"]
+
+    @property
+    def responses(self) -> dict[int, float]:
+        """By attempt, of the accepted trials, as they were last scored."""
+        rescored = self.summary.rescored
+        scored = [trial for trial in self.trials if trial.response is not None]
+        return {trial.attempt: rescored.get(str(trial.attempt), trial.response or 0.0) for trial in scored}
+
+    @property
+    def stream(self) -> Stream:
+        """The EEG's, with the kinds that the protocol gives its channels."""
+        return with_named_kinds(self.header.stream, self.header.settings)
+
+    def count(self, *, emg: bool = False) -> int:
+        """Of the samples."""
+        second = self.header.emg_stream
+        return (
+            brainvision.count_samples(self.folder / "emg.eeg", len(second.channels)) if emg and second else self.samples
+        )
+
+    def raw(self) -> Any:
+        """As MNE's `Raw`, not loaded yet: 10-05 names and positions, bad channels, and annotations."""
+        from closedloop.session.as_mne import to_raw
+
+        return to_raw(self)
+
+    def epochs(self, window_s: tuple[float, float] = (-0.5, 0.5), *, accepted_only: bool = False) -> Any:
+        """As MNE's `Epochs`, unprocessed: one per delivered pulse, with its row of `trials.tsv` as metadata."""
+        from closedloop.session.as_mne import to_epochs
+
+        return to_epochs(self, window_s, accepted_only)
 
     def read(self, start: int = 0, stop: int | None = None, *, emg: bool = False) -> Array:
         """`(samples, channels)` microvolts, exactly as the engine saw them; with `emg`, of the second stream."""
         stream = self.header.emg_stream if emg else self.header.stream
         if stream is None:
             raise InputError(f"{self.folder} has no second stream")
-        path, channels = self.folder / ("emg.eeg" if emg else "eeg.eeg"), len(stream.channels)
-        held = brainvision.count_samples(path, channels) if emg else self.samples
+        path, channels, held = (
+            self.folder / ("emg.eeg" if emg else "eeg.eeg"),
+            len(stream.channels),
+            self.count(emg=emg),
+        )
         stop = held if stop is None else min(stop, held)
         return brainvision.read_samples(path, channels, min(start, stop), stop)
 
 
 @dataclass
-class _Contents:
-    """Gathers the journal's entries."""
+class Contents:
+    """Gathers a journal's entries, or the records that a daemon sends."""
 
     header: Header
     trials: list[Trial] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
-    notes: list[tuple[float, str]] = field(default_factory=list)
     markers: list[tuple[float, str]] = field(default_factory=list)
     in_flight: Trial | None = None
-    best: Best | None = None
+    estimates: list[Estimate] = field(default_factory=list)
+    bad_channels: dict[str, str] | None = None
     summary: Summary | None = None
     calibration: CalibrationReport | None = None
     _samples: int = 0
     _stage: int = 0
     _zero_s: float = 0.0
 
-    def take(self, at_s: float, entry: object) -> None:
+    def take(self, entry: object) -> None:
         match entry:
             case journal.BlockEntry(emg=False):
                 self._samples += entry.samples
@@ -68,20 +112,51 @@ class _Contents:
             case Event():
                 self.events.append(entry)
                 self._stage += entry.kind == "stage"
-            case Command(action="note"):
-                self.notes.append((at_s - self._zero_s, entry.text))
+            case BadChannels():
+                self.bad_channels = entry.reasons
             case Resume():
                 self.summary = None
             case Marker():
                 self.markers.append((entry.stamp_s - self._zero_s, entry.text))
             case Estimate():
-                self.best = entry.best
+                self.estimates.append(entry)
             case CalibrationReport():
                 self.calibration = entry
             case Summary():
                 self.summary = entry
             case _:
                 self._follow_pulse(entry)
+
+    def fields(self, samples: int, trials: list[Trial]) -> dict[str, Any]:
+        """Of a `Session`, but for its folder."""
+        stream = self.header.stream
+        named = [stream.channels[stream.index(label, "")] for label in self.header.settings.eeg.bad_channels]
+        return {
+            "header": self.header,
+            "samples": samples,
+            "trials": trials,
+            "events": list(self.events),
+            "markers": self.markers,
+            "summary": self.summary or self._summary_so_far(samples, trials),
+            "calibration": self.calibration,
+            "estimates": list(self.estimates),
+            "bad_channels": dict.fromkeys(named, "left out") if self.bad_channels is None else self.bad_channels,
+        }
+
+    def _summary_so_far(self, samples: int, trials: list[Trial]) -> Summary:
+        phases, last = PhaseTally(), self.estimates[-1] if self.estimates else None
+        for trial in trials:
+            phases.add(trial)
+        return Summary(
+            pulses=sum(trial.given for trial in trials),
+            stop_reason="interrupted",
+            accepted=sum(trial.accepted for trial in trials),
+            refused=sum(not trial.given for trial in trials),
+            duration_s=samples / self.header.stream.rate_hz,
+            best=last.best if last else None,
+            rescored=last.rescored if last else {},
+            phase=phases.results(),
+        )
 
     def trial_of(self, pulse: Pulse) -> Trial:
         return interrupted_trial(pulse, self._stage, pulse.fire_s - self._zero_s)
@@ -102,33 +177,15 @@ class _Contents:
 def load_session(folder: str | Path) -> Session:
     folder = Path(folder)
     header = read_header(folder)
-    contents = _Contents(header)
+    contents = Contents(header)
     try:
         samples = brainvision.count_samples(folder / "eeg.eeg", len(header.stream.channels))
-        for at_s, entry in journal.entries(folder / "events.jsonl"):
-            contents.take(at_s, entry)
+        for _, entry in journal.entries(folder / "events.jsonl"):
+            contents.take(entry)
         commands = journal.commands(folder / journal.COMMANDS_FILE)
     except OSError as error:
         raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
     trials = contents.trials + ([contents.in_flight] if contents.in_flight else [])
     last = max((trial.attempt for trial in trials), default=0)
     trials += [contents.trial_of(pulse) for pulse in commands if pulse.id > last]
-    summary = contents.summary or Summary(
-        pulses=sum(trial.given for trial in trials),
-        stop_reason="interrupted",
-        accepted=sum(trial.accepted for trial in trials),
-        refused=sum(not trial.given for trial in trials),
-        duration_s=samples / header.stream.rate_hz,
-        best=contents.best,
-    )
-    return Session(
-        folder,
-        header,
-        samples,
-        trials,
-        contents.events,
-        contents.notes,
-        contents.markers,
-        summary,
-        contents.calibration,
-    )
+    return Session(folder, **contents.fields(samples, trials))

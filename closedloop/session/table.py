@@ -29,11 +29,11 @@ def header_line(extra: Sequence[str]) -> str:
 
 def cells(trial: Trial, extra: Sequence[str]) -> list[str]:
     values = [*(getattr(trial, column) for column in COLUMNS), *map(trial.values.get, extra)]
-    return [_cell(value) for value in values]
+    return [cell(value) for value in values]
 
 
-def _cell(value: object) -> str:
-    if value is None or value == "":
+def cell(value: object) -> str:
+    if value is None or value == "" or value != value:
         return "n/a"
     if isinstance(value, bool):
         return str(int(value))

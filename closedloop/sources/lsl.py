@@ -2,7 +2,6 @@
 
 import os
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -129,17 +128,6 @@ class MarkerInlet(_Inlet):
             for row, stamp_s in enumerate(stamps_s)
             if np.isfinite(stamp_s)
         ]
-
-
-def feedback_outlet(name: str) -> Callable[[float], None]:
-    """A function that publishes an ERD value. With no name, it publishes nothing."""
-    if not name:
-        return lambda value: None
-    info = pylsl.StreamInfo(name, "Feedback", 1, pylsl.IRREGULAR_RATE, "float32", f"{name}-{os.getpid()}")
-    info.set_channel_labels(["ERD"])
-    info.set_channel_units("percent")
-    outlet = pylsl.StreamOutlet(info)
-    return lambda value: outlet.push_sample([value])
 
 
 def _text(value: Any) -> str:

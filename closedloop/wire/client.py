@@ -2,7 +2,7 @@
 
 import time
 from contextlib import suppress
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from uuid import uuid4
 
 import zmq
@@ -21,6 +21,10 @@ from closedloop.core.model import Model
 from closedloop.core.status import Status
 from closedloop.wire.codec import decode, encode
 from closedloop.wire.sockets import connect, plain_socket
+
+if TYPE_CHECKING:
+    from closedloop.core.arrays import Array
+    from closedloop.core.news import News
 
 _CONNECTING_PATIENCE_S = 5.0
 _ARM_VALID_S = 2.0
@@ -42,7 +46,13 @@ class KeyRefusedError(ClosedLoopError):
 
 
 def ask(endpoint: str, message: Model, expected: Any, timeout_s: float, keys: str = "") -> Any:
-    """The first answer, or None. A socket per request, so that none outlives its timeout."""
+    """The first answer, or None."""
+    frames = _exchange(endpoint, message, timeout_s, keys)
+    return decode(frames[0], expected) if frames else None
+
+
+def _exchange(endpoint: str, message: Model, timeout_s: float, keys: str) -> list[bytes]:
+    """The first answer's frames, if one comes. A socket per request, so that none outlives its timeout."""
     deadline_s, socket = time.monotonic() + timeout_s, plain_socket(zmq.DEALER)
     with (
         socket.get_monitor_socket(_HANDSHAKE_FAILURES, f"inproc://{uuid4()}") as failures,
@@ -53,11 +63,11 @@ def ask(endpoint: str, message: Model, expected: Any, timeout_s: float, keys: st
                 with suppress(zmq.Again):
                     socket.send(encode(message), zmq.NOBLOCK)
                 if socket.poll(max(50, round(1e3 * (deadline_s - time.monotonic())))):
-                    return decode(socket.recv(), expected)
+                    return socket.recv_multipart()
             if _keeps_failing(failures):
                 cause = f"the keys in {keys} are wrong for it, or not listed there" if keys else "it needs --keys"
                 raise KeyRefusedError(f"{endpoint} refused the connection: {cause}")
-            return None
+            return []
         finally:
             socket.disable_monitor()
 
@@ -73,6 +83,8 @@ def _keeps_failing(failures: zmq.Socket[bytes]) -> bool:
 
 
 class Client:
+    """All that a console does. Commands return the new `Status`, or raise `DeniedError` with the daemon's reason."""
+
     def __init__(
         self, daemon: str = CONSOLE_ENDPOINT, driver: str = DRIVER_ENDPOINT, *, timeout_s: float = 2.0, keys: str = ""
     ) -> None:
@@ -83,14 +95,63 @@ class Client:
         return self._send(Command(action="status"))
 
     def command(self, action: Action, text: str = "") -> Status:
-        """Raises `DeniedError` with the daemon's reason. Use `disarm` to disarm."""
-        if action in ("status", "stop"):
-            return self._send(Command(action=action))
-        asked = self.status()
-        deadline_s = self._connected(asked).clock_s + _ARM_VALID_S
+        """Any of the commands below, by its name."""
         if action == "arm":
-            return self._send(Command(action=action, deadline_s=deadline_s, disarms=asked.disarms))
+            return self.arm()
+        if action == "disarm":
+            self.disarm()
+            return self.status()
+        if action not in ("status", "stop"):
+            self._connected(self.status())
         return self._send(Command(action=action, text=text))
+
+    def arm(self, seen: Status | None = None) -> Status:
+        """`seen` is the status on which the operator decided. It must be fresh, and any disarm since then wins."""
+        asked = seen or self.status()
+        deadline_s = self._connected(asked).clock_s + _ARM_VALID_S
+        return self._send(Command(action="arm", deadline_s=deadline_s, disarms=asked.disarms))
+
+    def start(self) -> Status:
+        return self.command("start")
+
+    def pause(self) -> Status:
+        return self.command("pause")
+
+    def resume(self) -> Status:
+        return self.command("resume")
+
+    def stop(self) -> Status:
+        return self.command("stop")
+
+    def note(self, text: str) -> Status:
+        return self.command("note", text)
+
+    def set(self, key: str, value: float) -> Status:
+        """One of the status's `settings`."""
+        return self.command("set", f"{key}={value}")
+
+    def mark_bad(self, channel: str, bad: bool = True) -> Status:
+        return self.command("bad" if bad else "good", channel)
+
+    def news(self, since: int = 0) -> "News":
+        """The session's records from that one on: trials, events, estimates. Ask again while `more` is set."""
+        from closedloop.core.news import Look, News
+
+        news: News = self._ask(Look(since=since), News | Reply)[0]
+        return news
+
+    def read(self, start: int, stop: int, *, emg: bool = False) -> "Array":
+        """The recorded samples from `start` to `stop`, as far as there are any: `(samples, channels)` microvolts."""
+        import numpy as np
+
+        from closedloop.core.news import Read, Samples
+
+        pieces: list[Array] = []
+        while not pieces or (start < stop and len(pieces[-1])):
+            told, data = self._ask(Read(start=start, stop=stop, emg=emg), Samples | Reply)
+            pieces.append(np.frombuffer(data, "<f4").reshape(-1, told.channels))
+            start += len(pieces[-1])
+        return np.concatenate(pieces)
 
     def disarm(self) -> list[str]:
         """Disarm the driver and the daemon, each on its own. Returns those that confirmed."""
@@ -132,9 +193,14 @@ class Client:
         return status
 
     def _send(self, command: Command) -> Status:
-        reply: Reply | None = ask(self._daemon, command, Reply, self._timeout_s, self._keys)
-        if reply is None:
+        return Status.model_validate(self._ask(command, Reply)[0].status)
+
+    def _ask(self, message: Model, expected: Any) -> list[Any]:
+        """The answer, and the frames after it."""
+        frames = _exchange(self._daemon, message, self._timeout_s, self._keys)
+        if not frames:
             raise NoAnswerError(f"no daemon answers at {self._daemon}; start one with `closedloop run`")
-        if not reply.ok:
-            raise DeniedError(reply.message)
-        return Status.model_validate(reply.status)
+        answer = decode(frames[0], expected)
+        if isinstance(answer, Reply) and not answer.ok:
+            raise DeniedError(answer.message)
+        return [answer, *frames[1:]]

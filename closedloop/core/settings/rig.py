@@ -54,6 +54,11 @@ class OnsetSettings(Model):
     """How far from the driver's time to look."""
 
 
+class MarkerSettings(Model):
+    stream: str = "closedloop"
+    """Name of the LSL stream on which the daemon publishes pulses and stage changes. Empty: none."""
+
+
 class _Link(Model):
     endpoint: str
     keys: str = ""

@@ -9,6 +9,7 @@ import numpy as np
 from closedloop.core.arrays import Array
 from closedloop.core.records import Values
 from closedloop.core.rest import rest_step
+from closedloop.core.status import Level
 from closedloop.dsp.filters import block_means
 from closedloop.dsp.projection import Projection
 from closedloop.engine.context import Context
@@ -109,6 +110,10 @@ class BaseGate:
 
     def states(self, fire_s: float) -> Values:
         return {}
+
+    def levels(self) -> list[Level]:
+        """For the consoles."""
+        return []
 
     def spent(self) -> None:
         """A pulse was given."""

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from closedloop.core.records import Values
+from closedloop.core.status import Level
 from closedloop.engine.context import Context
 from closedloop.engine.gates.base import BaseGate, Monitor
 from closedloop.engine.io import Feedback
@@ -68,6 +69,12 @@ class ErdGate(BaseGate):
             "erd_percent": cue.erd_percent if cue else None,
             "cue_delay_s": fire_s - cue.time_s if cue else None,
         }
+
+    def levels(self) -> list[Level]:
+        kind, value = self.condition
+        now = self._cue.erd_percent if self._cue else None
+        threshold, wanted = (value, "high") if kind == "level" else (None, "any")
+        return [Level(name="ERD, %", value=now, threshold=threshold, wanted=wanted)]
 
     def spent(self) -> None:
         self._cue = None

@@ -1,6 +1,7 @@
 """Pulse when connectivity, or band power, is high or low for this person."""
 
 from closedloop.core.records import Values
+from closedloop.core.status import Level
 from closedloop.dsp.quantile import RunningQuantile
 from closedloop.engine.context import Context
 from closedloop.engine.gates.base import BaseGate, Monitor
@@ -42,6 +43,10 @@ class _LevelGate(BaseGate):
     def states(self, fire_s: float) -> Values:
         return dict(zip(self.columns, (self._state, *self._values), strict=True))
 
+    def _level(self, place: int, name: str, threshold: float) -> Level:
+        value = self._values[place] if self._state else None
+        return Level(name=name, value=value, threshold=threshold, wanted=self.condition)
+
     def _judge(self) -> tuple[list[float], str]:
         return [], ""
 
@@ -54,6 +59,13 @@ class IplvGate(_LevelGate):
         super().__init__(context, settings.window_s, settings.running_s)
         self.conditions = settings.state
         self.columns = ("network_state", *(f"iplv_{name}" for name in settings.targets))
+
+    def levels(self) -> list[Level]:
+        floor = self._settings.floor * (self.condition == "high")
+        return [
+            self._level(place, f"iPLV to {name}", max(self._usual[place].at(0.5), floor))
+            for place, name in enumerate(self._settings.targets)
+        ]
 
     def _judge(self) -> tuple[list[float], str]:
         monitor, settings = self.monitor, self._settings
@@ -77,6 +89,10 @@ class PowerGate(_LevelGate):
         settings = self._settings = context.config.power
         super().__init__(context, settings.window_s, settings.running_s)
         self.conditions = settings.state
+
+    def levels(self) -> list[Level]:
+        share = self._settings.share
+        return [self._level(0, "power, µV²", self._usual[0].at(share if self.condition == "low" else 1 - share))]
 
     def _judge(self) -> tuple[list[float], str]:
         monitor, share, usual = self.monitor, self._settings.share, self._usual[0]

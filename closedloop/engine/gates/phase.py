@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from closedloop.core.records import Values
+from closedloop.core.status import Level
 from closedloop.dsp.quantile import RunningQuantile
 from closedloop.engine.context import Context
 from closedloop.engine.gates.base import BaseGate, Monitor
@@ -26,7 +27,8 @@ class PhaseGate(BaseGate):
         self._settings = context.config.phase
         super().__init__(context, self._settings.window_s)
         self.conditions = self._settings.target_deg
-        self._target_deg = self._amplitude_uv = 0.0
+        self._target_deg = self._amplitude_uv = self._waited_s = 0.0
+        self._sampled_uv: float | None = None
 
     def attach(self, monitor: Monitor) -> None:
         super().attach(monitor)
@@ -44,13 +46,19 @@ class PhaseGate(BaseGate):
 
     def update(self) -> None:
         monitor = self.monitor
-        if monitor.is_due(SAMPLING_S) and not monitor.spoilt(monitor.end, self.window_s):
-            self._usual.add(abs(self._forecast(monitor.end)))
+        if monitor.is_due(SAMPLING_S):
+            self._sampled_uv = None if monitor.spoilt(monitor.end, self.window_s) else abs(self._forecast(monitor.end))
+            if self._sampled_uv is not None:
+                self._usual.add(self._sampled_uv)
+
+    def levels(self) -> list[Level]:
+        threshold_uv = self._usual.at(self._quantile(self._waited_s))
+        return [Level(name="rhythm, µV", value=self._sampled_uv, threshold=threshold_uv, wanted="high")]
 
     def offer(self, fire_s: float, waited_s: float) -> float | str:
         signal, model = self._context.signal, self._model
         forecast = self._forecast(signal.ring.end)
-        self._amplitude_uv = abs(forecast)
+        self._amplitude_uv, self._waited_s = abs(forecast), waited_s
         if not self._amplitude_uv > self._usual.at(self._quantile(waited_s)):
             return "a stronger rhythm"
         beyond_s = (signal.index(fire_s) - (signal.ring.end - 1 + model.ahead)) / signal.stream.rate_hz

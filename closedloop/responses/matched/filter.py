@@ -45,7 +45,7 @@ class Scores:
     pattern: Array
     """`(channels, bins after)`, of a response of size 1."""
     artefacts_uv: Callable[[], Array]
-    """`(trials, channels, bins after)`: the decay and the twitch that were found in each. The loop has no need of it."""
+    """`(trials, channels, bins after)`: the decay and the twitch that were found in each, on demand."""
 
 
 class MatchedFilter:

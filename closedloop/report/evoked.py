@@ -1,0 +1,117 @@
+"""The responses as waveforms, averaged by condition. Only sums are kept, so any session fits in memory."""
+
+import math
+from collections import Counter, deque
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+from closedloop.core.protocol import Config
+from closedloop.core.records import Trial
+from closedloop.dsp.filters import band_pass, bridge
+from closedloop.responses.epoch import Epoch
+from closedloop.responses.mep import without_hum
+from closedloop.session.reader import Session
+
+_TEP_S = (-0.05, 0.25)
+_MEP_S = (-0.02, 0.08)
+_DRAWN_HZ = 500.0
+_SECTOR_DEG = 60
+_RECENT = 8
+
+
+def condition_of(trial: Trial, config: Config) -> str:
+    """What sets a trial apart from others: its gates' states, a sham, or the sector of a steered orientation."""
+    stage, values, phase = config.stages[trial.stage - 1], trial.values, trial.values.get("phase_condition")
+    parts = [stage.title] * (len(config.stimulations) > 1)
+    if "orientation_deg" in config.steered_by(stage):
+        start = int(trial.orientation_deg % 360 // _SECTOR_DEG * _SECTOR_DEG)
+        parts.append(f"{start}–{start + _SECTOR_DEG}°")
+    if phase is not None:
+        parts.append(f"phase {phase:g}°" if isinstance(phase, float) else f"phase {phase}")
+    named = {"network_state": "{} iPLV", "power_state": "{} power", "erd_condition": "ERD {}", "sham": "sham"}
+    parts += [form.format(values[key]) for key, form in named.items() if values.get(key)]
+    return ", ".join(parts) or "all"
+
+
+class Evoked:
+    """Bridged, filtered and baseline-corrected as `[tep]` says. The reference is left until they are shown."""
+
+    def __init__(self, session: Session) -> None:
+        self._config, self._stream = session.header.settings, session.stream
+        rate_hz = self._stream.rate_hz
+        self._eeg = self._stream.of_kind("eeg")
+        self.labels = [self._stream.channels[index] for index in self._eeg]
+        first, last = (round(each * rate_hz) for each in _TEP_S)
+        self._offsets = np.arange(first, last, max(1, int(rate_hz // _DRAWN_HZ)))
+        self.times_ms = 1e3 * self._offsets / rate_hz
+        self.latest: Array | None = None
+        self.latest_trial: Trial | None = None
+        self.counts: Counter[str] = Counter()
+        self._sums: dict[str, Array] = {}
+        self.meps: deque[tuple[Trial, Array, Array]] = deque(maxlen=_RECENT)
+        """The last few, each with its times in ms and its samples."""
+        self._done = 0
+
+    def catch_up(self, session: Session, *, ended: bool, most: float = math.inf) -> bool:
+        """Take in the trials whose epochs have been recorded. Returns whether there were any."""
+        first, after_s = self._done, max(self._config.tep.epoch_s[1], _MEP_S[1])
+        while self._done < min(len(session.trials), first + most):
+            trial = session.trials[self._done]
+            if not ended and (trial.onset + after_s) * self._stream.rate_hz + 2 > session.samples:
+                break
+            if trial.status == "delivered":
+                self._add_tep(session, trial)
+                self._add_mep(session, trial)
+            self._done += 1
+        return self._done > first
+
+    def mean(self, condition: str | None = None) -> Array:
+        """`(channels, times)`. With no condition, of all accepted trials that were not sham."""
+        real = [name for name in self._sums if not name.endswith("sham")] or list(self._sums)
+        total, count = sum(self._sums[name] for name in ([condition] if condition else real))  # type: ignore[misc]
+        return np.asarray(total / np.where(count > 0, count, np.nan))
+
+    def _add_tep(self, session: Session, trial: Trial) -> None:
+        settings, rate_hz = self._config.tep, self._stream.rate_hz
+        epoch = _cut(session, trial.onset, settings.epoch_s)
+        if epoch is None or len(self._eeg) < 2 or epoch.data.shape[1] - epoch.zero < 0.06 * rate_hz:
+            return
+        data = epoch.data[self._eeg]
+        valid = np.all(np.isfinite(data), axis=1, keepdims=True)
+        data = bridge(np.where(valid, data, 0), epoch.span(settings.bridge_s))
+        high_hz = min(settings.band_hz[1], 0.45 * rate_hz)
+        data = band_pass(data, (min(settings.band_hz[0], high_hz / 2), high_hz), rate_hz, settings.filter_order)
+        data -= data[:, epoch.span(settings.baseline_s)].mean(axis=1, keepdims=True)
+        at = epoch.zero + self._offsets
+        known = valid & (at >= 0) & (at < data.shape[1])
+        self.latest, self.latest_trial = np.where(known, data.take(at, axis=1, mode="clip"), np.nan), trial
+        if trial.accepted:
+            name = condition_of(trial, self._config)
+            self._sums[name] = self._sums.get(name, 0) + np.array([np.nan_to_num(self.latest), known])
+            self.counts[name] += 1
+
+    def _add_mep(self, session: Session, trial: Trial) -> None:
+        settings, second = self._config.mep, session.header.emg_stream
+        onset = trial.values.get("emg_onset", trial.onset)
+        if trial.values.get("mep_uv") is None or not isinstance(onset, float):
+            return
+        window_s = (settings.baseline_s[0], max(_MEP_S[1], settings.window_s[1]))
+        if epoch := _cut(session, onset, window_s, emg=second is not None):
+            stream = epoch.stream
+            muscles = stream.matches(settings.channel) if settings.channel else stream.of_kind("emg")
+            trace = np.nan_to_num(epoch.data[(muscles or stream.of_kind("eeg"))[0]].astype(float))
+            trace = without_hum(trace, epoch.span(settings.baseline_s), stream.rate_hz)
+            times_ms = 1e3 * (np.arange(len(trace)) - epoch.zero) / stream.rate_hz
+            shown = times_ms >= 1e3 * _MEP_S[0]
+            trace[epoch.span(self._config.tep.bridge_s)] = np.nan
+            self.meps.append((trial, times_ms[shown], trace[shown]))
+
+
+def _cut(session: Session, onset: float, window_s: tuple[float, float], *, emg: bool = False) -> Epoch | None:
+    """It may end early, with the recording."""
+    stream = session.header.emg_stream if emg and session.header.emg_stream else session.stream
+    zero = round(onset * stream.rate_hz)
+    start, stop = zero + math.floor(window_s[0] * stream.rate_hz), zero + math.ceil(window_s[1] * stream.rate_hz) + 1
+    data = session.read(start, stop, emg=emg).T if start >= 0 else np.empty((0, 0))
+    return Epoch(data, stream, zero - start) if data.shape[1] > zero - start + 2 else None

@@ -1,0 +1,168 @@
+"""A session's report."""
+
+import json
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from closedloop.core.records import Event
+from closedloop.core.wording import describe_calibration, describe_summary
+from closedloop.report import plot, responses, search, states
+from closedloop.report.evoked import Evoked
+from closedloop.report.methods import methods
+from closedloop.report.page import Section, Table, write_page
+from closedloop.session.reader import Session, load_session
+
+_OPEN_ROWS = 30
+
+
+def write_report(source: str | Path, out: str | Path | None = None) -> Path:
+    """Write `report.html` in a session's folder, or the file `out`. The session need not have ended."""
+    session = load_session(source)
+    evoked = Evoked(session)
+    evoked.catch_up(session, ended=True)
+    sections = [
+        _result(session),
+        _responses(session, evoked),
+        _states(session),
+        _rejections(session),
+        _timing(session),
+        _log("Safety events", session, "armed", "disarmed", "denied", "warning", "gap"),
+        _log("Stages, commands and notes", session, "stage", "operator", "note", "info"),
+        Section("Methods", methods(session)),
+        _settings(session),
+    ]
+    title = f"{session.header.settings.name}, {session.header.started.replace('T', ' ').replace('+00:00', ' UTC')}"
+    return write_page(Path(out or session.folder / "report.html"), title, list(_alerts(session)), sections)
+
+
+def _alerts(session: Session) -> Iterator[str]:
+    summary = session.summary
+    if summary.stop_reason == "interrupted":
+        yield "This session has no end: it was interrupted, or is still running. This is what it had recorded."
+    if session.header.device.simulated:
+        yield "The coil was simulated: no pulse reached a person."
+    if summary.best and not summary.best.reliable:
+        yield f"The estimate is not reliable: {summary.best.doubt}."
+    if unconfirmed := sum(trial.status == "unconfirmed" for trial in session.trials):
+        yield f"Pulses that were not confirmed, and count as given: {unconfirmed}."
+
+
+def _result(session: Session) -> Section:
+    figures = {
+        "The response against the parameter, through the estimate. Orientation 0° is a field from back to front; "
+        "the ring marks the last trial.": search.tuning(session),
+        "The posterior mean against the place, through the estimate.": search.place(session),
+        "Convergence: the estimate after each pulse.": search.convergence(session),
+        "The staircase for the motor threshold.": search.staircase(session, session.summary.threshold),
+    }
+    return Section("Result", describe_summary(session.summary), figures)
+
+
+def _responses(session: Session, evoked: Evoked) -> Section:
+    low_hz, high_hz = session.header.settings.tep.band_hz
+    figures = {
+        "TEPs by condition. The grey stretch is interpolated, and green marks what is measured.": (
+            responses.by_condition(session, evoked)
+        ),
+        "The average TEP in every good channel.": responses.all_channels(session, evoked),
+        "Its topography.": responses.topography(session, evoked),
+        "MEPs by condition.": responses.mep_sizes(session),
+        "The last MEPs, with the measured window.": responses.latest_meps(session, evoked),
+    }
+    said = (
+        f"Accepted trials, filtered at {low_hz:g}–{high_hz:g} Hz and referred to the average. Decay and muscle "
+        "artefacts are left in, so that they can be seen."
+    )
+    return Section("Responses", [said] * bool(evoked.counts), figures)
+
+
+def _states(session: Session) -> Section:
+    figures = {
+        "The phases that were hit, estimated afterwards.": states.phases_hit(session),
+        "The gated values at each pulse.": states.levels_at_pulses(session),
+    }
+    section = Section("Brain state", figures=figures)
+    if session.calibration and (text := describe_calibration(session.calibration)):
+        section.paragraphs.append(f"Calibration: {text}.")
+    if rows := [list(dict(hit).values()) for hit in session.summary.phase]:
+        section.tables.append(Table(["condition", "pulses", "mean phase, °", "locking", "mean error, °"], rows))
+    return section
+
+
+def _rejections(session: Session) -> Section:
+    lost = [trial for trial in session.trials if not trial.accepted]
+    section = Section("Rejections", [f"{len(lost)} of {len(session.trials)} attempts were not used."])
+    if lost:
+        # Reasons that differ only in a number are one kind.
+        kinds = Counter((trial.status, re.sub(r"(?<![\w.])\d[\d.]*", "…", trial.reason)) for trial in lost)
+        rows = [[trial.attempt, f"{trial.onset:.1f}", trial.status, trial.reason] for trial in lost]
+        section.tables += [
+            Table(["attempts", "status", "reason"], [[count, *kind] for kind, count in kinds.most_common()]),
+            Table(["attempt", "time, s", "status", "reason"], rows, "Each of them"),
+        ]
+    if session.bad_channels:
+        section.tables.append(Table(["bad channel", "reason"], list(session.bad_channels.items())))
+    return section
+
+
+def _timing(session: Session) -> Section:
+    given = [trial for trial in session.trials if trial.given]
+    if not given:
+        return Section("Timing", ["No pulse was given."])
+    onsets = np.array([trial.onset for trial in given])
+    series = {
+        "interval, s": np.r_[np.nan, np.diff(onsets)],
+        "fired late by, ms": np.array([trial.fire_error_ms for trial in given], float),
+        "recorded late by, ms": np.array([trial.onset_lag_ms for trial in given], float),
+    }
+    series = {name: values for name, values in series.items() if np.isfinite(values).any()}
+    rows = [[name, *np.nanpercentile(values, [0, 50, 99, 100]).round(3).tolist()] for name, values in series.items()]
+    sources = ", ".join(f"{name} ({count})" for name, count in Counter(trial.onset_source for trial in given).items())
+    late = sum(trial.reason.startswith("late") for trial in session.trials)
+    plots = [(name, [plot.dots(onsets, values.round(3), size=6)]) for name, values in series.items()]
+    caption = "Firing is against the schedule, and the recording against the driver's time and eeg.delay_s."
+    return Section(
+        "Timing",
+        [f"Pulse times come from: {sources}. Commands that came too late, and fired nothing: {late}."],
+        {caption: plot.stacked(plots, "time, s", meta="wide", height=480) if plots else None},
+        [Table(["", "least", "median", "99th percentile", "most"], rows)] if rows else [],
+    )
+
+
+def _log(title: str, session: Session, *kinds: str) -> Section:
+    events: list[Event] = [event for event in session.events if event.kind in kinds]
+    rows = [[f"{event.onset:.1f}", event.kind, event.text] for event in events]
+    if not rows:
+        return Section(title, ["None."])
+    return Section(
+        title, tables=[Table(["time, s", "kind", ""], rows, f"{len(rows)} events" * (len(rows) > _OPEN_ROWS))]
+    )
+
+
+def _settings(session: Session) -> Section:
+    header, stream = session.header, session.stream
+    facts = [
+        f"{stream.name}: {len(stream.channels)} channels at {stream.rate_hz:g} Hz.",
+        f"Mode {header.mode}, seed {header.seed}.",
+    ]
+    tables = [
+        Table(["software", "version"], list(header.versions.items())),
+        Table(["setting", "value"], list(_flat(header.settings.model_dump(mode="json"))), "Settings at the start"),
+        Table(["property", "value"], list(_flat(header.device.model_dump(mode="json"))), "The driver"),
+    ]
+    return Section("Settings and versions", facts, tables=tables)
+
+
+def _flat(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in table.items():
+        if key == "stages":
+            value = dict(enumerate(value))
+        if isinstance(value, dict) and value:
+            yield from _flat(value, f"{prefix}{key}.")
+        elif value is not None:
+            yield f"{prefix}{key}", json.dumps(value, ensure_ascii=False)

@@ -1,0 +1,41 @@
+"""Pulses and stage changes as markers for other programs, each a JSON object."""
+
+import json
+from collections.abc import Callable, Sequence
+
+from closedloop.core.messages import Pulse, PulseReport
+from closedloop.core.records import Event, Summary, Trial
+from closedloop.engine.io import Input, Output
+
+
+class MarkerPublisher:
+    def __init__(self, push: Callable[[str, float], None]) -> None:
+        self._push = push
+        self._pulse: Pulse | None = None
+
+    def follow(self, at_s: float, item: Input, outputs: Sequence[Output]) -> None:
+        """A pulse is published when the driver reports it, and stamped with the time at which it fired."""
+        if isinstance(item, PulseReport):
+            self._settle(item.id, item.status, item.fired_s)
+        for output in outputs:
+            match output:
+                case Pulse():
+                    self._pulse = output
+                case Trial():
+                    self._settle(output.attempt, output.status, None)  # if no report came
+                case Event(kind="stage"):
+                    self._publish(at_s, type="stage", stage=output.text)
+                case Summary():
+                    self._publish(at_s, type="end", stop_reason=output.stop_reason)
+
+    def _settle(self, attempt: int, status: str, fired_s: float | None) -> None:
+        pulse = self._pulse
+        if pulse is None or pulse.id != attempt:
+            return
+        self._pulse = None
+        if status != "refused":
+            at_s = fired_s if fired_s is not None and abs(fired_s - pulse.fire_s) < 1 else pulse.fire_s
+            self._publish(at_s, type="pulse", attempt=attempt, status=status, **dict(pulse.target), sham=pulse.sham)
+
+    def _publish(self, at_s: float, **fields: object) -> None:
+        self._push(json.dumps(fields), at_s)

@@ -1,0 +1,66 @@
+"""A session as MNE's objects."""
+
+from typing import TYPE_CHECKING, Any
+
+import mne
+import numpy as np
+import pandas as pd
+
+from closedloop.core.channels import standard_name
+from closedloop.core.errors import InputError
+from closedloop.core.records import Trial
+from closedloop.dsp.head import MONTAGE
+from closedloop.session import table
+
+if TYPE_CHECKING:
+    from closedloop.session.reader import Session
+
+_TYPES = {"trigger": "stim", "other": "misc"}
+
+
+def to_raw(session: "Session") -> Any:
+    if not session.samples:
+        raise InputError(f"{session.folder} holds no samples")
+    stream = session.stream
+    with mne.use_log_level("error"):
+        raw = mne.io.read_raw_brainvision(session.folder / "eeg.vhdr", eog=(), misc=[])
+        names = [standard_name(label) for label in stream.channels]
+        names = [name if names.count(name) == 1 else own for name, own in zip(names, raw.ch_names, strict=True)]
+        raw.rename_channels(dict(zip(raw.ch_names, names, strict=True)))
+        types = [_TYPES.get(kind, kind) for kind in stream.kinds]
+        raw.set_channel_types(dict(zip(names, types, strict=True)), on_unit_change="ignore")
+        raw.set_montage(MONTAGE, match_case=False, on_missing="ignore")
+        raw.info["bads"] = [
+            name for name, own in zip(names, stream.channels, strict=True) if own in session.bad_channels
+        ]
+        return raw.set_annotations(_annotations(session))
+
+
+def trial_table(session: "Session", trials: list[Trial]) -> Any:
+    """A `DataFrame` with the columns of `trials.tsv`, and each response as it was last scored."""
+    extra = dict.fromkeys(key for trial in session.trials for key in trial.values)
+    rows = [trial.model_dump() | trial.values for trial in trials]
+    frame, responses = pd.DataFrame(rows, columns=[*table.COLUMNS, *extra]), session.responses
+    frame["response"] = [responses.get(trial.attempt, np.nan) for trial in trials]
+    return frame.fillna(np.nan).infer_objects()
+
+
+def to_epochs(session: "Session", window_s: tuple[float, float], accepted_only: bool) -> Any:
+    trials = [trial for trial in session.trials if (trial.accepted if accepted_only else trial.status == "delivered")]
+    if not trials:
+        raise InputError(f"{session.folder} has no {'accepted' if accepted_only else 'delivered'} pulse")
+    events = np.array([[round(trial.onset * session.stream.rate_hz), 0, 1] for trial in trials])
+    metadata = trial_table(session, trials)
+    return mne.Epochs(to_raw(session), events, {"pulse": 1}, *window_s, None, metadata=metadata, verbose="error")
+
+
+def _annotations(session: "Session") -> Any:
+    marks = [(trial.onset, f"pulse/{trial.status}") for trial in session.trials if trial.given]
+    marks += [(onset, f"marker/{text}") for onset, text in session.markers]
+    for event in session.events:
+        if event.kind in ("gap", "stage", "note"):
+            # MNE drops an epoch that holds a BAD annotation, and does not filter across an EDGE.
+            texts = ("BAD_gap", "EDGE gap") if event.kind == "gap" else (f"{event.kind}/{event.text}",)
+            marks += [(event.onset, text) for text in texts]
+    last_s = (session.samples - 1) / session.stream.rate_hz
+    return mne.Annotations([min(max(onset, 0), last_s) for onset, _ in marks], 0.0, [text for _, text in marks])

@@ -1,0 +1,93 @@
+"""A running session, rebuilt from what its daemon sends."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+from closedloop.core.news import News
+from closedloop.dsp.filters import block_means
+from closedloop.dsp.ring import Ring
+from closedloop.report.evoked import Evoked
+from closedloop.session.header import Header
+from closedloop.session.reader import Contents, Session
+from closedloop.wire.client import Client
+
+RECENT_S = 8.0
+_RECENT_HZ = 250.0
+_MOST_LOOKS = 25
+_MOST_EPOCHS = 10  # per turn, so that a console which joins late shows the present while it catches up
+
+
+@dataclass(frozen=True)
+class RemoteSession(Session):
+    client: Client
+
+    def read(self, start: int = 0, stop: int | None = None, *, emg: bool = False) -> Array:
+        return self.client.read(start, self.samples if stop is None else stop, emg=emg)
+
+
+class Recent:
+    """The last seconds of every channel, at a rate that is enough to look at."""
+
+    def __init__(self, session: Session) -> None:
+        self._step = max(1, int(session.stream.rate_hz // _RECENT_HZ))
+        self.rate_hz = session.stream.rate_hz / self._step
+        self._ring = Ring(round(RECENT_S * self.rate_hz), len(session.stream.channels))
+        self._end = 0
+
+    @property
+    def end_s(self) -> float:
+        return self._end / self.rate_hz
+
+    def last(self, seconds: float) -> Array:
+        """`(times, channels)`."""
+        ring = self._ring
+        return ring.read(max(ring.start, ring.end - round(seconds * self.rate_hz)), ring.end).astype(float)
+
+    def catch_up(self, session: Session) -> None:
+        stop = session.samples // self._step
+        start = max(self._end, stop - self._ring.capacity)
+        if stop > start:
+            means = block_means(session.read(start * self._step, stop * self._step), self._step)
+            self._ring.append(np.where(np.isfinite(means), means, np.nan))
+            self._end = start + len(means)
+
+
+class Follower:
+    session: Session
+    recent: Recent
+    evoked: Evoked
+    _contents: Contents
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self.run = ""
+        """Empty until a daemon has answered."""
+        self.records = 0
+
+    def turn(self) -> None:
+        """Raises what the client does."""
+        for _ in range(_MOST_LOOKS):
+            news = self._client.news(self.records)
+            if news.run != self.run:
+                news = self._begin(self._client.news(0))
+            for record in news.records:
+                self._contents.take(record)
+            self.records += len(news.records)
+            self.session = self._session(news.samples)
+            if not news.more:
+                break
+        self.recent.catch_up(self.session)
+        self.evoked.catch_up(self.session, ended=self._contents.summary is not None, most=_MOST_EPOCHS)
+
+    def _begin(self, news: News) -> News:
+        """Nothing of another daemon's session is kept."""
+        self._contents = Contents(Header.model_validate(news.header))
+        session = self._session(0)
+        self.recent, self.evoked, self.run, self.records = Recent(session), Evoked(session), news.run, 0
+        return news
+
+    def _session(self, samples: int) -> Session:
+        return RemoteSession(Path(), **self._contents.fields(samples, list(self._contents.trials)), client=self._client)

@@ -1,0 +1,113 @@
+"""What the pages draw. Each panel is made once for all of them, and sent only when it has changed."""
+
+import logging
+import threading
+import time
+import zlib
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+from closedloop.core.errors import ClosedLoopError
+from closedloop.core.wording import describe
+from closedloop.report import responses, search, states
+from closedloop.report.plot import as_json
+from closedloop.session.reader import Session
+from closedloop.web import live
+from closedloop.web.follower import Follower
+from closedloop.web.watcher import Watcher
+
+log = logging.getLogger("closedloop")
+_PERIOD_S = 0.25
+_SLOW_S = 1.0
+_LOG_LINES = 200
+
+
+class Panels:
+    def __init__(self, follower: Follower, watcher: Watcher) -> None:
+        self._follower, self._watcher = follower, watcher
+        self._lock = threading.Lock()
+        self._made: dict[str, tuple[object, str, bytes]] = {}
+        self._turned_s = time.monotonic()
+        self._problem = ""
+
+    def run(self, stop: threading.Event) -> None:
+        while not stop.is_set():
+            try:
+                with self._lock:
+                    self._follower.turn()
+                self._turned_s = time.monotonic()
+            except ClosedLoopError:
+                pass  # the pages see the panels' age
+            except Exception as error:
+                self._complain(error)
+            stop.wait(_PERIOD_S)
+
+    def changed(self, page: int, held: Iterable[str]) -> bytes:
+        """As JSON: their age, and those whose revision is not among `held`. `page` chooses the EEG's channels."""
+        parts = []
+        # While the daemon does not answer, the follower holds the lock, and there is nothing new.
+        if self._lock.acquire(timeout=_PERIOD_S):
+            try:
+                for name, (key, make) in self._recipes(page).items():
+                    revision, body = self._panel(name, key, make)
+                    if revision not in held:
+                        parts.append(b'"%b":{"revision":"%b","content":%b}' % (name.encode(), revision.encode(), body))
+            finally:
+                self._lock.release()
+        return b'{"age_s":%f,"panels":{%b}}' % (time.monotonic() - self._turned_s, b",".join(parts))
+
+    def _panel(self, name: str, key: object, make: Callable[[], Any]) -> tuple[str, bytes]:
+        key = self._follower.run, key
+        if name not in self._made or self._made[name][0] != key:
+            try:
+                body = as_json(make())
+            except Exception as error:  # one figure must not take the others with it
+                self._complain(error)
+                body = b"null"
+            self._made[name] = key, f"{name}-{zlib.crc32(body):x}", body
+        return self._made[name][1:]
+
+    def _recipes(self, page: int) -> dict[str, tuple[object, Callable[[], Any]]]:
+        """By name: what a panel depends on, and how it is made."""
+        follower, status = self._follower, self._watcher.status
+        if not follower.run:
+            return {}
+        session, recent, evoked = follower.session, follower.recent, follower.evoked
+        bad, second = tuple(session.bad_channels), recent.end_s // _SLOW_S
+        waves = evoked.latest_trial, len(evoked.meps) and evoked.meps[-1][0], bad
+        trials = len(session.trials), len(session.estimates)
+        threshold, levels = status.threshold if status else None, list(self._watcher.levels)
+        return {
+            "eeg": ((recent.end_s, page, bad), partial(live.scrolling, session, recent, page)),
+            "quality": ((second, bad), partial(live.quality, session, recent)),
+            "spectrum": (second, partial(live.spectrum, session, recent)),
+            "levels": (levels[-1][0] if levels else 0, partial(live.levels, levels)),
+            "tep": (waves, partial(responses.latest_tep, session, evoked)),
+            "butterfly": (waves, partial(responses.all_channels, session, evoked)),
+            "topography": (waves, partial(responses.topography, session, evoked)),
+            "mep": (waves, partial(responses.latest_meps, session, evoked)),
+            "tuning": (trials, partial(search.tuning, session)),
+            "place": (trials, partial(search.place, session)),
+            "convergence": (trials, partial(search.convergence, session)),
+            "staircase": ((trials, threshold), partial(search.staircase, session, threshold)),
+            "phases": (trials, partial(states.phases_hit, session)),
+            "channels": (bad, partial(_channels, session)),
+            "log": (follower.records, partial(_log, session)),
+        }
+
+    def _complain(self, error: Exception) -> None:
+        if repr(error) != self._problem:
+            self._problem = repr(error)
+            log.warning("warning: a panel could not be made: %s", self._problem)
+
+
+def _channels(session: Session) -> list[dict[str, str]]:
+    labels = [session.stream.channels[index] for index in session.stream.of_kind("eeg")]
+    return [{"label": label, "bad": session.bad_channels.get(label, "")} for label in labels]
+
+
+def _log(session: Session) -> list[dict[str, str]]:
+    """The newest first."""
+    records = sorted([*session.events[-_LOG_LINES:], *session.trials[-_LOG_LINES:]], key=lambda record: record.onset)  # type: ignore[attr-defined]
+    return [{"kind": getattr(each, "kind", "trial"), "text": describe(each)} for each in records[::-1][:_LOG_LINES]]  # type: ignore[arg-type]

@@ -1,0 +1,40 @@
+// The status and the plots each have their own loop, so that neither can hold up the other.
+
+import { bindCommands, disarm, showCommands } from "./commands.js";
+import { bindForms, showSettings } from "./forms.js";
+import { repeat } from "./page.js";
+import { bindPanels, drawPanels, fetchPanels, showAge, showView } from "./panels.js";
+import { current, fetchStatus, showStatus } from "./status.js";
+
+function show() {
+  showStatus();
+  showCommands();
+  showAge();
+  const status = current();
+  if (status) showSettings(status.settings);
+}
+
+/** @param {KeyboardEvent} event */
+function onKey(event) {
+  const typing = event.target instanceof HTMLInputElement || event.target instanceof HTMLSelectElement;
+  const plain = !(typing || event.ctrlKey || event.metaKey || event.altKey);
+  if (event.key === "Escape" || (plain && event.key.toLowerCase() === "d")) {
+    if (!event.repeat) disarm();
+  } else if (plain && /^[1-9]$/.test(event.key)) {
+    const view = document.querySelectorAll("nav button")[Number(event.key) - 1]?.getAttribute("data-view");
+    if (view) showView(view);
+  }
+}
+
+bindCommands();
+bindForms();
+bindPanels();
+addEventListener("keydown", onKey, { capture: true });
+// A hidden page's timers are slowed, so what it comes back with may be old.
+document.addEventListener("visibilitychange", show);
+setInterval(show, 100);
+repeat(fetchStatus, 200);
+repeat(async () => {
+  await fetchPanels().catch((error) => console.warn(error));
+  await drawPanels();
+}, 250);

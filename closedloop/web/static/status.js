@@ -1,0 +1,69 @@
+// The banner and the facts. They are judged by their age on this page's own clock, whatever has stopped answering.
+
+import { byId, find, request, write } from "./page.js";
+
+const STALE_MS = 1500;
+
+/** @type {Status | null} */
+let last = null;
+let lastAtMs = Number.NEGATIVE_INFINITY;
+let problem = "connecting";
+
+/** The status, unless it is stale. */
+export function current() {
+  return performance.now() - lastAtMs < STALE_MS ? last : null;
+}
+
+export async function fetchStatus() {
+  const askedMs = performance.now();
+  try {
+    const response = await request("status");
+    if (!response.ok) {
+      problem = await response.text();
+      return;
+    }
+    /** @type {View} */
+    const view = await response.json();
+    [last, lastAtMs, problem] = [view.status, askedMs - 1000 * view.age_s, view.problem];
+  } catch {
+    problem = "`closedloop web` does not answer, so this page cannot disarm";
+  }
+}
+
+export function showStatus() {
+  const status = current();
+  const [link, state, cause] = banner(status);
+  document.body.dataset.link = link;
+  document.title = `${state} · closedloop`;
+  write("state", state);
+  write("cause", cause);
+  if (last) showFacts(last);
+}
+
+/**
+ * @param {Status | null} status
+ * @returns {[string, string, string]}
+ */
+function banner(status) {
+  if (last?.state === "finished") return ["ended", "SESSION OVER", `${last.disarm_reason}. Nothing here is live.`];
+  if (!status) return ["lost", "NO CONNECTION", `The coil's state is unknown: ${problem || "no answer"}`];
+  if (status.armed) return ["armed", "ARMED", status.simulated ? "simulated coil" : status.device];
+  return ["live", "DISARMED", status.disarm_reason];
+}
+
+/** @param {Status} status */
+function showFacts(status) {
+  const stage = status.stage_number ? `${status.stage_number}/${status.stages} ${status.stage}` : status.protocol;
+  const state = status.state === "running" ? `${Math.round(100 * status.progress)}%` : status.state;
+  write("stage", `${stage}: ${state}`);
+  write("pulses", `${status.pulses} of ${status.budget} pulses`);
+  find("#progress", HTMLProgressElement).value = status.progress;
+  find("#budget", HTMLProgressElement).value = status.pulses / Math.max(1, status.budget);
+  write("waiting", status.waiting_for && status.state !== "finished" ? `Waiting for ${status.waiting_for}` : "");
+  write("found", status.found);
+  write("health", status.state === "finished" ? "" : status.health);
+  write("warning", status.warnings.length ? `Last warning: ${status.warnings.at(-1)}` : "");
+  write("calibration", status.calibration);
+  byId("found").classList.toggle("doubt", status.doubtful);
+  byId("health").classList.toggle("doubt", status.unhealthy);
+}

@@ -1,0 +1,60 @@
+/** What `Watcher.view` sends. */
+interface View {
+  status: Status | null;
+  age_s: number;
+  problem: string;
+}
+
+interface Status {
+  state: "connecting" | "ready" | "running" | "paused" | "finished";
+  armed: boolean;
+  disarm_reason: string;
+  disarms: number;
+  clock_s: number;
+  protocol: string;
+  device: string;
+  simulated: boolean;
+  stage: string;
+  stage_number: number;
+  stages: number;
+  progress: number;
+  waiting_for: string;
+  pulses: number;
+  budget: number;
+  calibration: string;
+  warnings: string[];
+  settings: Record<string, number | null>;
+  found: string;
+  doubtful: boolean;
+  health: string;
+  unhealthy: boolean;
+}
+
+interface Figure {
+  data: object[];
+  layout: object;
+}
+
+interface Channel {
+  label: string;
+  bad: string;
+}
+
+interface Line {
+  kind: string;
+  text: string;
+}
+
+/** What `Panels.changed` sends. */
+interface Changes {
+  age_s: number;
+  panels: Record<string, { revision: string; content: unknown }>;
+}
+
+interface Drawn extends HTMLElement {
+  on(event: "plotly_click", handler: (click: { points: { customdata?: string }[] }) => void): void;
+}
+
+declare const Plotly: {
+  react(element: Element, data: object[], layout: object, options: object): Promise<Drawn>;
+};

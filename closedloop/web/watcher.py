@@ -1,0 +1,53 @@
+"""The daemon's status, asked for once for all pages, on a thread that no drawing can hold up."""
+
+import threading
+import time
+from collections import deque
+from typing import Any
+
+from closedloop.core.errors import ClosedLoopError
+from closedloop.core.status import Level, Status
+from closedloop.core.wording import describe_best, describe_health, describe_threshold
+from closedloop.wire.client import Client
+
+_PERIOD_S = 0.2
+HISTORY_S = 20.0
+
+
+class Watcher:
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._seen: tuple[Status | None, float] = None, 0.0
+        self._problem = "waiting for the daemon"
+        self.levels: deque[tuple[float, list[Level]]] = deque(maxlen=round(HISTORY_S / _PERIOD_S))
+
+    @property
+    def status(self) -> Status | None:
+        return self._seen[0]
+
+    def run(self, stop: threading.Event) -> None:
+        while not stop.is_set():
+            asked_s = time.monotonic()
+            try:
+                status = self._client.status()
+                self._seen, self._problem = (status, asked_s), ""
+                self.levels.append((status.clock_s, status.levels))
+            except (ClosedLoopError, ValueError) as error:
+                self._problem = str(error)
+            stop.wait(_PERIOD_S)
+
+    def view(self) -> dict[str, Any]:
+        """The last status with its age, by which the page judges it. `View` in static/types.d.ts mirrors this."""
+        status, seen_s = self._seen
+        if status is None:
+            return {"status": None, "age_s": 0, "problem": self._problem}
+        doubtful = any(each and not each.reliable for each in (status.best, status.threshold))
+        found = [status.best and describe_best(status.best), status.threshold and describe_threshold(status.threshold)]
+        words = {
+            "found": "\n".join(text for text in found if isinstance(text, str)),
+            "doubtful": doubtful,
+            "health": describe_health(status.signal) if status.signal else "",
+            "unhealthy": bool(status.signal and status.signal.problem),
+        }
+        fields = status.model_dump(exclude={"trials", "curve", "best", "threshold", "signal", "levels"})
+        return {"status": fields | words, "age_s": time.monotonic() - seen_s, "problem": self._problem}
