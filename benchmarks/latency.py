@@ -1,17 +1,19 @@
 """From a block's push to LSL until a command reaches the driver's socket: 64 channels, 5 kHz, 1 ms blocks.
 
 `closedloop` is the real daemon with the phase and iPLV gates on, recording, and a console attached. `closedloop_busy`
-adds a thread that runs the slow path without rest. `bare` relays each block from pylsl to ZeroMQ, and `mne_lsl` does
-the same through mne-lsl's reader. They take turns in rounds, with the same sender and the same receiver.
+adds a thread that runs the slow path without rest, and `closedloop_web` the browser console with two pages open in
+headless Chromium. `bare` relays each block from pylsl to ZeroMQ, and `mne_lsl` does the same through mne-lsl's reader.
+They take turns in rounds, with the same sender and the same receiver.
 
 To gather enough commands, the receiver answers most of them as missed, so the daemon tries again on the next cycle.
 """
 
 import json
 import multiprocessing
+import sys
 import tempfile
 import time
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import common
@@ -98,6 +100,19 @@ def running(target, *arguments):
         process.join()
 
 
+@contextmanager
+def two_pages(daemon: str, driver: str):
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from tests.browsers import chromium, open_page
+
+    with Child(["web", "--no-browser", "--daemon", daemon, "--driver", driver]) as web, chromium() as browser:
+        address = web.first_line()
+        pages = [open_page(browser, address) for _ in range(2)]
+        yield
+        if not all(page.is_visible("#eeg .plot-container") for page in pages):
+            raise RuntimeError("a page drew no EEG")
+
+
 def time_relay(kind: str, socket: zmq.Socket, endpoint: str, seconds: float) -> list[tuple[float, float]]:
     """The stamp of each block that was answered, and when the answer came."""
     arrivals = []
@@ -109,15 +124,20 @@ def time_relay(kind: str, socket: zmq.Socket, endpoint: str, seconds: float) -> 
     return [arrival for arrival in arrivals if arrival[1] > arrivals[0][1] + 1]
 
 
-def time_daemon(busy: bool, socket: zmq.Socket, endpoint: str, seconds: float) -> list[tuple[float, float]]:
+def time_daemon(name: str, socket: zmq.Socket, endpoint: str, seconds: float) -> list[tuple[float, float]]:
     daemon_at = common.free_endpoint()
-    gates = ["phase", "iplv", *[f"{Path(__file__).with_name('busy_gate.py').as_posix()}:SlowPath"] * busy]
+    gates = [
+        "phase",
+        "iplv",
+        *[f"{Path(__file__).with_name('busy_gate.py').as_posix()}:SlowPath"] * name.endswith("busy"),
+    ]
     settings = {"console.endpoint": daemon_at, "driver.endpoint": endpoint, "eeg.stream": NAME, "stages.1.when": gates}
     settings |= {"calibration.duration_s": 5, "safety.min_interval_s": 1.1, "phase.amplitude_quantile": 0}
     settings |= {"iplv.state": "any", "iplv.floor": 0, "plugins.max_age_s": 10, "plugins.timeout_s": 10}
+    pages = two_pages(daemon_at, endpoint) if name.endswith("web") else nullcontext()
     with tempfile.TemporaryDirectory() as folder:
         options = ["--out", folder, *(f"--set={key}={json.dumps(value)}" for key, value in settings.items())]
-        with Child(["run", "motor-network", *options]) as daemon, running(console, daemon_at):
+        with Child(["run", "motor-network", *options]) as daemon, running(console, daemon_at), pages:
             arrived_s = act_as_driver(socket, seconds, daemon)
         arrivals, stamp_s = [], 0.0
         for entry in map(json.loads, (Path(folder) / "events.jsonl").read_text("utf-8").splitlines()):
@@ -157,18 +177,18 @@ def measure(name: str, seconds: float) -> list[tuple[float, float]]:
         socket.linger, socket.rcvtimeo = 0, 60_000
         socket.bind(endpoint)
         if name.startswith("closedloop"):
-            return time_daemon(name.endswith("busy"), socket, endpoint, seconds)
+            return time_daemon(name, socket, endpoint, seconds)
         return time_relay(name, socket, endpoint, seconds / 5)
 
 
 def main() -> None:
-    names = ["bare", "closedloop", "mne_lsl", "closedloop_busy"]
+    names = ["bare", "closedloop", "mne_lsl", "closedloop_busy", "closedloop_web"]
     parser = common.parser(__doc__)
     parser.add_argument("--seconds", type=float, default=30, help="of commands from the daemon, per round")
     parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("--only", nargs="+", choices=names[1:], default=names[1:])
     arguments = parser.parse_args()
-    pushed_s = SPAWN.RawArray("d", round(arguments.rounds * (3 * arguments.seconds + 200) / BLOCK_S))
+    pushed_s = SPAWN.RawArray("d", round(arguments.rounds * (4 * arguments.seconds + 260) / BLOCK_S))
     zero_s, stop = SPAWN.RawValue("d"), SPAWN.RawValue("b")
     latencies_ms = {name: [] for name in ["bare", *arguments.only]}
     with running(send, pushed_s, zero_s, stop):

@@ -6,11 +6,15 @@ import pytest
 from hypothesis import settings
 
 from closedloop.sources.lsl_config import write_private_config
+from tests.browsers import chromium, find_chromium
 from tests.processes import Processes
 
 # Before anything uses LSL, which would otherwise multicast. Children and mne-lsl inherit it.
 _scratch = tempfile.TemporaryDirectory()
 os.environ["LSLAPICFG"] = str(write_private_config(Path(_scratch.name) / "lsl_api.cfg"))
+
+for _name in ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"):
+    os.environ.pop(_name, None)  # no test opens the developer's own browser
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -34,6 +38,14 @@ def state_folder(tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.mktemp("state")
     monkeypatch.setenv("CLOSEDLOOP_STATE", str(folder))
     return folder
+
+
+@pytest.fixture
+def browser():
+    if not find_chromium():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("no Chromium; install it, or set CLOSEDLOOP_CHROMIUM")
+    with chromium() as started:
+        yield started
 
 
 @pytest.fixture

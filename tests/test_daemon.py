@@ -175,7 +175,7 @@ def test_what_is_missing_at_the_start_gets_one_message_and_no_folder(processes):
 def test_the_demo_runs_three_processes_and_leaves_a_session_that_verifies(processes, data):
     background = data / "rest/eegmmidb/S001R01.edf"
     short = ["--set=search.max_pulses=3", "--set=calibration.duration_s=1"]
-    demo = processes.start("demo", TERVO, "--background", background, "--out", processes.out, *short)
+    demo = processes.start("demo", TERVO, "--no-browser", "--background", background, "--out", processes.out, *short)
     wait_for(lambda: rows(processes.out))
     children = psutil.Process(demo.pid).children(recursive=True)
     assert sorted(child.cmdline()[4] for child in children) == ["driver", "lab", "run"]

@@ -36,7 +36,7 @@ def tuning(session: Session) -> Figure | None:
         return plot.figure(traces, plot.axis_title(name), _RESPONSE)
     axes = {
         "angularaxis": {"rotation": 90, "dtick": 45},
-        "radialaxis": {"range": [low, high], "nticks": 4, "angle": 22.5, "tickangle": 22.5, "showline": False},
+        "radialaxis": {"range": [low, high], "angle": 0, "showline": False},
     }
     return plot.figure([plot.polar(trace) for trace in traces], polar=axes)
 
@@ -74,8 +74,9 @@ def convergence(session: Session) -> Figure | None:
         low, high = np.array([each.best.intervals[name] for each in estimates]).T - values
         given = _values(trials, name)
         if name.endswith("_deg"):
-            # Around the last estimate, so that no line jumps across 0°.
-            values, given = (values[-1] + 90 + wrap_deg(each - values[-1] - 90) for each in (values, given))
+            # Around the last estimate, so that no line jumps across 0°, or to the opposite maximum if that will do.
+            fold = 2 if name == "orientation_deg" and session.header.settings.search.either_way else 1
+            values, given = (values[-1] + wrap_deg(fold * (each - values[-1])) / fold for each in (values, given))
         named = not rows
         traces = [
             plot.band(pulses, values + low, values + high, "90% interval" * named),

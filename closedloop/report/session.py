@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from closedloop.core.errors import InputError
 from closedloop.core.records import Event
 from closedloop.core.wording import describe_calibration, describe_summary
 from closedloop.report import plot, responses, search, states
@@ -22,6 +23,8 @@ _OPEN_ROWS = 30
 
 def write_report(source: str | Path, out: str | Path | None = None) -> Path:
     """Write `report.html` in a session's folder, or the file `out`. The session need not have ended."""
+    if out and Path(out).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{out} does not end in .html")
     session = load_session(source)
     evoked = Evoked(session)
     evoked.catch_up(session, ended=True)
@@ -57,7 +60,9 @@ def _result(session: Session) -> Section:
         "The response against the parameter, through the estimate. Orientation 0° is a field from back to front; "
         "the ring marks the last trial.": search.tuning(session),
         "The posterior mean against the place, through the estimate.": search.place(session),
-        "Convergence: the estimate after each pulse.": search.convergence(session),
+        "The estimate after each pulse. Where either maximum will do, opposite angles count as one.": (
+            search.convergence(session)
+        ),
         "The staircase for the motor threshold.": search.staircase(session, session.summary.threshold),
     }
     return Section("Result", describe_summary(session.summary), figures)
@@ -117,15 +122,15 @@ def _timing(session: Session) -> Section:
     onsets = np.array([trial.onset for trial in given])
     series = {
         "interval, s": np.r_[np.nan, np.diff(onsets)],
-        "fired late by, ms": np.array([trial.fire_error_ms for trial in given], float),
-        "recorded late by, ms": np.array([trial.onset_lag_ms for trial in given], float),
+        "firing, ms": np.array([trial.fire_error_ms for trial in given], float),
+        "recording, ms": np.array([trial.onset_lag_ms for trial in given], float),
     }
     series = {name: values for name, values in series.items() if np.isfinite(values).any()}
     rows = [[name, *np.nanpercentile(values, [0, 50, 99, 100]).round(3).tolist()] for name, values in series.items()]
     sources = ", ".join(f"{name} ({count})" for name, count in Counter(trial.onset_source for trial in given).items())
     late = sum(trial.reason.startswith("late") for trial in session.trials)
     plots = [(name, [plot.dots(onsets, values.round(3), size=6)]) for name, values in series.items()]
-    caption = "Firing is against the schedule, and the recording against the driver's time and eeg.delay_s."
+    caption = "How late each pulse fired, and how late the recording shows it against the driver's time."
     return Section(
         "Timing",
         [f"Pulse times come from: {sources}. Commands that came too late, and fired nothing: {late}."],

@@ -1,5 +1,7 @@
 """Figures of the brain states in which pulses were given."""
 
+import math
+
 import numpy as np
 
 from closedloop.core.records import Trial
@@ -38,8 +40,9 @@ def phases_hit(session: Session) -> Figure | None:
         for number, each in enumerate(aimed)
     ]
     ticks = {"rotation": 90, "direction": "clockwise", "tickvals": [0, 90, 180, 270]}
-    ticks["ticktext"] = ["0° peak", "90°", "180° trough", "270°"]
-    return plot.figure(traces, polar={"angularaxis": ticks, "radialaxis": {"nticks": 4, "showline": False}})
+    ticks["ticktext"] = ["0° peak", "90°", "180°", "270°"]
+    counts_axis = {"showline": False, "dtick": math.ceil(total.max() / 3)}
+    return plot.figure(traces, polar={"angularaxis": ticks, "radialaxis": counts_axis})
 
 
 def levels_at_pulses(session: Session) -> Figure | None:

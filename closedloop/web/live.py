@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import signal
+from scipy import signal, stats
 
 from closedloop.core.arrays import Array
 from closedloop.core.channels import standard_name
@@ -34,7 +34,7 @@ def scrolling(session: Session, recent: Recent, page: int) -> Figure | None:
     pages = math.ceil(len(order) / _ROWS)
     shown = order[page % pages * _ROWS :][:_ROWS]
     data = signal.detrend(data, axis=0)
-    gap_uv = _round_up(6 * float(np.median(data[:, _good(session) or shown].std(axis=0))))
+    gap_uv = _round_up(6 * float(np.median(_spread(data[:, _good(session) or shown]))))
     rows = np.clip(data[:, shown].T / gap_uv, -1.5, 1.5) - np.arange(len(shown))[:, None]
     bad = np.array([stream.channels[index] in session.bad_channels for index in shown])
     names = [
@@ -57,7 +57,7 @@ def quality(session: Session, recent: Recent) -> Figure | None:
     if len(data) < 4 or not eeg:
         return None
     labels = np.array(session.stream.channels)[eeg]
-    rms_uv = signal.detrend(data[:, eeg], axis=0).std(axis=0)
+    rms_uv = _spread(data[:, eeg])
     bad, flat = np.isin(labels, list(session.bad_channels)), rms_uv < 1e-3 * max(np.median(rms_uv), 1.0)
     noisy = rms_uv > max(_NOISY_UV, _NOISY_FACTOR * np.median(rms_uv))
     kinds = {
@@ -97,13 +97,15 @@ def spectrum(session: Session, recent: Recent) -> Figure | None:
     data, good = _without_pulses(session, recent, RECENT_S, referenced=not weights)[1], _good(session)
     if len(data) < 2 * recent.rate_hz or not good:
         return None
-    name = config.rhythm_signal
+    name = "the gated signal" if config.phase.weights else config.rhythm_signal
     if not weights:
         labels = [stream.channels[index] for index in good]
         label = labels[nearest_first(labels, config.site)[0]]
         weights, name = {label: 1.0}, standard_name(label)
     trace = data @ np.array([weights.get(label, 0.0) for label in stream.channels])
-    frequency_hz, power = signal.welch(trace, recent.rate_hz, nperseg=round(2 * recent.rate_hz), detrend="linear")
+    frequency_hz, power = signal.welch(
+        trace, recent.rate_hz, nperseg=round(2 * recent.rate_hz), detrend="linear", average="median"
+    )
     shown = (frequency_hz >= 1) & (frequency_hz <= _HIGHEST_HZ)
     shapes = [plot.span(*report.rhythm.band_hz, plot.GREEN)] if report and report.rhythm else []
     curve = plot.line(frequency_hz[shown], 10 * np.log10(power[shown] + 1e-12), name)
@@ -153,6 +155,11 @@ def _without_pulses(session: Session, recent: Recent, seconds: float, referenced
     if referenced and len(good := _good(session)) > 2:
         data[:, session.stream.of_kind("eeg")] -= data[:, good].mean(axis=1, keepdims=True)
     return time_s, data
+
+
+def _spread(data: Array) -> Array:
+    """Each channel's SD, unmoved by the artefact of a pulse whose trial has not been recorded yet."""
+    return np.asarray(stats.median_abs_deviation(signal.detrend(data, axis=0), axis=0, scale="normal"))
 
 
 def _round_up(value: float) -> float:

@@ -57,15 +57,19 @@ export function showView(view) {
   arrange();
 }
 
+/** Two rows. The last panels, which are the round ones, take the height that is left over. */
 function arrange() {
-  let count = 0;
-  for (const section of document.querySelectorAll("section")) {
+  const sections = [...document.querySelectorAll("section")];
+  for (const section of sections) {
     const filled = figures.has(section.id) || !section.querySelector(".plot");
     section.hidden = !(filled && section.dataset.views?.split(" ").includes(document.body.dataset.view ?? ""));
-    count += Number(!section.hidden);
   }
-  byId("empty").hidden = count > 0;
-  main.style.setProperty("--columns", String(count < 4 ? Math.max(1, count) : Math.ceil(count / 2)));
+  const shown = sections.filter((section) => !section.hidden);
+  const columns = shown.length < 3 ? shown.length : Math.ceil(shown.length / 2) + Number(shown.length === 4);
+  for (const [place, section] of shown.entries()) {
+    section.classList.toggle("tall", place >= 2 * (shown.length - columns));
+  }
+  byId("empty").hidden = shown.length > 0;
 }
 
 /**
@@ -74,7 +78,9 @@ function arrange() {
  */
 async function draw(name, figure) {
   const place = find(".plot", HTMLElement, byId(name));
-  const size = { width: place.clientWidth, height: place.clientHeight, dragmode: false, template: theme() };
+  const [width, height] = [place.clientWidth, place.clientHeight];
+  const beside = ("polar" in figure.layout || name === "quality" || name === "place") && width > 1.5 * height;
+  const size = { width, height, dragmode: false, template: theme(beside) };
   const drawn = await Plotly.react(place, figure.data, { ...figure.layout, ...size }, OPTIONS);
   if (name === "quality" && !clickable) {
     clickable = true;
@@ -85,7 +91,8 @@ async function draw(name, figure) {
   }
 }
 
-function theme() {
+/** @param {boolean} beside Whether the legend stands to the left of the plot, and not above it. */
+function theme(beside) {
   const rem = Number.parseFloat(getComputedStyle(document.documentElement).fontSize);
   const lines = { gridcolor: "#333a43", linecolor: "#6b7480" };
   const axis = { ...lines, automargin: true, zerolinecolor: "#6b7480", title: { standoff: 0.3 * rem } };
@@ -94,11 +101,11 @@ function theme() {
       font: { family: "system-ui, sans-serif", size: 0.85 * rem, color: "#e6e6e6" },
       paper_bgcolor: "transparent",
       plot_bgcolor: "transparent",
-      margin: { l: rem, r: rem, t: 1.3 * rem, b: 1.3 * rem },
-      legend: { orientation: "h", y: 1, yanchor: "bottom" },
+      margin: { l: 2.5 * rem, r: 2.5 * rem, t: 1.3 * rem, b: 1.3 * rem },
+      legend: beside ? { x: 0, xref: "container" } : { orientation: "h", y: 1, yref: "container", yanchor: "top" },
       xaxis: axis,
       yaxis: axis,
-      polar: { bgcolor: "transparent", angularaxis: lines, radialaxis: lines },
+      polar: { domain: { y: [0, 0.93] }, bgcolor: "transparent", angularaxis: lines, radialaxis: lines },
     },
   };
 }

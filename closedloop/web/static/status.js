@@ -47,6 +47,7 @@ export function showStatus() {
 function banner(status) {
   if (last?.state === "finished") return ["ended", "SESSION OVER", `${last.disarm_reason}. Nothing here is live.`];
   if (!status) return ["lost", "NO CONNECTION", `The coil's state is unknown: ${problem || "no answer"}`];
+  if (status.state === "connecting") return ["live", "CONNECTING", "disarmed"];
   if (status.armed) return ["armed", "ARMED", status.simulated ? "simulated coil" : status.device];
   return ["live", "DISARMED", status.disarm_reason];
 }
