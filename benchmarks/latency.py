@@ -3,7 +3,8 @@
 `closedloop` is the real daemon with the phase and iPLV gates on, recording, and a console attached. `closedloop_busy`
 adds a thread that runs the slow path without rest, and `closedloop_web` the browser console with two pages open in
 headless Chromium. `bare` relays each block from pylsl to ZeroMQ, and `mne_lsl` does the same through mne-lsl's reader.
-They take turns in rounds, with the same sender and the same receiver.
+They take turns in rounds, with the same sender and the same receiver. Where real-time priority is allowed, the relays
+take the daemon's, and sender and receiver the driver's.
 
 To gather enough commands, the receiver answers most of them as missed, so the daemon tries again on the next cycle.
 """
@@ -24,10 +25,12 @@ import zmq
 import closedloop
 from closedloop.core.errors import ClosedLoopError
 from closedloop.core.messages import Pulse, PulseReport, ToDriver
+from closedloop.core.priority import DAEMON, DRIVER, take_priority
 from closedloop.safety.interlock import Interlock
 from closedloop.service.children import Child
 from closedloop.wire.client import Client
 from closedloop.wire.codec import decode, encode
+from closedloop.wire.sockets import start_threads
 from simulators.coil import SimulatedCoil
 from simulators.subject import VirtualSubject
 
@@ -46,6 +49,7 @@ def send(pushed_s, zero_s, stop) -> None:
     info.set_channel_labels(list(subject.channels[:64]))
     info.set_channel_types("eeg")
     info.set_channel_units("microvolts")
+    take_priority(DRIVER, inherited=True)
     outlet = pylsl.StreamOutlet(info)
     start_s = zero_s.value = pylsl.local_clock()
     for number in range(len(pushed_s)):
@@ -57,6 +61,7 @@ def send(pushed_s, zero_s, stop) -> None:
 
 
 def relay(kind: str, endpoint: str) -> None:
+    take_priority(DAEMON, inherited=True)
     socket = zmq.Context().socket(zmq.DEALER)
     socket.connect(endpoint)
     if kind == "bare":
@@ -173,7 +178,14 @@ def act_as_driver(socket: zmq.Socket, seconds: float, daemon: Child) -> dict[int
 
 def measure(name: str, seconds: float) -> list[tuple[float, float]]:
     endpoint = common.free_endpoint()
-    with zmq.Context() as context, context.socket(zmq.ROUTER) as socket:
+    with zmq.Context() as context:
+        start_threads(context, DRIVER)
+        take_priority(DRIVER)
+        return measure_on(name, context, endpoint, seconds)
+
+
+def measure_on(name: str, context: zmq.Context, endpoint: str, seconds: float) -> list[tuple[float, float]]:
+    with context.socket(zmq.ROUTER) as socket:
         socket.linger, socket.rcvtimeo = 0, 60_000
         socket.bind(endpoint)
         if name.startswith("closedloop"):

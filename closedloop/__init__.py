@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from closedloop import analysis
     from closedloop.core.config import load_config
     from closedloop.core.errors import InputError
     from closedloop.core.extensions import Gate, Measure, Window
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from closedloop.offline.replay import replay
     from closedloop.offline.simulate import simulate
     from closedloop.offline.verify import verify
+    from closedloop.report.analyses import analyse
     from closedloop.report.session import write_report
     from closedloop.safety.device import Device, RefusedError
     from closedloop.session.bids import export_bids
@@ -43,6 +45,8 @@ __all__ = [
     "Target",
     "Trial",
     "Window",
+    "analyse",
+    "analysis",
     "export_bids",
     "load_config",
     "load_session",
@@ -71,6 +75,7 @@ _HOMES = {
     "Target": "core.target",
     "Trial": "core.records",
     "Window": "core.extensions",
+    "analyse": "report.analyses",
     "export_bids": "session.bids",
     "load_config": "core.config",
     "load_session": "session.reader",
@@ -85,6 +90,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "__version__":
         return import_module("importlib.metadata").version("closedloop")
+    if name == "analysis":
+        return import_module("closedloop.analysis")
     if name not in _HOMES:
         raise AttributeError(f"module 'closedloop' has no attribute {name!r}")
     return getattr(import_module(f"closedloop.{_HOMES[name]}"), name)

@@ -2,24 +2,24 @@
 
 import gc
 import logging
-import os
 import secrets
 import sys
 import threading
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any
 
 import zmq
 from pylsl import local_clock
 
 from closedloop.core.messages import DriverState, FromDriver, Heartbeat, PulseReport, Reply, ToDriver
+from closedloop.core.priority import DRIVER, take_priority
 from closedloop.safety.device import Device, Ledger
 from closedloop.safety.interlock import Interlock
 from closedloop.wire.codec import WireError, decode, encode
 from closedloop.wire.keys import admitting
-from closedloop.wire.sockets import bind
+from closedloop.wire.sockets import bind, start_threads
 from drivers.ledger import open_ledger
 
 log = logging.getLogger("closedloop")
@@ -40,6 +40,7 @@ def serve(
     """The stimulator is touched only once the endpoint and the budget are ours, so a second driver disturbs nothing."""
     with ExitStack() as stack:
         context = stack.enter_context(zmq.Context())
+        start_threads(context, DRIVER)
         stack.enter_context(admitting(context, keys))
         socket = stack.enter_context(bind(context.socket(zmq.ROUTER), endpoint, "driver", keys))
         ledger = Ledger() if kind == "simulated" else stack.enter_context(open_ledger(kind, new_budget))
@@ -54,7 +55,7 @@ def serve(
                 log.warning("warning: it will not arm until limits.max_intensity is set")
         gc.freeze()  # keeps collections short
         sys.setswitchinterval(1e-4)  # a device's own thread must not hold up a pulse
-        _ask_for_priority()
+        take_priority(DRIVER)
         while not stop.is_set():
             server.turn()
 
@@ -107,13 +108,6 @@ class _Server:
             daemon = self._daemon if isinstance(answer, DriverState | PulseReport) else None
             for peer in filter(None, {sender, daemon}):
                 self._socket.send_multipart([peer, encode(answer)])
-
-
-def _ask_for_priority() -> None:
-    """For this thread, where Linux allows it. With one core, it would keep a disarm from being read."""
-    if sys.platform == "linux" and len(os.sched_getaffinity(0)) > 1:
-        with suppress(OSError):
-            os.sched_setscheduler(0, os.SCHED_FIFO | os.SCHED_RESET_ON_FORK, os.sched_param(1))
 
 
 def _spin_until(time_s: float) -> float:

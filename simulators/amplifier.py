@@ -18,6 +18,7 @@ def _outlet(stream: Stream, kind: str) -> pylsl.StreamOutlet:
     info.set_channel_labels(list(stream.channels))
     info.set_channel_types([own.upper() for own in stream.kinds])
     info.set_channel_units("microvolts")
+    info.desc().append_child_value("simulated", "1")
     return pylsl.StreamOutlet(info, max_buffered=30)
 
 

@@ -12,8 +12,9 @@ from scipy import fft, ndimage, signal
 from closedloop.core.arrays import Array
 from closedloop.core.channels import standard_name
 from closedloop.core.errors import InputError
+from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.dsp import head
-from closedloop.offline.replay import open_source
+from closedloop.session.source import open_source
 
 CAP = (  # noqa: SIM905
     "Fp1 Fpz Fp2 AF7 AF3 AFz AF4 AF8 F7 F5 F3 F1 Fz F2 F4 F6 F8 FT7 FC5 FC3 FC1 FCz FC2 FC4 FC6 FT8 T7 C5 C3 C1 Cz C2 "
@@ -58,15 +59,17 @@ def _coloured(spectra: Array, rng: np.random.Generator) -> Array:
     return np.asarray(fft.irfft(noise * spectra.astype(np.float32)))
 
 
-def recorded_loop(path: Path, channels: Sequence[str] = ()) -> Loop:
+def recorded_loop(path: Path, channels: Sequence[str] = (), settings: AmplifierSettings | None = None) -> Loop:
     """The recording's EEG channels that have a 10-05 position, or those asked for."""
-    recording = open_source(path)[0]
+    recording = open_source(path, settings)[0]
     stream = recording.stream
     picks = [stream.index(label, "simulation.channels") for label in channels] or [
         index for index in stream.of_kind("eeg") if head.has_position(stream.channels[index])
     ]
     if len(picks) < 2:
-        raise InputError(f"{path} has fewer than two EEG channels with 10-05 names, so it cannot be a background")
+        raise InputError(
+            f"{path} has fewer than two EEG channels with 10-05 names, so it cannot be a background; see eeg.montage"
+        )
     data = recording.read(0, min(recording.samples, round(_LONGEST_S * stream.rate_hz)))[:, picks].T
     if not np.isfinite(data).all():
         raise InputError(f"{path} holds samples that are not numbers, so it cannot be a background")

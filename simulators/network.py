@@ -33,9 +33,11 @@ class Network:
         low, high = settings.coupling
         coupling = low + (high - low) / (1 + np.exp(-6 * _wander(rng, 0.1).real))
         left = _wander(rng, 0.6)
-        lags = np.exp(-1j * np.radians(settings.lag_deg) * np.array([1.0, 1.3]))
+        # A delay, and not only a turn of phase, so that left M1 truly leads.
+        relative = 1 + fft.fftfreq(len(left), 1 / _RATE_HZ) / self.frequency_hz
+        delayed = fft.ifft(fft.fft(left) * np.exp(-1j * np.radians(settings.lag_deg) * np.outer([1.0, 1.3], relative)))
         own = np.sqrt(1 - coupling**2)
-        self._envelopes = np.array([left, *(coupling * lag * left + own * _wander(rng, 0.6) for lag in lags)])
+        self._envelopes = np.array([left, *(coupling * each + own * _wander(rng, 0.6) for each in delayed)])
 
     def sources(self, time_s: Array) -> Array:
         """The three analytic signals, `(3, times)`."""

@@ -35,7 +35,9 @@ class VirtualSubject:
             setting = "target.site" if config.target.site else "tep.channel"
             raise InputError(f"{setting}: {config.site!r} is not a 10-05 electrode, so the coil cannot be placed")
         loop = (
-            recorded_loop(Path(background), wanted) if background else synthetic_loop(wanted or CAP, person.spawn(1)[0])
+            recorded_loop(Path(background), wanted, config.eeg)
+            if background
+            else synthetic_loop(wanted or CAP, person.spawn(1)[0])
         )
         self.rate_hz = settings.rate_hz
         self.channels = (*loop.channels, "EMG FDI", "Trigger")

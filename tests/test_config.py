@@ -67,7 +67,6 @@ def test_a_file_extends_a_preset_in_any_marked_encoding(tmp_path, encoding):
     ("content", "message"),
     [
         (b"a = ", "not valid TOML"),
-        (b"\nname = '\xb5'", "line 2: not UTF-8"),
         (b"format = 2", "format 2"),
         (b"extends = 'p.toml'", "itself"),
     ],

@@ -6,7 +6,7 @@ import sys
 
 import click
 
-from closedloop.cli import console, live, offline, results, rig, simulate
+from closedloop.cli import analyse, console, live, offline, results, rig, simulate
 from closedloop.core.errors import ClosedLoopError, InputError
 
 
@@ -29,6 +29,7 @@ for command in (
     *simulate.COMMANDS,
     *offline.COMMANDS,
     *results.COMMANDS,
+    analyse.analyse,
     *rig.COMMANDS,
 ):
     commands.add_command(command)

@@ -2,7 +2,8 @@
 
 import json
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -49,6 +50,27 @@ def show_progress(record: "Trial | Event") -> None:
 
     if sys.stderr.isatty() or getattr(record, "kind", "") in ("warning", "info"):
         click.echo(describe(record), err=True)
+
+
+@contextmanager
+def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
+    """What takes a step's name, how much is done and how much there is. With no terminal, each step gets a line."""
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress, TaskID
+
+    console, tasks = Console(stderr=True), dict[str, TaskID]()
+    with Progress(
+        *Progress.get_default_columns(), MofNCompleteColumn(), console=console, disable=not console.is_terminal
+    ) as bars:
+
+        def show(step: str, done: int, total: int) -> None:
+            if step not in tasks:
+                tasks[step] = bars.add_task(step)
+            bars.update(tasks[step], completed=done, total=total)
+            if bars.disable and done % max(1, total // 4) == 0:
+                click.echo(f"{step}: {done} of {total}", err=True)
+
+        yield show
 
 
 def show_result(

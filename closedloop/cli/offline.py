@@ -74,22 +74,32 @@ def check(config: str, assignments: tuple[str, ...], as_json: bool) -> None:
 
 @click.command()
 @click.argument("source", type=common.PATH)
+@common.set_option
 @common.json_option
-def inspect(source: Path, as_json: bool) -> None:
-    """Describe a recording or a session folder."""
+def inspect(source: Path, assignments: tuple[str, ...], as_json: bool) -> None:
+    """Describe a recording or a session folder. --set takes eeg.montage, eeg.unit, eeg.amplifier and eeg.stream."""
+    from closedloop.core.config import load_table, parse_overrides
+    from closedloop.core.settings.rig import FileSettings
+    from closedloop.core.validation import validate
     from closedloop.core.wording import describe_summary, printable
-    from closedloop.offline.replay import open_source
+    from closedloop.offline.survey import describe_survey, survey
+    from closedloop.session.source import open_source
 
-    recording, session = open_source(source)
-    stream = recording.stream
+    settings = validate(FileSettings, load_table(None, parse_overrides(assignments)))
+    recording, session = open_source(source, settings.eeg)
+    found = survey(recording)
     if as_json:
-        facts = stream.model_dump() | {"samples": recording.samples, "markers": len(recording.markers)}
-        click.echo(json.dumps(facts | {"summary": session.summary.model_dump(exclude={"type"}) if session else None}))
-        return
-    click.echo(f"{recording.samples} samples at {stream.rate_hz:g} Hz ({recording.samples / stream.rate_hz:.1f} s)")
-    for kind in dict.fromkeys(stream.kinds):
-        click.echo(printable(f"{kind}: {', '.join(stream.channels[index] for index in stream.of_kind(kind))}"))
-    click.echo("\n".join(describe_summary(session.summary)) if session else f"{len(recording.markers)} markers")
+        click.echo(
+            json.dumps(
+                found.model_dump() | {"summary": session.summary.model_dump(exclude={"type"}) if session else None}
+            )
+        )
+    else:
+        click.echo(
+            "\n".join(
+                [*map(printable, describe_survey(found)), *(describe_summary(session.summary) if session else [])]
+            )
+        )
 
 
 COMMANDS = (replay, check, inspect)

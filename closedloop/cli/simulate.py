@@ -2,6 +2,7 @@
 
 import json
 from collections import Counter
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -42,14 +43,12 @@ def simulate(
 
 
 def _repeat(config: "Config", repeats: int, **options: Any) -> "Repeats":
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
     from closedloop.offline.repeats import repeat
 
-    with Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True)) as progress:
-        task = progress.add_task("sessions", total=repeats)
-        return repeat(config, repeats, watch=lambda run: progress.advance(task), **options)
+    done = count(1)
+    with common.progress_bars() as progress:
+        progress("sessions", 0, repeats)
+        return repeat(config, repeats, watch=lambda run: progress("sessions", next(done), repeats), **options)
 
 
 def _show(repeats: "Repeats", as_json: bool, out: Path | None) -> None:
@@ -58,7 +57,7 @@ def _show(repeats: "Repeats", as_json: bool, out: Path | None) -> None:
     if as_json:
         click.echo(json.dumps({"distribution": distribution, "runs": [run.model_dump(mode="json") for run in runs]}))
     else:
-        click.echo(f"{len(runs)} sessions: " + ", ".join(f"{count} {reason}" for reason, count in endings.items()))
+        click.echo(f"{len(runs)} sessions: " + ", ".join(f"{number} {reason}" for reason, number in endings.items()))
         if judged := [run.best.reliable for run in runs if run.best]:
             click.echo(f"{sum(judged)} estimates are reliable; the table includes the others")
         click.echo(f"{'':24}" + "".join(f"{name:>8}" for name in distribution["pulses"]))

@@ -19,7 +19,7 @@ _KINDS: dict[Kind, re.Pattern[str]] = {
     "eog": re.compile(r"EOG"),
     "ecg": re.compile(r"E[CK]G"),
     "emg": re.compile(r"EMG|^[LR]?[ _]?(FDI|APB|ADM|FDS)"),
-    "other": re.compile(r"^(ACC|AUX|EXG|GSR|MISC|RESP|TEMP)|COUNTER|A2-A1|A1-A2"),
+    "other": re.compile(r"^(ACC|AUX|EXG|GSR|MISC|RESP|TEMP)|COUNTER|^OTHER$|A2-A1|A1-A2"),
 }
 
 
@@ -30,6 +30,11 @@ def standard_name(label: str) -> str:
     if not _SITE.fullmatch(bare):
         return label.strip()
     return bare.replace("FP", "Fp").replace("Z", "z").replace("H", "h")
+
+
+def is_site(label: str) -> bool:
+    """Whether it is spelt like a 10-05 electrode."""
+    return bool(_SITE.fullmatch(standard_name(label).upper()))
 
 
 def kind_of(label: str, declared: str = "") -> Kind:

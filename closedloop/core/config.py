@@ -1,6 +1,5 @@
 """Load a protocol from a preset or a TOML file, with overrides."""
 
-import codecs
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -8,6 +7,7 @@ from typing import Any
 
 from closedloop.core.errors import InputError, suggest
 from closedloop.core.protocol import CONFIG_FORMAT, Config
+from closedloop.core.toml import read_toml
 from closedloop.core.validation import validate
 
 Table = dict[str, Any]
@@ -44,10 +44,10 @@ def parse_overrides(assignments: Iterable[str]) -> Table:
 
 
 def load_table(path: Path | None, overrides: Mapping[str, Any]) -> Table:
-    """A driver's settings: a TOML file, if there is one, and then the dotted keys."""
-    table = _parse(path) if path else {}
+    """A driver's or an analysis's settings: a TOML file, if there is one, and then the dotted keys."""
+    table = read_toml(path) if path else {}
     for key, value in overrides.items():
-        _assign(table, key, value)
+        _assign(table, key, _plain(value))
     return table
 
 
@@ -105,7 +105,7 @@ def _read(path: Path, children: tuple[Path, ...]) -> Table:
     """A file's table, on top of the one it `extends`."""
     if path.resolve() in children:
         raise InputError(f"{path} extends itself")
-    own = {"name": path.stem, **_parse(path)}
+    own = {"name": path.stem, **read_toml(path)}
     if "extends" not in own:
         return own
     table = _read(_locate(str(own.pop("extends")), path.parent), (*children, path.resolve()))
@@ -120,17 +120,3 @@ def _flatten(table: Table) -> Iterable[tuple[str, Any]]:
             yield from ((f"{name}.{key}", inner) for key, inner in value.items())
         else:
             yield name, value
-
-
-def _parse(path: Path) -> Table:
-    try:
-        data = path.read_bytes()
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
-    except UnicodeDecodeError as error:
-        line = error.object[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}: not UTF-8 text; save the file as UTF-8") from None
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None

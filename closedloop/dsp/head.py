@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -59,11 +60,21 @@ def spread_directions(count: int, lowest: float = -0.2) -> Array:
 
 
 @cache
-def _conductor() -> object:
+def conductor() -> object:
     import mne
 
     centre_mm, radius_mm = sphere_mm()
     return mne.make_sphere_model(centre_mm / 1e3, radius_mm / 1e3, verbose="error")
+
+
+def electrode_info(labels: Sequence[str]) -> Any:
+    """MNE's description of those electrodes on the sphere. It numbers them, since labels may repeat."""
+    import mne
+
+    centre_mm, radius_mm = sphere_mm()
+    scalp_m = {str(at): place_mm / 1e3 for at, place_mm in enumerate(centre_mm + radius_mm * directions(labels))}
+    montage = mne.channels.make_dig_montage(scalp_m, coord_frame="head")
+    return mne.create_info(list(scalp_m), 1000.0, "eeg").set_montage(montage, verbose="error")
 
 
 def lead_field(labels: Sequence[str], sources_mm: Array) -> Array:
@@ -74,13 +85,9 @@ def lead_field(labels: Sequence[str], sources_mm: Array) -> Array:
     offsets = np.atleast_2d(sources_mm) - centre_mm
     depth = np.linalg.norm(offsets, axis=1, keepdims=True) / radius_mm
     inside_m = (centre_mm + offsets * np.minimum(1, _DEEPEST_BONE / depth)) / 1e3
-    names = [str(index) for index in range(len(labels))]
-    scalp_m = (centre_mm + radius_mm * directions(labels)) / 1e3
-    info = mne.create_info(names, 1000.0, "eeg")
     with mne.use_log_level("error"):
-        info.set_montage(mne.channels.make_dig_montage(dict(zip(names, scalp_m, strict=True)), coord_frame="head"))
         space = mne.setup_volume_source_space(pos={"rr": inside_m, "nn": np.tile([0.0, 0.0, 1.0], (len(offsets), 1))})
-        forward = mne.make_forward_solution(info, None, space, _conductor(), meg=False)
+        forward = mne.make_forward_solution(electrode_info(labels), None, space, conductor(), meg=False)
     return np.asarray(forward["sol"]["data"], dtype=float).reshape(len(labels), -1, 3)
 
 

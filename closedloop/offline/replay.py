@@ -13,21 +13,11 @@ from closedloop.engine.io import Block, Marker
 from closedloop.offline.verify import rederive
 from closedloop.offline.virtual import VirtualRig, Watcher
 from closedloop.session.header import check_free
-from closedloop.session.reader import Session, load_session
-from closedloop.sources.recording import Recording, open_recording
+from closedloop.session.source import open_source
+from closedloop.sources.recording import Recording
 
 _PIECE_BLOCKS = 250
 _GAP_S = 0.05  # any gap does the same to decisions, and a long one would time the driver out
-
-
-def open_source(path: Path) -> tuple[Recording, Session | None]:
-    """A session folder or a recording."""
-    if not path.is_dir():
-        return open_recording(path), None
-    session = load_session(path)
-    stream = session.header.stream
-    gaps = [round(event.onset * stream.rate_hz) for event in session.events if event.kind == "gap"]
-    return Recording(stream, session.samples, session.read, sorted(session.markers), gaps), session
 
 
 def replay(
@@ -42,14 +32,14 @@ def replay(
     folder = None if out is None else Path(out)
     if folder:
         check_free(folder)
-    recording, session = open_source(Path(source))
+    config = load_config(config) if isinstance(config, str | Path) else config
+    recording, session = open_source(Path(source), config.eeg if config else None)
     if config is None:
         if session is None:
             raise InputError(f"{source} is a recording, not a session: give a protocol with --config")
         if seed is None:
             return rederive(session, folder)
         config = session.header.settings
-    config = config if isinstance(config, Config) else load_config(config)
     if seed is None and config.seed is None and session:
         seed = session.header.seed
     # The recording's triggers and artefacts belong to other pulses than ours.

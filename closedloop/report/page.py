@@ -1,9 +1,11 @@
 """One HTML file that holds all it needs."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import jinja2
 from markupsafe import Markup
@@ -24,13 +26,27 @@ class Table:
 class Section:
     title: str
     paragraphs: list[str] = field(default_factory=list)
-    figures: dict[str, Figure | None] = field(default_factory=dict)
+    figures: Mapping[str, Figure | None] = field(default_factory=dict)
     """By caption. Those that are None are left out."""
     tables: list[Table] = field(default_factory=list)
 
     @property
     def drawn(self) -> dict[str, Figure]:
         return {caption: figure for caption, figure in self.figures.items() if figure}
+
+
+def settings_table(settings: dict[str, Any], folded: str) -> Table:
+    return Table(["setting", "value"], list(_flat(settings)), folded)
+
+
+def _flat(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    for key, value in table.items():
+        if key == "stages":
+            value = dict(enumerate(value))
+        if isinstance(value, dict) and value:
+            yield from _flat(value, f"{prefix}{key}.")
+        elif value is not None:
+            yield f"{prefix}{key}", json.dumps(value, ensure_ascii=False)
 
 
 def plotly_script() -> str:

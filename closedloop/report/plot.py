@@ -18,6 +18,7 @@ SKY, ORANGE, GREEN, PURPLE, VERMILION, BLUE = "#56b4e9", "#e69f00", "#009e73", "
 GREY = "#8c8c8c"
 COLOURS = (SKY, ORANGE, GREEN, PURPLE, VERMILION, BLUE, GREY)
 DIVERGING = [[0, BLUE], [0.5, "#f2f2f2"], [1, VERMILION]]
+RISING = [[0, "#e8e8e8"], [0.5, ORANGE], [1, "#7a2a00"]]
 SEQUENTIAL = "Viridis"
 HIDDEN = {"visible": False}
 _DASHES = ("solid", "dash", "dot")
@@ -83,10 +84,12 @@ def polar(trace: Trace) -> Trace:
     return rest | {"type": "scatterpolar", "theta": trace["x"], "r": trace["y"]}
 
 
+def colour_bar(title: str) -> dict[str, Any]:
+    return {"title": {"text": text(title), "side": "right"}, "thickness": 14}
+
+
 def heatmap(x: Any, y: Any, z: Any, title: str, **more: Any) -> Trace:
-    bar = titled(title, thickness=14)
-    bar["title"]["side"] = "right"
-    return {"type": "heatmap", "x": x, "y": y, "z": z, "colorscale": SEQUENTIAL, "colorbar": bar, **more}
+    return {"type": "heatmap", "x": x, "y": y, "z": z, "colorscale": SEQUENTIAL, "colorbar": colour_bar(title), **more}
 
 
 def span(start: float, end: float, colour: str = GREY, label: str = "") -> dict[str, Any]:

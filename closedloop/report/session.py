@@ -1,11 +1,9 @@
 """A session's report."""
 
-import json
 import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +13,7 @@ from closedloop.core.wording import describe_calibration, describe_summary
 from closedloop.report import plot, responses, search, states
 from closedloop.report.evoked import Evoked
 from closedloop.report.methods import methods
-from closedloop.report.page import Section, Table, write_page
+from closedloop.report.page import Section, Table, settings_table, write_page
 from closedloop.session.reader import Session, load_session
 
 _OPEN_ROWS = 30
@@ -157,17 +155,7 @@ def _settings(session: Session) -> Section:
     ]
     tables = [
         Table(["software", "version"], list(header.versions.items())),
-        Table(["setting", "value"], list(_flat(header.settings.model_dump(mode="json"))), "Settings at the start"),
-        Table(["property", "value"], list(_flat(header.device.model_dump(mode="json"))), "The driver"),
+        settings_table(header.settings.model_dump(mode="json"), "Settings at the start"),
+        settings_table(header.device.model_dump(mode="json"), "The driver"),
     ]
     return Section("Settings and versions", facts, tables=tables)
-
-
-def _flat(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
-    for key, value in table.items():
-        if key == "stages":
-            value = dict(enumerate(value))
-        if isinstance(value, dict) and value:
-            yield from _flat(value, f"{prefix}{key}.")
-        elif value is not None:
-            yield f"{prefix}{key}", json.dumps(value, ensure_ascii=False)

@@ -30,7 +30,7 @@ def check_streams(config: Config, duration_s: float, found: dict[str, Stream]) -
     }
     for kind, settings in wanted.items():
         try:
-            inlet = SampleInlet(_find(settings.stream, f"{kind}.stream"), settings.unit)
+            inlet = SampleInlet(_find(settings.stream, f"{kind}.stream"), settings)
             found[kind] = inlet.stream
             yield from _judge(kind, inlet, settings, duration_s)
         except ClosedLoopError as error:

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.messages import HEARTBEAT_S, Command, DriverState, PulseReport, Reply
+from closedloop.core.priority import DAEMON
 from closedloop.core.protocol import Config
 from closedloop.core.records import Summary
 from closedloop.core.rest import Resources
@@ -39,7 +40,7 @@ from closedloop.sources.lsl import MarkerInlet, SampleInlet
 from closedloop.sources.lsl_config import configure
 from closedloop.sources.outlets import feedback_outlet, marker_outlet
 from closedloop.wire.keys import admitting
-from closedloop.wire.sockets import bind
+from closedloop.wire.sockets import bind, start_threads
 
 log = logging.getLogger("closedloop")
 T = TypeVar("T")
@@ -84,6 +85,7 @@ class _Daemon:
         config = self._config
         with ExitStack() as stack:
             context = stack.enter_context(zmq.asyncio.Context())
+            start_threads(context, DAEMON)
             stack.enter_context(admitting(context, config.console.keys))
             socket = stack.enter_context(
                 bind(context.socket(zmq.ROUTER), config.console.endpoint, "daemon", config.console.keys)
@@ -102,13 +104,15 @@ class _Daemon:
 
     async def _session(self, stack: ExitStack, console: ConsoleServer, driver: DriverLink) -> Summary:
         config = self._config
-        readers = [Reader(config.eeg.stream, "eeg.stream", partial(SampleInlet, unit=config.eeg.unit))]
+        readers = [Reader(config.eeg.stream, "eeg.stream", partial(SampleInlet, settings=config.eeg))]
         if config.emg.stream:
-            readers.append(
-                Reader(config.emg.stream, "emg.stream", partial(SampleInlet, unit=config.emg.unit, emg=True))
-            )
+            readers.append(Reader(config.emg.stream, "emg.stream", partial(SampleInlet, settings=config.emg)))
         if config.eeg.marker_stream:
-            readers.append(Reader(config.eeg.marker_stream, "eeg.marker_stream", MarkerInlet))
+            readers.append(
+                Reader(
+                    config.eeg.marker_stream, "eeg.marker_stream", partial(MarkerInlet, amplifier=config.eeg.amplifier)
+                )
+            )
         device, *inlets = await _all(
             self._await(driver.describe, driver.not_found, config.driver.wait_s),
             *(

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from closedloop.core.errors import InputError
+from closedloop.core.priority import DAEMON, take_priority, threads_with_priority
 from closedloop.engine.io import Fault, Input
 from closedloop.service.right_of_way import RightOfWay
 from closedloop.sources.lsl import MarkerInlet, SampleInlet, StreamLostError, find, not_found
@@ -32,7 +33,7 @@ class Reader:
         return not_found(self._name, self._setting, self._seen)
 
     def start(self, inlet: Inlet, feed: Feed, way: RightOfWay | None) -> None:
-        """With `way`, it waits awake while a command is near."""
+        """With `way`, it has priority, and waits awake while a command is near."""
         self._name = inlet.name
         self._thread = threading.Thread(target=self._run, args=(inlet, feed, way), daemon=True)
         self._thread.start()
@@ -44,9 +45,12 @@ class Reader:
 
     def _run(self, first: Inlet, feed: Feed, way: RightOfWay | None) -> None:
         inlet: Inlet | None = first
+        priority = DAEMON if way else 0
         while inlet:
             try:
-                inlet.open()
+                with threads_with_priority(priority):
+                    inlet.open()
+                take_priority(priority)
                 while not self._stop.is_set():
                     for item in inlet.read(way is not None and way.claimed):
                         feed(item)

@@ -9,10 +9,13 @@ import pylsl
 from pylsl.util import LostError
 from pylsl.util import TimeoutError as LslTimeoutError
 
-from closedloop.core.channels import Stream
 from closedloop.core.errors import ClosedLoopError, InputError
-from closedloop.core.units import microvolts_per
+from closedloop.core.settings.rig import AmplifierSettings, EmgSettings
+from closedloop.core.sizes import check_stream
 from closedloop.engine.io import Block, Marker
+from closedloop.sources.amplifiers import PROFILES, recognise
+from closedloop.sources.labelling import Declared, resolve
+from closedloop.sources.markers import HeldMarkers, marker_text
 
 _OPEN_TIMEOUT_S = 3.0
 _PULL_TIMEOUT_S = 0.1
@@ -88,15 +91,19 @@ class _Inlet:
 
 
 class SampleInlet(_Inlet):
-    def __init__(self, found: Any, unit: str, *, emg: bool = False) -> None:
+    def __init__(self, found: Any, settings: AmplifierSettings | EmgSettings) -> None:
         if found.nominal_srate() <= 0 or found.channel_format() == pylsl.cf_string:
             raise InputError(f"{found.name()!r} is not a stream of regularly sampled numbers")
+        check_stream(found.name(), found.channel_count(), found.nominal_srate())
         super().__init__(found)
+        emg = isinstance(settings, EmgSettings)
+        if self._info.desc().child_value("simulated"):
+            settings = AmplifierSettings(amplifier="none")  # so that a rig's own protocol can be rehearsed
+        elif isinstance(settings, EmgSettings):
+            settings = AmplifierSettings(unit=settings.unit)
         labels, types, units = (self._channel_field(field) for field in ("label", "type", "unit"))
-        labels = [label or f"Ch{number}" for number, label in enumerate(labels, 1)]
-        self.stream = Stream.from_labels(self.name, self._info.nominal_srate(), labels, types)
-        scale = np.array([microvolts_per(own if unit == "auto" else unit) for own in units])
-        scale[self.stream.of_kind("trigger")] = 1.0
+        self.declared = Declared(self.name, self._info.nominal_srate(), labels, types, units, app=self.name)
+        self.stream, scale = resolve(self.declared, settings)
         self._scale = None if (scale == 1).all() else scale
         self._emg = emg
         self._most = max(1, round(_LONGEST_BLOCK_S * self.stream.rate_hz))
@@ -121,14 +128,13 @@ class SampleInlet(_Inlet):
 
 
 class MarkerInlet(_Inlet):
+    def __init__(self, found: Any, amplifier: str = "auto") -> None:
+        super().__init__(found)
+        self._held = HeldMarkers(PROFILES[recognise(amplifier, self.name)].hold_s)
+
     def read(self, eager: bool = False) -> list[Marker]:
-        samples, stamps_s = self._pull(32, eager)
+        samples, stamps_s = self._pull(1024, eager)
+        marks = [(float(stamp_s), marker_text(samples[row][0])) for row, stamp_s in enumerate(stamps_s)]
         return [
-            Marker(stamp_s=float(stamp_s) + self._offset_s, text=_text(samples[row][0]))
-            for row, stamp_s in enumerate(stamps_s)
-            if np.isfinite(stamp_s)
+            Marker(stamp_s=at_s + self._offset_s, text=text) for at_s, text in marks if self._held.is_new(at_s, text)
         ]
-
-
-def _text(value: Any) -> str:
-    return value.decode(errors="backslashreplace") if isinstance(value, bytes) else f"{value:.10g}"

@@ -6,6 +6,7 @@ import zmq
 
 from closedloop.core.endpoints import check_endpoint
 from closedloop.core.errors import InputError
+from closedloop.core.priority import threads_with_priority
 from closedloop.wire.keys import as_client, as_server
 
 MAX_MESSAGE_BYTES = 1 << 20
@@ -16,6 +17,12 @@ def plain_socket(kind: int) -> zmq.Socket[bytes]:
     """A blocking socket of the process's shared context."""
     context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
     return context.socket(kind)
+
+
+def start_threads(context: zmq.Context[Any], priority: int) -> None:
+    """A new context starts the threads that carry its messages with its first socket."""
+    with threads_with_priority(priority):
+        context.socket(zmq.PAIR).close()
 
 
 def bind(socket: S, endpoint: str, role: str, keys: str = "") -> S:

@@ -9,23 +9,34 @@ from closedloop.core.messages import CONSOLE_ENDPOINT, DRIVER_ENDPOINT
 from closedloop.core.model import Model, NonNegative, Number, Positive
 
 
-class EegSettings(Model):
+class AmplifierSettings(Model):
     stream: str = ""
-    """Name of the LSL stream. Empty: the only stream of type EEG."""
+    """Name of the LSL stream, live or in an XDF file. Empty: the only stream of type EEG."""
+    amplifier: Literal["auto", "none", "brainamp", "actichamp", "liveamp", "biosemi", "eego", "openbci"] = "auto"
+    """The app whose habits are allowed for. `auto` goes by the stream's name and labels."""
+    unit: Literal["auto", "V", "mV", "uV", "nV"] = "auto"
+    """Unit of the numbers in the stream or file. `auto` believes its description."""
+    montage: str = ""
+    """A file that names numbered channels, or `biosemi16`, `biosemi32` or `biosemi64`."""
+    bad_channels: tuple[str, ...] = ()
+    """Channels to leave out from the start."""
+
+
+class FileSettings(Model):
+    eeg: AmplifierSettings = AmplifierSettings()
+
+
+class EegSettings(AmplifierSettings):
     scope: Literal["machine", "network"] = "machine"
     """Where to look for streams. `LSLAPICFG`, when set, decides instead."""
     wait_s: Positive = 15.0
     """How long to wait for the streams at the start."""
-    unit: Literal["auto", "V", "mV", "uV", "nV"] = "auto"
-    """Unit of the samples on LSL. `auto` believes the stream's description."""
     delay_s: Annotated[NonNegative, Field(le=0.5)] = 0.0
     """The amplifier's delay: how long after the event a sample is stamped."""
     stale_s: Annotated[Positive, Field(le=2)] = 0.2
     """Disarm when the newest sample is older than this."""
     marker_stream: str = ""
     """Name of an LSL marker stream to read. Empty: none."""
-    bad_channels: tuple[str, ...] = ()
-    """Channels to leave out from the start."""
 
 
 class EmgSettings(Model):

@@ -1,0 +1,131 @@
+"""The four analyses on plain arrays.
+
+`series` is one person's `(trials, channels, times)` or average `(channels, times)`, or a list of those for a group.
+With `channels` they are electrodes in microvolts, and else clean `regions`. `start_s` is the time of the first sample
+from the pulse. `options` are the settings of the analysis's own table, and `seed` and `alpha`.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from closedloop.analysis.causal_pathways.analysis import PathwaysResult, analyse_pathways
+from closedloop.analysis.checks import as_trials, numbers
+from closedloop.analysis.directed_flow.analysis import FlowResult, analyse_flow
+from closedloop.analysis.effective_connectivity.analysis import EffectiveResult, analyse_effective
+from closedloop.analysis.inputs.person import Person, region_stream
+from closedloop.analysis.inputs.series import numbered
+from closedloop.analysis.run import Progress, Run
+from closedloop.analysis.state_dependence.analysis import StatesResult, analyse_states
+from closedloop.core.arrays import Array
+from closedloop.core.channels import Stream
+from closedloop.core.errors import InputError
+from closedloop.core.settings.analysis import AnalysisSettings
+from closedloop.core.sizes import check_stream
+from closedloop.core.validation import validate
+
+Group = Array | Sequence[Array]
+Labels = Sequence[str] | None
+
+
+def states(
+    series: Group,
+    rate_hz: float,
+    start_s: float,
+    *,
+    responses: Group | None = None,
+    channels: Labels = None,
+    regions: Labels = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> StatesResult:
+    """`responses` has a value for each trial. Among regions, the seed is the first unless `seed_region` names one."""
+    people = _people(series, rate_hz, start_s, channels, regions, response=responses)
+    usual = {"seed_region": people[0].stream.channels[0]} if people[0].regions else {}
+    return analyse_states(people, _run("states", usual | options, progress))
+
+
+def effective(
+    series: Group,
+    rate_hz: float,
+    start_s: float,
+    *,
+    conditions: Group | None = None,
+    sham: Group | None = None,
+    channels: Labels = None,
+    regions: Labels = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> EffectiveResult:
+    """`conditions` and `sham` have a value for each trial."""
+    people = _people(series, rate_hz, start_s, channels, regions, condition=conditions, sham=sham)
+    return analyse_effective(people, _run("effective", options, progress))
+
+
+def flow(
+    series: Group,
+    rate_hz: float,
+    start_s: float,
+    *,
+    connectome: Array | None = None,
+    channels: Labels = None,
+    regions: Labels = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> FlowResult:
+    """The `connectome` is `(to, from)`, in the order of the series."""
+    people = _people(series, rate_hz, start_s, channels, regions)
+    return analyse_flow(people, _run("flow", options, progress), connectome)
+
+
+def pathways(
+    series: Group,
+    rate_hz: float,
+    start_s: float = 0.0,
+    *,
+    channels: Labels = None,
+    regions: Labels = None,
+    progress: Progress | None = None,
+    **options: Any,
+) -> PathwaysResult:
+    """The series may have either sign: each person's average is rectified."""
+    return analyse_pathways(_people(series, rate_hz, start_s, channels, regions), _run("pathways", options, progress))
+
+
+def _run(kind: str, options: dict[str, Any], progress: Progress | None) -> Run:
+    general = {name: options.pop(name) for name in ("seed", "alpha") if name in options}
+    return Run(validate(AnalysisSettings, general | {kind: options}), progress)
+
+
+def _people(
+    series: Group, rate_hz: float, start_s: float, channels: Labels, regions: Labels, **columns: Group | None
+) -> list[Person]:
+    group, people = not isinstance(series, np.ndarray) or series.ndim == 4, []
+    start_s = float(numbers([start_s], "start_s", "one")[0])
+    for at, own in enumerate(series if group else [np.asarray(series)]):
+        name, trials = f"person {at + 1}", as_trials(own, f"series[{at}]" if group else "series")
+        labels = list(next((each for each in (channels, regions) if each is not None), numbered(trials.shape[1])))
+        check_stream(name, len(labels), rate_hz)
+        if len(labels) != trials.shape[1]:
+            raise InputError(f"there are {len(labels)} names for the {trials.shape[1]} channels of {name}")
+        stream = region_stream(name, rate_hz, labels) if channels is None else Stream.from_labels(name, rate_hz, labels)
+        given = {
+            key: _column(key, values, at if group else None, len(trials))
+            for key, values in columns.items()
+            if values is not None
+        }
+        people.append(replace(Person.of_array(name, trials, stream, start_s, regions=channels is None), columns=given))
+    if not people:
+        raise InputError("series holds no person")
+    return people
+
+
+def _column(name: str, values: Group, person: int | None, trials: int) -> Array:
+    column = np.asarray(values if person is None else values[person] if person < len(values) else [])
+    if column.shape != (trials,):
+        raise InputError(
+            f"{name} has the shape {column.shape} for {trials} trials; a group needs a list with one for each person"
+        )
+    return column.astype(float if column.dtype.kind in "fiub" else str)

@@ -1,0 +1,188 @@
+"""From people to the result."""
+
+from dataclasses import dataclass
+from itertools import pairwise, product
+
+import numpy as np
+
+from closedloop.analysis.causal_pathways.boundaries import best_boundaries, search_boundaries
+from closedloop.analysis.causal_pathways.directions import Link, find_directions
+from closedloop.analysis.causal_pathways.nmf import agreement, sparse_nmf, weights_of
+from closedloop.analysis.inputs.person import Person, Trials
+from closedloop.analysis.inputs.regions import on_one_axis, region_trials, shared_regions
+from closedloop.analysis.run import Run
+from closedloop.analysis.statistics import FEWEST_UNITS
+from closedloop.core.arrays import Array
+from closedloop.core.errors import InputError
+
+_RATE_HZ = 1000.0
+_BAND_HZ = (1.0, 100.0)
+_MARGIN_S, _SHORTEST_S, _BLOCK_S = 0.5, 0.05, 0.01
+_BATCHES = 10
+_AS_GOOD = 0.02
+_UNSTABLE = 0.5
+
+
+@dataclass(frozen=True)
+class Candidate:
+    rank: int
+    sparsity: float
+    stability: float
+    """The correlation between the modules of two halves."""
+    error: float
+
+
+@dataclass(frozen=True)
+class Module:
+    module: int
+    peak_s: float
+    size: int
+    strongest: list[str]
+
+
+@dataclass(frozen=True)
+class State:
+    state: int
+    start_s: float
+    end_s: float
+    strongest_module: int
+
+
+@dataclass(frozen=True)
+class PathwaysResult:
+    trials: dict[str, int]
+    regions: list[str]
+    centroids_mm: Array | None
+    rank: int
+    sparsity: float
+    stability: float
+    error: float
+    """The residual's share of the sum of squares."""
+    candidates: list[Candidate]
+    modules: list[Module]
+    """In the order of their peaks."""
+    states: list[State]
+    links: list[Link]
+    patterns: Array
+    """`(regions, modules)`."""
+    times_s: Array
+    weights: Array
+    """`(modules, times)`."""
+    t_distances: Array
+    """For two states, three, and so on."""
+    psi: dict[str, Array]
+    """By stage, `(leader, follower)`."""
+    warnings: list[str]
+
+
+def analyse_pathways(people: list[Person], run: Run) -> PathwaysResult:
+    settings, atlas = run.settings.pathways, shared_regions(people, run)
+    start_s, end_s = settings.window_s
+    windows_s = ((min(0, start_s) - _MARGIN_S, end_s + _MARGIN_S), (start_s, start_s + _SHORTEST_S))
+    everyone = on_one_axis(
+        [
+            _response(region_trials(own, people[0], atlas, windows_s, _RATE_HZ, _BAND_HZ, run), own, run)
+            for own in run.each("regions", people)
+        ]
+    )
+    activities = [np.abs(own.data.mean(axis=0, dtype=float)) for own in everyone]
+    candidates = _candidates(_halves(everyone, activities, run), run)
+    chosen = _choose(candidates, run)
+    [(patterns, weights, error)] = [
+        sparse_nmf(np.hstack(activities), chosen.rank, chosen.sparsity, seed=run.settings.seed)
+        for _ in run.each("modules", [0])
+    ]
+    each = np.array(np.split(weights, len(people), axis=1))
+    order = np.argsort(each.mean(axis=0).argmax(axis=1), kind="stable")
+    patterns, each = patterns[:, order], each[:, order]
+    weights, times_s = each.mean(axis=0), everyone[0].times_s
+    found, distances = search_boundaries(weights, settings.max_states)
+    edges = [0, *best_boundaries(found, distances).tolist(), len(times_s)]
+    psi, links = find_directions(weights, _left_out(everyone, each, patterns, run), edges, everyone[0].rate_hz, run)
+    return PathwaysResult(
+        {person.name: len(own.data) for person, own in zip(people, everyone, strict=True)},
+        atlas.labels,
+        atlas.centroids_mm,
+        chosen.rank,
+        chosen.sparsity,
+        chosen.stability,
+        error,
+        candidates,
+        [_module(at, patterns[:, at], float(times_s[weights[at].argmax()]), atlas.labels) for at in range(chosen.rank)],
+        [
+            State(
+                at,
+                float(times_s[first]),
+                float(times_s[stop - 1]),
+                int(weights[:, first:stop].mean(axis=1).argmax()) + 1,
+            )
+            for at, (first, stop) in enumerate(pairwise(edges), 1)
+        ],
+        links,
+        patterns,
+        times_s,
+        weights,
+        distances,
+        psi,
+        run.warnings,
+    )
+
+
+def _response(trials: Trials, person: Person, run: Run) -> Trials:
+    if not person.regions and trials.start_s < -_SHORTEST_S:
+        trials.data[...] -= trials.data[..., trials.span((trials.start_s, -0.01))].mean(axis=-1, keepdims=True)
+    return trials.cropped(run.settings.pathways.window_s)
+
+
+def _halves(everyone: list[Trials], activities: list[Array], run: Run) -> list[Array]:
+    if len(everyone) > 1:
+        order = run.rng.permutation(len(everyone))
+        return [np.hstack([activities[at] for at in order[side::2]]) for side in (0, 1)]
+    if len(trials := everyone[0].data) > 1:
+        return [np.abs(trials[side::2].mean(axis=0, dtype=float)) for side in (0, 1)]
+    run.warn(
+        "one average has no independent halves: alternate stretches of 10 ms stand in, which flatters the stability"
+    )
+    sides = np.arange(trials.shape[-1]) // max(1, round(_BLOCK_S * everyone[0].rate_hz)) % 2
+    return [activities[0][:, sides == side] for side in (0, 1)]
+
+
+def _candidates(halves: list[Array], run: Run) -> list[Candidate]:
+    settings, most = run.settings.pathways, min(*halves[0].shape, *halves[1].shape)
+    if not (ranks := sorted({rank for rank in settings.ranks if rank <= most})):
+        raise InputError(f"pathways.ranks: these regions and times allow at most {most} modules")
+    candidates = []
+    for rank, sparsity in run.each("rank and sparsity", list(product(ranks, sorted(set(settings.sparsities))))):
+        first, second = (
+            sparse_nmf(half, rank, sparsity, seed=int(run.rng.integers(2**31)), starts=3) for half in halves
+        )
+        candidates.append(Candidate(rank, sparsity, agreement(first[0], second[0]), (first[2] + second[2]) / 2))
+    return candidates
+
+
+def _choose(candidates: list[Candidate], run: Run) -> Candidate:
+    """The fewest and sparsest modules whose stability less their error is about the best."""
+    best = max(own.stability - own.error for own in candidates)
+    chosen = next(own for own in candidates if own.stability - own.error >= best - _AS_GOOD)
+    if chosen.stability < _UNSTABLE:
+        run.warn(f"the modules do not repeat between halves (correlation {chosen.stability:.2f}), and may be noise")
+    return chosen
+
+
+def _left_out(everyone: list[Trials], each: Array, patterns: Array, run: Run) -> Array:
+    """The mean weights without each person, or without each batch of trials."""
+    if len(everyone) >= FEWEST_UNITS:
+        return np.asarray((each.sum(axis=0) - each) / (len(each) - 1))
+    count = min(_BATCHES, *(len(own.data) for own in everyone))
+    if count < FEWEST_UNITS:
+        run.warn("too few trials or people to test the directions across: their z is across tapers, and only a guide")
+        return np.empty(0)
+    kept = [
+        [own.data[np.arange(len(own.data)) % count != batch].mean(axis=0) for own in everyone] for batch in range(count)
+    ]
+    return np.array([np.mean([weights_of(patterns, np.abs(mean)) for mean in means], axis=0) for means in kept])
+
+
+def _module(at: int, pattern: Array, peak_s: float, labels: list[str]) -> Module:
+    size = int(np.count_nonzero(pattern))
+    return Module(at + 1, peak_s, size, [labels[region] for region in np.argsort(-pattern)[: min(5, size)]])

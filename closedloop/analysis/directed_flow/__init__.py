@@ -1,0 +1,1 @@
+"""`flow`: time-varying directed connectivity, after Amico et al. 2017."""

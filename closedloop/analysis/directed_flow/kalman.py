@@ -1,0 +1,90 @@
+"""A time-varying MVAR model by a Kalman filter, and the spectrum-weighted adaptive directed transfer function."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from closedloop.analysis.checks import as_trials, check_band
+from closedloop.analysis.effective_connectivity.measures import polynomial
+from closedloop.core.arrays import Array
+from closedloop.core.errors import InputError
+from closedloop.core.settings.analysis import FlowSettings
+from closedloop.core.validation import validate
+
+_BLOCK = 32  # trials in one update, which costs their number cubed
+_NOISE_SAMPLES = 50
+_LEAST_NOISE = 1e-4
+_MOST_REGRESSORS = 6000
+_DEFAULTS = FlowSettings()
+
+
+def swadtf(
+    series: Array,
+    rate_hz: float,
+    band_hz: tuple[float, float],
+    *,
+    order: int = _DEFAULTS.order,
+    update: float = _DEFAULTS.update,
+) -> Array:
+    """From `(regions, times)` or `(trials, regions, times)` to `(to, from, times)`. Each region's inflow sums to 1."""
+    validate(FlowSettings, {"order": order, "update": update})
+    trials, frequencies_hz = as_trials(series, "series"), band_frequencies(band_hz, rate_hz)
+    flows = np.empty((trials.shape[-1], trials.shape[1], trials.shape[1]))
+    for at, coefficients in enumerate(track(trials, order, update)):
+        flows[at] = weighted_flow(coefficients, frequencies_hz, rate_hz)
+    return flows.transpose(1, 2, 0)
+
+
+def band_frequencies(band_hz: tuple[float, float], rate_hz: float) -> Array:
+    """About one for each hertz."""
+    check_band(band_hz, rate_hz)
+    return np.linspace(*band_hz, min(100, round(band_hz[1] - band_hz[0])) + 1)
+
+
+def track(trials: Array, order: int, update: float) -> Iterator[Array]:
+    """The coefficients `(lags, to, from)` at each sample, from the samples up to it.
+
+    They are a random walk. All regions share their regressors, and so one covariance. That also keeps regions that
+    are mixtures of each other from making it singular.
+    """
+    count, regions, times = trials.shape
+    size = regions * order
+    if times < 2 * order + 2 or size > _MOST_REGRESSORS:
+        raise InputError(
+            f"{times} samples of {regions} regions are too few, or too many regions, for the order {order}"
+        )
+    data = trials - trials.mean(axis=(0, 2), keepdims=True, dtype=float)
+    data = np.ascontiguousarray(data.transpose(2, 0, 1)) / (data.std() or 1.0)
+    weights, covariance, noise = np.zeros((size, regions)), np.eye(size) / size, 1.0
+    for at in range(times):
+        if at >= order:
+            covariance.flat[:: size + 1] += update * noise / size
+            past, squares = np.concatenate(data[at - order : at][::-1], axis=1), 0.0
+            for first in range(0, count, _BLOCK):
+                block = slice(first, first + _BLOCK)
+                squares += _learn(weights, covariance, past[block], data[at, block], noise)
+            rate = max(1 / (at - order + 2), min(0.5, count / _NOISE_SAMPLES))
+            noise = max(_LEAST_NOISE, noise + rate * (squares / count / regions - noise))
+        yield weights.reshape(order, regions, regions).transpose(0, 2, 1)
+
+
+def _learn(weights: Array, covariance: Array, past: Array, present: Array, noise: float) -> float:
+    """Updates the first two in place. Returns the part of the squared error that is noise, and not ignorance."""
+    reach, errors = past @ covariance, present - past @ weights
+    root = np.linalg.cholesky(reach @ past.T + noise * np.eye(len(past)))
+    whitened = np.linalg.solve(root, np.c_[reach, errors])
+    reach, errors = whitened[:, : len(weights)], whitened[:, len(weights) :]
+    weights += reach.T @ errors
+    covariance -= reach.T @ reach
+    return float(noise * np.vdot(errors, errors))
+
+
+def weighted_flow(coefficients: Array, frequencies_hz: Array, rate_hz: float) -> Array:
+    """`(to, from)`: the transfer function's power, weighted by the sender's own spectrum and summed over the band."""
+    try:
+        transfer = np.linalg.inv(polynomial(coefficients, frequencies_hz, rate_hz))
+    except np.linalg.LinAlgError:
+        raise InputError("the model is unstable: a series is a pure oscillation or a trend") from None
+    power = transfer.real**2 + transfer.imag**2
+    flow = np.einsum("fij,fj->ij", power, power.sum(axis=2))
+    return np.asarray(flow / flow.sum(axis=1, keepdims=True))

@@ -1,0 +1,1 @@
+"""From whatever a lab has to trials."""

@@ -1,0 +1,167 @@
+"""Sessions, recordings, MNE's objects and series, each as a person."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import mne
+import numpy as np
+
+from closedloop.analysis.inputs import series
+from closedloop.analysis.inputs.events import Events, find_events, read_columns, read_events, sidecar_of
+from closedloop.analysis.inputs.person import Person
+from closedloop.analysis.run import Run
+from closedloop.core.arrays import Array
+from closedloop.core.errors import InputError
+from closedloop.core.sizes import WHOLE_FILE_BYTES, check_file
+from closedloop.session.as_mne import trial_table
+from closedloop.session.reader import Session
+from closedloop.session.source import open_source
+from closedloop.sources.files.through_mne import EpochsError, declared_by, from_raw
+from closedloop.sources.labelling import resolve
+from closedloop.sources.recording import Recording
+
+_ARTEFACT_S = (-0.005, 0.05)  # a neighbouring pulse's
+_REST_S = 1.01
+
+
+def load_people(sources: Sequence[Any], run: Run) -> list[Person]:
+    tables = [Path(name) for name in run.settings.events.files]
+    if not sources:
+        raise InputError("there is no source to analyse")
+    if tables and len(tables) != len(sources):
+        raise InputError(f"--events: {len(tables)} tables for {len(sources)} sources; give one for each, in order")
+    people = [
+        _load(sources[at], tables[at] if tables else None, run) for at in run.each("opening", range(len(sources)))
+    ]
+    if len({person.regions for person in people}) > 1:
+        raise InputError("the sources mix electrodes and region series")
+    names = [person.name for person in people]
+    return [
+        replace(
+            person,
+            name=person.name if names.count(person.name) == 1 else f"{person.name} ({number})",
+            bad=person.bad
+            | {person.stream.index(label, "eeg.bad_channels") for label in run.settings.eeg.bad_channels},
+        )
+        for number, person in enumerate(people, 1)
+    ]
+
+
+def _load(source: Any, table: Path | None, run: Run) -> Person:
+    if isinstance(source, mne.io.BaseRaw):
+        person = _of_recording(from_raw(source, "raw", run.settings.eeg), table, run)
+        return replace(person, bad=frozenset(map(source.ch_names.index, source.info["bads"])))
+    if isinstance(source, mne.BaseEpochs | mne.Evoked):
+        return _with_table(_of_epochs(source, "epochs", run), table)
+    if not isinstance(source, str | Path | Session):
+        raise InputError(
+            f"a {type(source).__name__} is no source; for arrays, call the functions in closedloop.analysis"
+        )
+    path = source.folder if isinstance(source, Session) else Path(source)
+    if path.suffix.lower() in series.SUFFIXES and not path.is_dir():
+        return _with_table(series.read_series(path, run), table)
+    try:
+        recording, session = open_source(path, run.settings.eeg)
+    except EpochsError:
+        return _with_table(_of_epochs(_read_epochs(path), path.name, run), table)
+    if session and not table:
+        return _of_session(recording, session)
+    return _of_recording(recording, table or sidecar_of(path), run)
+
+
+def _read_epochs(path: Path) -> Any:
+    check_file(path, WHOLE_FILE_BYTES)
+    try:
+        if path.suffix.lower() == ".set":
+            return mne.read_epochs_eeglab(path, verbose="error")
+        if "ave.fif" in path.name.lower():
+            return mne.read_evokeds(path, 0, verbose="error")
+        return mne.read_epochs(path, verbose="error")
+    except Exception as error:  # MNE raises every kind on a damaged file
+        raise InputError(f"cannot read {path} as epochs: {error}") from None
+
+
+def _of_epochs(epochs: Any, name: str, run: Run) -> Person:
+    stream, scale = resolve(declared_by(epochs.info, name), run.settings.eeg)
+    data = epochs.get_data(picks="all", verbose="error").reshape(-1, len(stream.channels), len(epochs.times))
+    regions = not stream.of_kind("eeg")
+    stream = stream.with_kinds(dict.fromkeys(stream.of_kind("other"), "eeg")) if regions else stream
+    person = Person.of_array(name, (data * scale[:, None]).astype(np.float32), stream, epochs.times[0], regions=regions)
+    columns = {}
+    if isinstance(epochs, mne.BaseEpochs):
+        names = {code: text for text, code in epochs.event_id.items()}
+        marks = np.array([names.get(code, "") for code in epochs.events[:, 2]], str)
+        columns = {"marker": marks, "sham": (np.char.find(np.char.lower(marks), "sham") >= 0).astype(float)}
+        columns |= {} if epochs.metadata is None else _of_frame(epochs.metadata)
+    return replace(person, columns=columns, bad=frozenset(map(epochs.ch_names.index, epochs.info["bads"])))
+
+
+def _of_frame(frame: Any) -> dict[str, Array]:
+    return {
+        str(name): column.to_numpy(float, na_value=np.nan)
+        if column.dtype.kind in "fiub"
+        else np.array([str(value) if known else "" for value, known in zip(column, column.notna(), strict=True)], str)
+        for name, column in frame.items()
+    }
+
+
+def _with_table(person: Person, table: Path | None) -> Person:
+    columns = read_columns(table) if table else {}
+    if wrong := [len(values) for values in columns.values() if len(values) != len(person.reach)]:
+        raise InputError(f"{table} has {wrong[0]} rows for the {len(person.reach)} trials of {person.name}")
+    return replace(person, columns=person.columns | columns)
+
+
+def _of_session(recording: Recording, session: Session) -> Person:
+    given = [trial for trial in session.trials if trial.given]
+    stream = recording.stream.with_kinds({at: kind for at, kind in enumerate(session.stream.kinds) if kind != "eeg"})
+    recording = replace(recording, stream=stream.replace(name=session.folder.resolve().name))
+    events = Events(np.array([trial.onset for trial in given]), _of_frame(trial_table(session, given)))
+    person = (
+        _around(recording, events).only(np.array([trial.status == "delivered" for trial in given]))
+        if given
+        else _at_rest(recording)
+    )
+    bad = frozenset(at for at, label in enumerate(session.stream.channels) if label in session.bad_channels)
+    return replace(person, bad=bad, protocol=None if session.header.device.simulated else session.header.settings)
+
+
+def _of_recording(recording: Recording, table: Path | None, run: Run) -> Person:
+    events = read_events(table, recording, run) if table else find_events(recording, run)
+    return _around(recording, events) if events else _at_rest(recording)
+
+
+def _around(recording: Recording, events: Events, *, pulsed: bool = True) -> Person:
+    rate_hz = recording.stream.rate_hz
+    zeros = np.round(events.onsets_s * rate_hz).astype(int)
+    edges = np.array([0, *recording.gaps, recording.samples])
+    after = np.clip(np.searchsorted(edges, zeros, "right"), 1, len(edges) - 1)
+    first, last = edges[after - 1], edges[after] - 1
+    if pulsed:
+        first[1:] = np.maximum(first[1:], zeros[:-1] + round(_ARTEFACT_S[1] * rate_hz))
+        last[:-1] = np.minimum(last[:-1], zeros[1:] + round(_ARTEFACT_S[0] * rate_hz))
+
+    def read(trial: int, start: int, stop: int) -> Array:
+        return recording.read(int(zeros[trial] + start), int(zeros[trial] + stop)).T
+
+    reach = np.c_[first, last] - zeros[:, None]
+    return Person(
+        recording.stream.name, recording.stream, read, reach, events.columns, continuous=pulsed, pulsed=pulsed
+    )
+
+
+def _at_rest(recording: Recording) -> Person:
+    """With no pulse, it is cut into windows."""
+    ends_s = np.arange(_REST_S, recording.samples / recording.stream.rate_hz, _REST_S)
+    return _around(recording, Events(ends_s, {}), pulsed=False)
+
+
+def as_windows(person: Person) -> Person:
+    """One long series, cut likewise."""
+    first, last = person.reach[0].tolist()
+    whole = Recording(
+        person.stream, last + 1 - first, lambda start, stop: person.read(0, first + start, first + stop).T
+    )
+    return replace(_at_rest(whole), name=person.name, regions=person.regions, bad=person.bad)

@@ -1,0 +1,142 @@
+"""One person's trials, which are read only when they are cut."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import signal
+
+from closedloop.analysis.run import Run
+from closedloop.core.arrays import Array
+from closedloop.core.channels import Stream
+from closedloop.core.errors import InputError
+from closedloop.core.protocol import Config
+from closedloop.dsp.filters import bridge
+
+Window = tuple[float, float]
+_SETTLED_S = 0.4  # what is left to a neighbouring pulse's response, where the analysis can spare it
+
+
+@dataclass(frozen=True)
+class Person:
+    name: str
+    stream: Stream
+    read: Callable[[int, int, int], Array]
+    """A trial's samples from `first` to `stop`, counted from its pulse, as `(channels, times)`."""
+    reach: Array
+    """`(trials, 2)`: the first and the last sample that each has to itself."""
+    columns: dict[str, Array] = field(default_factory=dict)
+    """A value per trial: floats with NaN, or texts that may be empty."""
+    regions: bool = False
+    """Its channels are clean series of regions, and not electrodes."""
+    continuous: bool = False
+    pulsed: bool = True
+    bad: frozenset[int] = frozenset()
+    protocol: Config | None = None
+    """Of a session with a real coil."""
+
+    @classmethod
+    def of_array(cls, name: str, trials: Array, stream: Stream, start_s: float, *, regions: bool) -> "Person":
+        offset = round(start_s * stream.rate_hz)
+        reach = np.tile([offset, offset + trials.shape[-1] - 1], (len(trials), 1))
+        return cls(
+            name, stream, lambda at, first, stop: trials[at, :, first - offset : stop - offset], reach, regions=regions
+        )
+
+    @property
+    def signals(self) -> list[int]:
+        return [index for index in self.stream.of_kind("eeg") if index not in self.bad]
+
+    @property
+    def sham(self) -> Array:
+        column = self.columns.get("sham", np.zeros(len(self.reach)))
+        return np.asarray(
+            column > 0 if column.dtype.kind == "f" else np.isin(np.char.lower(column), ("true", "yes", "sham"))
+        )
+
+    def only(self, chosen: Array) -> "Person":
+        kept, read = np.flatnonzero(chosen), self.read
+        columns = {name: values[kept] for name, values in self.columns.items()}
+        return replace(
+            self, read=lambda at, first, stop: read(kept[at], first, stop), reach=self.reach[kept], columns=columns
+        )
+
+
+@dataclass(frozen=True)
+class Trials:
+    data: Array
+    """`(trials, channels, times)`."""
+    rate_hz: float
+    start_s: float
+    channels: list[int]
+    kept: Array
+    """Which of the person's trials these are."""
+    artefact: Array
+    """`(channels, times)`: the mean of what was bridged."""
+
+    @property
+    def times_s(self) -> Array:
+        return np.asarray(self.start_s + np.arange(self.data.shape[-1]) / self.rate_hz)
+
+    def span(self, window_s: Window) -> slice:
+        first, last = np.searchsorted(self.times_s, np.add(window_s, (-1e-7, 1e-7)))
+        return slice(int(first), int(last))
+
+    def cropped(self, window_s: Window) -> "Trials":
+        span = self.span(window_s)
+        return replace(self, data=self.data[..., span].copy(), start_s=self.start_s + span.start / self.rate_hz)
+
+    def only(self, chosen: Array) -> "Trials":
+        return replace(self, data=self.data[chosen], kept=self.kept[chosen])
+
+
+def region_stream(name: str, rate_hz: float, labels: Sequence[str]) -> Stream:
+    """A region's name says nothing of its kind."""
+    return Stream(name=name, rate_hz=float(rate_hz), channels=tuple(labels), kinds=("eeg",) * len(labels))
+
+
+def cut(person: Person, channels: list[int], wanted_s: Window, needed_s: Window, rate_hz: float, run: Run) -> Trials:
+    """As much of `wanted_s` as most trials have, at about `rate_hz` or less, with an electrode's artefact bridged."""
+    own_hz = person.stream.rate_hz
+    step = max(1, round(own_hz / rate_hz))
+    first, last = _window(person, wanted_s, needed_s)
+    first, last = -(-first // step) * step, last // step * step
+    kept = np.flatnonzero((person.reach[:, 0] <= first) & (person.reach[:, 1] >= last))
+    if lost := len(person.reach) - len(kept):
+        run.warn(f"{person.name}: {lost} trials are too close to a gap, an end or another pulse, and are left out")
+    start, stop = (round(each * own_hz) - first for each in run.settings.events.bridge_s)
+    bridged = (
+        slice(start, stop + 1) if not person.regions and first < 0 < last and 0 < start <= stop < last - first else None
+    )
+    data = np.empty((len(kept), len(channels), (last - first) // step + 1), np.float32)
+    artefact = np.zeros((len(channels), stop + 1 - start if bridged else 1))
+    for row, trial in enumerate(kept.tolist()):
+        samples = np.array(person.read(trial, first, last + 1)[channels], float)
+        invalid = ~np.isfinite(samples).all(axis=1)
+        samples[invalid] = 0
+        if bridged:
+            artefact += samples[:, bridged]
+            samples = bridge(samples, bridged)
+            artefact -= samples[:, bridged]
+        samples -= 0 if person.regions else np.median(samples, axis=1, keepdims=True)  # offsets dwarf float32's digits
+        data[row] = signal.resample_poly(samples, 1, step, axis=-1, padtype="line") if step > 1 else samples
+        data[row, invalid] = np.nan
+    return Trials(data, own_hz / step, first / own_hz, channels, kept, artefact / max(1, len(kept)))
+
+
+def _window(person: Person, wanted_s: Window, needed_s: Window) -> tuple[int, int]:
+    rate_hz = person.stream.rate_hz
+    least, most = np.round(np.multiply(needed_s, rate_hz))
+    enough = person.reach[(person.reach[:, 0] <= least) & (person.reach[:, 1] >= most)]
+    if not len(enough):
+        held = "{:.3f} to {:.3f} s".format(*np.median(person.reach, axis=0) / rate_hz) if len(person.reach) else "none"
+        raise InputError(
+            f"{person.name}: this analysis needs trials of {needed_s[0]:g} to {needed_s[1]:g} s around the pulse, "
+            f"free of gaps and other pulses; it has {held}"
+        )
+    first = np.quantile(enough[:, 0], 0.9, method="lower") + person.continuous * _SETTLED_S * rate_hz
+    last = np.quantile(enough[:, 1], 0.1, method="higher")
+    start, end = np.multiply(wanted_s, rate_hz)
+    return int(np.clip(round(first), min(round(start), least), least)), int(
+        np.clip(last, most, max(np.floor(end + 1e-6), most))
+    )

@@ -1,0 +1,1 @@
+"""`states`: how the response depends on connectivity and phase before the pulse, after Marzetti et al. 2024."""

@@ -1,0 +1,232 @@
+"""From people to the result."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from closedloop.analysis.inputs.cleaning import require
+from closedloop.analysis.inputs.loading import as_windows
+from closedloop.analysis.inputs.person import Person
+from closedloop.analysis.inputs.regions import shared_regions
+from closedloop.analysis.phase_slope import multivariate_phase_slope
+from closedloop.analysis.run import Run
+from closedloop.analysis.state_dependence.gates import Gate, rank_gates
+from closedloop.analysis.state_dependence.locking import analytic, iplv
+from closedloop.analysis.state_dependence.protocol import next_protocol
+from closedloop.analysis.state_dependence.regression import Regression, compare_models
+from closedloop.analysis.state_dependence.responses import Responses, responses_of
+from closedloop.analysis.state_dependence.seed_map import SeedMap, find_targets, seed_map
+from closedloop.analysis.state_dependence.sources import FEWEST_TRIALS, Sources, sources_of
+from closedloop.analysis.state_dependence.splits import Split, States, above_median, network_sides, split_responses
+from closedloop.analysis.statistics import two_sided
+from closedloop.core.arrays import Array
+from closedloop.core.errors import InputError
+from closedloop.core.settings.states import PhaseSettings
+from closedloop.states.autoregressive import ArForecast
+
+_HALF_BAND_HZ, _SLOPE_HZ = 1.0, 2.0
+_PATCH_MM, _DIMENSIONS, _FAINT = 12.0, 3, 0.05
+_FEWEST_SEGMENTS = 10
+
+
+@dataclass(frozen=True)
+class Rhythm:
+    person: str
+    trials: int
+    peak_hz: float
+    snr_db: float
+    ica_components: int | None
+
+
+@dataclass(frozen=True)
+class Node:
+    node: str
+    place_mm: list[float] | None
+    iplv: float
+    p: float
+
+
+@dataclass(frozen=True)
+class Direction:
+    target: str
+    trials: str
+    """`all`, or those of `high` or `low` connectivity in the whole network."""
+    z: float
+    """The multivariate phase slope index over its jackknife SD, for the group. Positive if the seed leads."""
+    p: float
+    significant: bool
+
+
+@dataclass(frozen=True)
+class Observation:
+    person: str
+    trial: int
+    response: float
+    phase_deg: float
+    network_state: str
+    iplv: list[float]
+
+
+@dataclass(frozen=True)
+class StatesResult:
+    people: list[Rhythm]
+    seed: Node
+    targets: list[Node]
+    directions: list[Direction]
+    response: str | None
+    """With none, as at rest, the lists below are empty."""
+    splits: list[Split]
+    regressions: list[Regression]
+    gates: list[Gate]
+    observations: list[Observation]
+    protocol: str | None
+    """For the next session, as TOML."""
+    regions: list[str]
+    places_mm: Array | None
+    seed_map: SeedMap
+    warnings: list[str]
+
+
+def analyse_states(people: list[Person], run: Run) -> StatesResult:
+    people = [as_windows(own) if own.regions and len(own.reach) == 1 else own.only(~own.sham) for own in people]
+    atlas = shared_regions(people, run) if people[0].regions else None
+    everyone = [sources_of(person, people[0], atlas, run) for person in run.each("sources", people)]
+    first = everyone[0]
+    seed = first.index(run.settings.states.seed_region, "states.seed_region")
+    rhythms = [_rhythm(own, seed, run) for own in everyone]
+    peaks_hz = [rhythm.peak_hz for rhythm in rhythms]
+    found = seed_map(
+        everyone,
+        [
+            analytic(own.trials.data, own.trials.rate_hz, _around(hz))
+            for own, hz in zip(everyone, peaks_hz, strict=True)
+        ],
+        seed,
+        run,
+    )
+    nodes = [seed, *find_targets(found, first, seed, run)]
+    if nodes.count(seed) > 1:
+        raise InputError("states.targets: one of them is the seed")
+    described = [_node(number, at, first, found) for number, at in enumerate(nodes)]
+    names = [node.node for node in described[1:]]
+    each = list(zip(people, everyone, peaks_hz, strict=True))
+    states = [own for own in (_states(*facts, nodes, run) for facts in run.each("trials", each)) if own]
+    if len(kinds := {own.responses.kind for own in states}) > 1:
+        raise InputError(f"the sources have different responses ({', '.join(sorted(kinds))}); set states.response")
+    gates = rank_gates(states, names, run) if states else []
+    return StatesResult(
+        rhythms,
+        described[0],
+        described[1:],
+        _directions(everyone, peaks_hz, nodes, names, run),
+        states[0].responses.kind if states else None,
+        split_responses(states, names, run) if states else [],
+        [row for own in states for row in compare_models(own)],
+        gates,
+        [row for own in states for row in _observations(own)],
+        _protocol(gates[0], described, states[0].responses.kind, people, run) if gates else None,
+        first.labels,
+        first.places_mm,
+        found,
+        run.warnings,
+    )
+
+
+def _around(peak_hz: float, half_hz: float = _HALF_BAND_HZ) -> tuple[float, float]:
+    return max(peak_hz - half_hz, peak_hz / 2), peak_hz + half_hz
+
+
+def _rhythm(sources: Sources, seed: int, run: Run) -> Rhythm:
+    peak_hz, snr_db = sources.peak(seed, run.settings.states.search_hz)
+    if snr_db < PhaseSettings().min_snr_db:
+        run.warn(f"{sources.name}: the seed has no clear rhythm ({snr_db:.1f} dB at {peak_hz:.1f} Hz)")
+    return Rhythm(sources.name, len(sources.trials.data), round(peak_hz, 2), snr_db, sources.ica_components)
+
+
+def _node(number: int, at: int, sources: Sources, found: SeedMap) -> Node:
+    name = sources.labels[at] if sources.labels else f"target_{number}" if number else "seed"
+    return Node(
+        name,
+        None if sources.places_mm is None else sources.places_mm[at].tolist(),
+        float(found.iplv[at]),
+        float(found.p[at]),
+    )
+
+
+def _states(person: Person, sources: Sources, peak_hz: float, nodes: list[int], run: Run) -> States | None:
+    if (responses := responses_of(person, run)) is None:
+        run.warn(f"{person.name} has no responses, so it counts only for the seed map and the directions")
+        return None
+    values, rate_hz = responses.values[sources.trials.kept], sources.trials.rate_hz
+    responses, series = (
+        Responses(responses.kind, values[np.isfinite(values)]),
+        sources.series(nodes)[np.isfinite(values)],
+    )
+    require(person, len(series), FEWEST_TRIALS, f"usable trials with a response ({responses.kind})")
+    if not np.ptp(responses.modelled):
+        raise InputError(f"{person.name}: its response ({responses.kind}) is the same in every trial")
+    if responses.kind == "tep":
+        run.warn(
+            "a single TEP also holds the ongoing rhythm's next cycle, which follows its phase whatever the pulse did"
+        )
+    bands_hz = {"mu": _around(peak_hz), "theta": _around(peak_hz / 2), "beta": _around(2 * peak_hz)}
+    links = {band: iplv(series, rate_hz, own)[:, 1:] for band, own in bands_hz.items()}
+    length = min(series.shape[-1], round(PhaseSettings().window_s * rate_hz))
+    ahead = round(-sources.trials.times_s[-1] * rate_hz)
+    forecast = ArForecast(PhaseSettings(window_s=length / rate_hz), _around(peak_hz, _SLOPE_HZ), rate_hz, ahead)
+    return States(person.name, responses, links, np.angle([forecast(trial[:1, -length:].T) for trial in series]))
+
+
+def _directions(
+    everyone: list[Sources], peaks_hz: list[float], nodes: list[int], names: list[str], run: Run
+) -> list[Direction]:
+    scores: dict[tuple[str, str], list[float]] = {}
+    for sources, peak_hz in run.each("directions", list(zip(everyone, peaks_hz, strict=True))):
+        rate_hz = sources.trials.rate_hz
+        high, low = network_sides(above_median(iplv(sources.series(nodes), rate_hz, _around(peak_hz))[:, 1:]))
+        seed, *targets = (_patch(sources, at) for at in nodes)
+        band_hz = _around(round(peak_hz), _SLOPE_HZ + 0.1)
+        for state, chosen in {"all": np.ones(len(high), bool), "high": high, "low": low}.items():
+            for name, target in zip(names, targets, strict=True) if chosen.sum() >= _FEWEST_SEGMENTS else ():
+                scores.setdefault((name, state), []).append(
+                    multivariate_phase_slope(seed[chosen], target[chosen], rate_hz, band_hz)[1]
+                )
+    group = {key: float(np.mean(own) * np.sqrt(len(own))) for key, own in scores.items()}
+    return [
+        Direction(*key, z, p := float(two_sided(np.array(z), np.inf)), p < run.settings.alpha)
+        for key, z in group.items()
+    ]
+
+
+def _patch(sources: Sources, at: int) -> Array:
+    """The few signals that the sources around one have among them."""
+    if sources.labels or sources.places_mm is None:
+        return sources.series([at])
+    series = sources.series(np.flatnonzero(cdist(sources.places_mm[[at]], sources.places_mm)[0] <= _PATCH_MM).tolist())
+    variances, axes = np.linalg.eigh(np.einsum("nst,nrt->sr", series, series, optimize=True))
+    return np.asarray(axes[:, variances >= _FAINT * variances[-1]][:, -_DIMENSIONS:].T @ series)
+
+
+def _observations(person: States) -> list[Observation]:
+    states = np.select(person.network(), ["high", "low"], "between").tolist()
+    rows = zip(
+        person.responses.values.tolist(),
+        (np.degrees(person.phases) % 360).tolist(),
+        states,
+        person.iplv["mu"].tolist(),
+        strict=True,
+    )
+    return [Observation(person.name, number, *row) for number, row in enumerate(rows, 1)]
+
+
+def _protocol(gate: Gate, nodes: list[Node], response: str, people: list[Person], run: Run) -> str | None:
+    if gate.p >= run.settings.alpha:
+        run.warn("no state predicts the response better than chance, so the next protocol's gate is a guess")
+    if nodes[0].place_mm is None:
+        run.warn("no protocol is written, since the regions have no places; give --atlas")
+        return None
+    places_mm = {node.node: node.place_mm or [] for node in nodes}
+    return next_protocol(
+        gate, nodes[0].node, places_mm, response, run.settings, people[0].protocol if len(people) == 1 else None
+    )

@@ -1,0 +1,63 @@
+"""Which sources are coupled to the seed with a lag that holds across trials."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from closedloop.analysis.run import Run
+from closedloop.analysis.state_dependence.locking import lags
+from closedloop.analysis.state_dependence.sources import MOTOR_MM, Sources
+from closedloop.analysis.statistics import exceeded, ratio
+from closedloop.core.arrays import Array
+
+_FROM_SEED_MM, _APART_MM, _PEAK_MM = 25.0, 35.0, 15.0
+
+
+@dataclass(frozen=True)
+class SeedMap:
+    iplv: Array
+    p: Array
+    """Corrected for all sources."""
+    significant: Array
+
+
+def seed_map(people: list[Sources], analytics: list[Array], seed: int, run: Run) -> SeedMap:
+    """Mixing gives as many leads as lags, so turning trials' signs at random gives the null."""
+    draws, maps = run.settings.states.permutations, []
+    for at in run.each("seed map", range(len(people))):
+        filters = people[at].filters.astype(np.complex64)
+        leads = np.array([lags(filters[seed] @ trial, filters @ trial) for trial in analytics[at]])
+        leads[:, seed] = 0
+        signs = np.r_[np.ones((1, len(leads))), run.rng.choice([-1.0, 1.0], (draws, len(leads)))].astype(np.float32)
+        maps.append(np.abs(signs @ leads) / len(leads))
+    mean = np.mean(maps, axis=0)
+    z = ratio(mean - mean[1:].mean(axis=0), mean[1:].std(axis=0))
+    largest = z[1:].max(axis=1)
+    p = np.array([exceeded(own, largest) for own in z[0]])
+    return SeedMap(mean[0], p, p < run.settings.alpha)
+
+
+def find_targets(found: SeedMap, sources: Sources, seed: int, run: Run) -> list[int]:
+    """Its highest significant peaks. With none, the nodes of the paper, or the highest regions."""
+    settings, places_mm = run.settings.states, sources.places_mm
+    if settings.targets:
+        return list(dict.fromkeys(sources.index(place, "states.targets") for place in settings.targets))
+    ranked = [at for at in np.argsort(-found.iplv).tolist() if at != seed]
+    targets: list[int] = []
+    for at in (at for at in ranked if found.significant[at]):
+        if len(targets) < settings.most_targets and (sources.labels or _is_peak(at, found, places_mm, seed, targets)):
+            targets.append(at)
+    if not targets:
+        instead = "its highest regions" if sources.labels else "the paper's left SMA and right M1"
+        run.warn(f"nothing in the seed map stands out from chance, so the targets are {instead}")
+        targets = (
+            ranked if sources.labels else [sources.index(tuple(place), "the paper's node") for place in MOTOR_MM[1:]]
+        )
+    return targets[: settings.most_targets]
+
+
+def _is_peak(at: int, found: SeedMap, places_mm: Array | None, seed: int, taken: list[int]) -> bool:
+    distances_mm = cdist(places_mm[[at]], places_mm)[0] if places_mm is not None else np.zeros(0)
+    apart = distances_mm[seed] > _FROM_SEED_MM and (distances_mm[taken] > _APART_MM).all()
+    return bool(apart and found.iplv[at] >= found.iplv[distances_mm < _PEAK_MM].max())

@@ -1,0 +1,98 @@
+"""The response in trials of high and of low connectivity, and in splits that should show nothing."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from closedloop.analysis.run import Run
+from closedloop.analysis.state_dependence.responses import Responses
+from closedloop.analysis.statistics import compare
+from closedloop.core.arrays import Array
+
+_FEWEST = 3
+
+
+def above_median(links: Array) -> Array:
+    return np.asarray(links > np.median(links, axis=0))
+
+
+def network_sides(above: Array) -> tuple[Array, Array]:
+    """The trials in which every link is above its median, and those in which none is."""
+    return np.asarray(above.all(axis=1)), np.asarray(~above.any(axis=1))
+
+
+@dataclass(frozen=True)
+class States:
+    """Of one person's trials that have a response."""
+
+    name: str
+    responses: Responses
+    iplv: dict[str, Array]
+    """By band: `(trials, targets)`."""
+    phases: Array
+    """In radians."""
+
+    def network(self, band: str = "mu") -> tuple[Array, Array]:
+        return network_sides(above_median(self.iplv[band]))
+
+
+@dataclass(frozen=True)
+class Split:
+    split: str
+    control: bool
+    first_trials: int
+    second_trials: int
+    first_percent: float
+    """The response's change from its mean in the high, the earlier or the even trials."""
+    second_percent: float
+    t: float
+    p: float
+    significant: bool
+
+
+def split_responses(people: list[States], targets: list[str], run: Run) -> list[Split]:
+    sides, rows = [_sides(person, targets) for person in people], []
+    for name in sides[0]:
+        chosen = [(person.responses, own[name]) for person, own in zip(people, sides, strict=True)]
+        if not (chosen := [(responses, masks) for responses, masks in chosen if min(map(np.sum, masks)) >= _FEWEST]):
+            run.warn(f"too few trials fall on one side of the split {name!r}")
+            continue
+        t, p = compare([(responses.modelled[one], responses.modelled[two]) for responses, (one, two) in chosen])
+        counts = np.sum([[mask.sum() for mask in masks] for _, masks in chosen], axis=0).tolist()
+        changes = np.mean(
+            [[_percent(responses.values, mask) for mask in masks] for responses, masks in chosen], axis=0
+        ).tolist()
+        control = name not in (*targets, "network")
+        rows.append(
+            Split(
+                name,
+                control,
+                counts[0],
+                counts[1],
+                changes[0],
+                changes[1],
+                float(t),
+                float(p),
+                bool(p < run.settings.alpha),
+            )
+        )
+    if any(row.significant for row in rows if row.split == "halves"):
+        run.warn(
+            "the response drifts between the halves of the recording, and so may seem to follow any state that drifts"
+        )
+    return rows
+
+
+def _sides(person: States, targets: list[str]) -> dict[str, tuple[Array, Array]]:
+    above, number = above_median(person.iplv["mu"]), np.arange(len(person.phases))
+    sides = {name: (own, ~own) for name, own in zip(targets, above.T, strict=True)} | {"network": person.network()}
+    sides |= {
+        "halves": (number < len(number) / 2, number >= len(number) / 2),
+        "even-odd": (number % 2 == 0, number % 2 == 1),
+    }
+    return sides | {f"network in {band}": person.network(band) for band in person.iplv if band != "mu"}
+
+
+def _percent(values: Array, chosen: Array) -> float:
+    """A TEP may have either sign, so the change is against the mean size."""
+    return float(100 * (values[chosen].mean() - values.mean()) / np.abs(values).mean())

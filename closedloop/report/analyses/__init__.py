@@ -1,0 +1,60 @@
+"""Run an analysis on files, and write what it found."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from closedloop.analysis.causal_pathways.analysis import analyse_pathways
+from closedloop.analysis.directed_flow.analysis import analyse_flow
+from closedloop.analysis.effective_connectivity.analysis import analyse_effective
+from closedloop.analysis.inputs.loading import load_people
+from closedloop.analysis.run import Progress, Run
+from closedloop.analysis.state_dependence.analysis import analyse_states
+from closedloop.core.config import load_table
+from closedloop.core.errors import InputError, suggest
+from closedloop.core.settings.analysis import AnalysisSettings
+from closedloop.core.validation import validate
+from closedloop.report.analyses import effective, flow, pathways, states
+from closedloop.report.analyses.files import check_folder, write_files
+from closedloop.report.page import Section, settings_table, write_page
+
+KINDS: dict[str, tuple[Callable[..., Any], Any]] = {
+    "states": (analyse_states, states),
+    "effective": (analyse_effective, effective),
+    "flow": (analyse_flow, flow),
+    "pathways": (analyse_pathways, pathways),
+}
+
+
+def analyse(
+    kind: str,
+    sources: Any,
+    settings: Mapping[str, Any] | None = None,
+    *,
+    out: str | Path | None = None,
+    config: str | Path | None = None,
+    progress: Progress | None = None,
+) -> Any:
+    """Run `states`, `effective`, `flow` or `pathways` on a source, or on a list with one for each person.
+
+    A source is a path, a `Session`, or MNE's `Raw`, `Epochs` or `Evoked`. `settings` such as `{"flow.order": 3}`
+    override the TOML file `config`. With `out`, the result, its tables and a report are written there.
+    """
+    if kind not in KINDS:
+        raise InputError(f"{kind!r} is not among the analyses ({', '.join(KINDS)}){suggest(kind, KINDS)}")
+    table = load_table(None if config is None else Path(config), settings or {})
+    table["tep"] = {"channel": AnalysisSettings().tep.channel, **table.get("tep", {})}
+    run, (method, drawing) = Run(validate(AnalysisSettings, table), progress), KINDS[kind]
+    if out is not None:
+        check_folder(Path(out))
+    people = load_people(sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources], run)
+    result = method(people, run)
+    if out is not None:
+        used = run.settings.model_dump(mode="json", exclude=set(KINDS) - {kind})
+        closing = Section(
+            "Settings", [f"Sources: {', '.join(own.name for own in people)}."], tables=[settings_table(used, "All")]
+        )
+        sections = [Section("Summary", drawing.summary(result)), *drawing.sections(result), closing]
+        write_page(Path(out) / "report.html", f"{kind}: {drawing.TITLE}", result.warnings, sections)
+        write_files(Path(out), kind, result, used)
+    return result

@@ -1,0 +1,135 @@
+"""The report of `states`."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from closedloop.analysis.state_dependence.analysis import Node, StatesResult
+from closedloop.report import plot
+from closedloop.report.analyses.figures import bars, from_above, region_maps, said_p, table_of
+from closedloop.report.page import Section
+from closedloop.report.plot import Figure
+
+TITLE = "the network's state before the pulse (Marzetti et al. 2024)"
+_BINS = 8
+
+
+def summary(result: StatesResult) -> list[str]:
+    trials, coupled = sum(own.trials for own in result.people), result.seed_map.significant
+    lines = [f"{trials} trials; {coupled.sum()} of {len(coupled)} sources are coupled to the seed"]
+    leads = {row.target: row for row in result.directions if row.trials == "all"}
+    for node in result.targets:
+        lead = leads[node.node]
+        direction = (
+            ("the seed leads" if lead.z > 0 else "it leads the seed") if lead.significant else "no clear direction"
+        )
+        lines.append(f"{_named(node)}: iPLV {node.iplv:.2f}, {said_p(node.p)}; {direction} (z = {lead.z:.1f})")
+    lines += [
+        f"{result.response}: {row.first_percent:+.0f}% when the network's iPLV is high "
+        f"and {row.second_percent:+.0f}% when low, {said_p(row.p)}"
+        for row in result.splits
+        if row.split == "network"
+    ]
+    if result.gates:
+        preferred, gate = Counter(row.model for row in result.regressions if row.preferred), result.gates[0]
+        lines.append("preferred by AIC: " + ", ".join(f"{model} ({count})" for model, count in preferred.most_common()))
+        when = [f"{gate.state} iPLV"] * bool(gate.links) + (
+            [] if gate.phase_deg is None else [f"{gate.phase_deg:.0f}°"]
+        )
+        lines.append(f"best gate in cross-validation: {gate.gate}, at {' and '.join(when)}, {said_p(gate.p)}")
+    return lines
+
+
+def _named(node: Node) -> str:
+    return node.node + (f" at {', '.join(f'{each:.0f}' for each in node.place_mm)} mm" if node.place_mm else "")
+
+
+def sections(result: StatesResult) -> list[Section]:
+    network = {
+        "iPLV with the seed (the cross), from above. Rings mark the targets.": _seed_map(result),
+        "Multivariate phase slope index, as a pseudo-Z. Above 0 the seed leads; grey is chance.": _directions(result),
+    }
+    tables = table_of(result.people, "People") + table_of(result.targets) + table_of(result.directions, "Directions")
+    if not result.gates:
+        return [Section("Network", figures=network, tables=tables)]
+    responses = {
+        "The response's change from its mean. The splits on the right are controls.": _splits(result),
+        "The response against the seed's phase; 180° is the trough.": _phases(result),
+    }
+    return [
+        Section("Network", figures=network, tables=tables),
+        Section("Responses", figures=responses, tables=table_of(result.splits)),
+        Section(
+            "Regressions",
+            figures={"AIC above each person's best. Below the line, a model is plausible.": _aics(result)},
+            tables=table_of(result.regressions, "Models"),
+        ),
+        Section("The next session", [result.protocol] if result.protocol else [], tables=table_of(result.gates)),
+    ]
+
+
+def _seed_map(result: StatesResult) -> Figure:
+    drawn = region_maps(result.places_mm, result.regions, {"seed map": result.seed_map.iplv}, "iPLV")
+    if result.places_mm is not None:
+        at = from_above(np.array([node.place_mm for node in (result.seed, *result.targets)]))
+        names: dict[str, Any] = {
+            "mode": "markers+text",
+            "text": [plot.text(node.node) for node in result.targets],
+            "textposition": "top center",
+        }
+        drawn["data"] += [
+            plot.dots(at[:1, 0], at[:1, 1], colour="black", size=14, symbol="x"),
+            plot.dots(
+                at[1:, 0],
+                at[1:, 1],
+                colour="black",
+                size=18,
+                symbol="circle-open",
+                marker={"line": {"width": 3}},
+                **names,
+            ),
+        ]
+    return drawn
+
+
+def _directions(result: StatesResult) -> Figure:
+    traces = []
+    for at, state in enumerate(dict.fromkeys(row.trials for row in result.directions)):
+        rows = [row for row in result.directions if row.trials == state]
+        traces.append(bars([row.target for row in rows], [row.z for row in rows], f"{state} trials", plot.COLOURS[at]))
+    chance = plot.span(0, 1) | {"xref": "paper", "yref": "y", "y0": -1.96, "y1": 1.96}
+    return plot.figure(traces, y="z", xaxis={"type": "category"}, shapes=[chance])
+
+
+def _splits(result: StatesResult) -> Figure:
+    names = [row.split + " *" * row.significant for row in result.splits]
+    first = bars(names, [row.first_percent for row in result.splits], "high, earlier or even", plot.ORANGE)
+    second = bars(names, [row.second_percent for row in result.splits], "low, later or odd", plot.SKY)
+    return plot.figure([first, second], y="change, %", xaxis={"type": "category"})
+
+
+def _phases(result: StatesResult) -> Figure:
+    people, phases_deg, responses = (
+        np.array([getattr(row, key) for row in result.observations]) for key in ("person", "phase_deg", "response")
+    )
+    for own in (people == person for person in set(people)):
+        responses[own] = 100 * (responses[own] - responses[own].mean()) / np.abs(responses[own]).mean()
+    bins, width = (phases_deg / 360 * _BINS).astype(int) % _BINS, 360 / _BINS
+    filled = [at for at in range(_BINS) if np.count_nonzero(bins == at) > 1]
+    means, errors = np.transpose(
+        [(own.mean(), own.std(ddof=1) / np.sqrt(len(own))) for own in (responses[bins == at] for at in filled)]
+    )
+    trace = plot.dots(width * (np.array(filled) + 0.5), means, error_y={"array": errors})
+    return plot.figure([trace], "phase, °", "change, %", xaxis={"range": [0, 360], "dtick": 90})
+
+
+def _aics(result: StatesResult) -> Figure:
+    least = {row.person: row.aic for row in result.regressions if row.preferred}
+    trace = plot.dots(
+        [row.model for row in result.regressions],
+        [row.aic - least[row.person] for row in result.regressions],
+        text=[plot.text(row.person) for row in result.regressions],
+    )
+    line = plot.upright(0) | {"xref": "paper", "x1": 1, "yref": "y", "y0": 4, "y1": 4}
+    return plot.figure([trace], y="AIC above the least", shapes=[line])

@@ -1,0 +1,93 @@
+"""Names for channels that an amplifier only numbers."""
+
+import logging
+import re
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+from closedloop.core.channels import is_site, kind_of, standard_name
+from closedloop.core.errors import InputError
+from closedloop.sources.tables import Row, read_table
+
+log = logging.getLogger("closedloop")
+BIOSEMI_CAPS = ("biosemi16", "biosemi32", "biosemi64")
+
+
+def is_banked(labels: Sequence[str]) -> bool:
+    """A1, A2 and so on, as BioSemi counts. Its `C3` is not the 10-05 site."""
+    return {f"A{number}" for number in range(1, 9)} <= set(labels)
+
+
+def renamed(labels: Sequence[str], eeg: list[int], montage: str) -> list[str]:
+    """`montage` is a file or a BioSemi cap. `eeg` are the channels that no label or type marks as something else."""
+    keys, names = ([], _cap(montage)) if montage in BIOSEMI_CAPS else _read(Path(montage))
+    by_label = bool(keys) and not all(key.isdecimal() for key in keys)
+    if not by_label and not is_banked(labels) and 2 * sum(is_site(labels[index]) for index in eeg) > len(eeg):
+        log.warning("warning: these channels have 10-05 names already, so eeg.montage is not used")
+        return list(labels)
+    if by_label:
+        columns = [_column(labels, key, montage) for key in keys]
+    else:
+        columns = (
+            _numbered(labels, eeg, list(map(int, keys)), montage) if keys else _in_order(labels, eeg, names, montage)
+        )
+    for what, values in (("channel", [labels[column] for column in columns]), ("name", map(standard_name, names))):
+        if twice := [value for value, count in Counter(values).items() if count > 1 and value]:
+            raise InputError(f"eeg.montage: {montage} has the {what} {twice[0]!r} twice")
+    new = dict(zip(columns, names, strict=True))
+    return [new.get(index) or label for index, label in enumerate(labels)]
+
+
+def _cap(name: str) -> list[str]:
+    import mne
+
+    return list(mne.channels.make_standard_montage(name).ch_names)
+
+
+def _read(path: Path) -> tuple[list[str], list[str]]:
+    """The old labels or numbers, if it has any, and the names. Coordinates are passed over."""
+    table = read_table(path, _names_a_channel)
+    columns = [table.column(index) for index in range(len(table.rows[0]))]
+    # The rightmost of equals, since old labels come first.
+    named = max(range(len(columns)), key=lambda at: (not is_banked(columns[at]), sum(map(is_site, columns[at])), at))
+    if not any(map(is_site, columns[named])):
+        raise InputError(f"eeg.montage: {path} holds no 10-05 names")
+    if named and any(re.fullmatch(r"-?\d*[.,]\d+|-\d+", key) for key in columns[0]):
+        return [], columns[named]
+    return columns[0] if named else [], columns[named]
+
+
+def _names_a_channel(row: Row) -> bool:
+    return any(map(is_site, row)) or (len(row) > 1 and row[0].isdecimal()) or (len(row) == 1 and _is_other(row[0]))
+
+
+def _is_other(label: str) -> bool:
+    return kind_of(label) != "eeg" and " " not in label
+
+
+def _column(labels: Sequence[str], key: str, montage: str) -> int:
+    found = [index for index, label in enumerate(labels) if label.strip().lower() == key.lower()]
+    if len(found) != 1:
+        raise InputError(f"eeg.montage: {montage} renames {key!r}, which {len(found)} of the channels are called")
+    return found[0]
+
+
+def _numbered(labels: Sequence[str], eeg: list[int], numbers: list[int], montage: str) -> list[int]:
+    """By the numbers in the labels where those are unique, and else by counting."""
+    own = {int(match[1]): index for index in eeg if (match := re.fullmatch(r"\D*(\d+)", labels[index].strip()))}
+    counted = [dict(enumerate(columns, min(1, *numbers))) for columns in (eeg, range(len(labels)))]
+    for known in (own if len(own) == len(eeg) else {}, *counted):
+        if all(number in known for number in numbers):
+            return [known[number] for number in numbers]
+    raise InputError(f"eeg.montage: {montage} names channel {max(numbers)}, and there are {len(labels)}")
+
+
+def _in_order(labels: Sequence[str], eeg: list[int], names: list[str], montage: str) -> list[int]:
+    for columns in (eeg, list(range(len(labels)))):
+        if len(columns) == len(names):
+            return columns
+    raise InputError(
+        f"eeg.montage: {montage} has {len(names)} names for {len(eeg)} EEG channels; "
+        "to name only some, put each channel's number before its name"
+    )

@@ -1,0 +1,161 @@
+"""Tables in text files: any usual separator and decimal sign, with titles and empty rows."""
+
+import csv
+import io
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+from closedloop.core.errors import InputError
+from closedloop.core.sizes import TABLE_BYTES
+from closedloop.core.text import read_text
+
+Row = list[str]
+MISSING = ("", "n/a", "na", "nan")
+_NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")  # noqa: RUF001
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_SAMPLED_LINES = 200
+_MOST_TITLES = 5
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    separator: str
+    header: Row
+    """Empty if there is none."""
+    rows: list[Row]
+    """All of one length."""
+
+    def find(self, *names: str) -> int | None:
+        """The column with the first of these names, whatever its case and with or without a unit in brackets."""
+        plain = [re.sub(r"\s*[(\[].*", "", name).lower() for name in self.header]
+        return next((plain.index(name.lower()) for name in names if name.lower() in plain), None)
+
+    def column(self, index: int) -> list[str]:
+        return [row[index] for row in self.rows]
+
+    def is_numeric(self, index: int) -> bool:
+        cells = [cell for cell in self.column(index) if cell.lower() not in MISSING]
+        return bool(cells) and all(map(is_number, cells))
+
+    def numbers(self, columns: Sequence[int]) -> Array:
+        """`(rows, columns)`, with NaN for what is missing."""
+        cells = [row[index] for row in self.rows for index in columns]
+        if self._has_decimal_commas(cells):
+            cells = [cell.replace(".", "").replace(",", ".") for cell in cells]
+        values = np.empty(len(cells))
+        for at, cell in enumerate(cells):
+            try:
+                values[at] = np.nan if cell.lower() in MISSING else float(cell.replace("−", "-"))  # noqa: RUF001
+            except ValueError:
+                raise InputError(f"{self.path}, data row {at // len(columns) + 1}: {cell!r} is not a number") from None
+        return values.reshape(len(self.rows), len(columns))
+
+    def _has_decimal_commas(self, cells: list[str]) -> bool:
+        commas = [cell for cell in cells if "," in cell and is_number(cell)]
+        if not commas:
+            return False
+        points = [cell for cell in cells if "." in cell and not re.fullmatch(r"[-+]?\d{1,3}(\.\d{3})+(,\d+)?", cell)]
+        if points:
+            raise InputError(
+                f"{self.path} mixes decimal commas ({commas[0]}) and points ({points[0]}); use one of them"
+            )
+        if self.separator != ";" and all(_GROUPED.fullmatch(cell) for cell in commas):
+            raise InputError(
+                f"{self.path}: {commas[0]} may hold a decimal comma or a thousands separator; save it with points"
+            )
+        return True
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def has_number(row: Row) -> bool:
+    return any(map(is_number, row))
+
+
+def read_table(path: Path, is_data: Callable[[Row], bool] = has_number) -> Table:
+    """The data begin at the first row that `is_data`. A full row before that is the header, and the rest are titles."""
+    lines = [line for line in read_text(path, TABLE_BYTES).split("\n") if _holds_something(line)]
+    separator = _separator(lines[-_SAMPLED_LINES:])
+    rows = _split(lines, separator, path)
+    width = _usual_width(rows[-_SAMPLED_LINES:])
+    if separator == "," and width == 2 and all(re.fullmatch(r"-?\d+,\d+", line.strip()) for line in lines[1:]):
+        separator, rows, width = _one_or_two_columns(path, lines, rows)
+    first = next((at for at, row in enumerate(rows[: _MOST_TITLES + 2]) if _fills(row, width) and is_data(row)), None)
+    if first is None:
+        raise InputError(f"{path} holds no table of the expected kind")
+    header = rows[first - 1] if first and _fills(rows[first - 1], width - 1) else []
+    width = max(width, len(header)) if separator != " " else width
+    if header and separator in ",\t;" and len(header) < width - 1 + (separator == ","):
+        raise InputError(f"{path} has more values than column names; are commas both separator and decimal sign?")
+    header = [""] * (width - len(header)) + header if 0 < width - len(header) <= 1 and header else header
+    return Table(path, separator, header[:width] * (len(header) == width), _even(rows[first:], width, path))
+
+
+def _holds_something(line: str) -> bool:
+    return not re.fullmatch(r'[\s,;"]*|\s*#(?![\t;,]).*|sep=.', line)
+
+
+def _separator(lines: list[str]) -> str:
+    """The first that most lines hold. Commas come late, since they may be decimal."""
+    body = lines[min(_MOST_TITLES, len(lines) // 2) :]
+    for separator in "\t;":
+        if all(separator in line.strip(" ") for line in body):
+            return separator
+    words = [line.split() for line in body]
+    spaced = all(len(own) > 1 for own in words)
+    if spaced and all(is_number(word) and not word.endswith(",") for own in words for word in own[1:]):
+        return " " if all(is_number(own[0]) or "," not in own[0] for own in words) and not _listed(body) else ","
+    return "," if all("," in line for line in body) else " " if spaced and len({*map(len, words)}) == 1 else "\t"
+
+
+def _listed(lines: list[str]) -> bool:
+    return any(", " in line for line in lines)
+
+
+def _split(lines: list[str], separator: str, path: Path) -> list[Row]:
+    if separator == " ":
+        return [line.split() for line in lines]
+    try:
+        reader = csv.reader(io.StringIO("\n".join(lines)), delimiter=separator, skipinitialspace=True)
+        return [[cell.strip() for cell in row] for row in reader]
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table: {error}") from None
+
+
+def _usual_width(rows: list[Row]) -> int:
+    """Without the empty cells that end every row."""
+    counts = Counter(map(len, rows))
+    width = max(counts, key=lambda own: (counts[own], own), default=0)
+    while width > 1 and not any(row[width - 1] for row in rows if len(row) >= width):
+        width -= 1
+    return width
+
+
+def _fills(row: Row, width: int) -> bool:
+    """A title has text in its first cell alone."""
+    return len(row) >= width and (width <= 1 or any(row[1:]))
+
+
+def _one_or_two_columns(path: Path, lines: list[str], rows: list[Row]) -> tuple[str, list[Row], int]:
+    if len(rows[0]) == 1:
+        return "\t", [[line.strip()] for line in lines], 1
+    if has_number(rows[0]):
+        raise InputError(f"{path}: {lines[0]!r} may be two columns, or one with a decimal comma; add a header row")
+    return ",", rows, 2
+
+
+def _even(rows: list[Row], width: int, path: Path) -> list[Row]:
+    for number, row in enumerate(rows, 1):
+        if len(row) < width or any(row[width:]):
+            cause = "; are commas both separator and decimal sign?" * (len(row) > width)
+            raise InputError(f"{path}, data row {number} has {len(row)} values, and the others {width}{cause}")
+    return [row[:width] for row in rows]
