@@ -21,6 +21,7 @@ from closedloop.analysis.run import Progress, Run
 from closedloop.analysis.state_dependence.analysis import StatesResult, analyse_states
 from closedloop.core.arrays import Array
 from closedloop.core.channels import Stream
+from closedloop.core.config import load_table
 from closedloop.core.errors import InputError
 from closedloop.core.settings.analysis import AnalysisSettings
 from closedloop.core.sizes import check_stream
@@ -96,7 +97,7 @@ def pathways(
 
 def _run(kind: str, options: dict[str, Any], progress: Progress | None) -> Run:
     general = {name: options.pop(name) for name in ("seed", "alpha") if name in options}
-    return Run(validate(AnalysisSettings, general | {kind: options}), progress)
+    return Run(validate(AnalysisSettings, load_table(None, general | {kind: options})), progress)
 
 
 def _people(

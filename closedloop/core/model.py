@@ -33,4 +33,4 @@ Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
 Count = Annotated[int, Strict(), Field(ge=1)]
 Span = Annotated[tuple[Number, Number], AfterValidator(_ascending)]
-OneOrMany = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])
+OneOrMany = BeforeValidator(lambda value: [*value] if isinstance(value, list | tuple | range) else [value])

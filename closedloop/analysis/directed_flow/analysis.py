@@ -15,7 +15,7 @@ from closedloop.analysis.statistics import FEWEST_UNITS, fdr, paired, signed_ran
 from closedloop.core.arrays import Array
 
 _RATE_HZ = 362.0
-_BAND_HZ = (2.0, 80.0)
+_BAND_HZ = (0.5, np.inf)  # a narrower filter, run both ways, makes links seem to run backward too
 _BLANK_S, _SHORTEST_S, _RUN_UP_S, _FILTER_S = 0.02, 0.04, 0.3, 0.5
 _BATCHES = 10
 
@@ -120,6 +120,8 @@ def _plan(trials: Trials, tested: bool, run: Run) -> Plan:
         windows["late"] = range(post + length, min(samples, post + 2 * length))
     if len(windows) < 3 or before < 0.95 * wanted_s * rate_hz:
         run.warn(f"the trials are too short for a baseline and two windows of {wanted_s:g} s each; see windows_s")
+    if not tested and zero - before < _RUN_UP_S * rate_hz / 2:
+        run.warn("the filter is still learning in the baseline, so later windows have more flow whatever the pulse did")
     return Plan(rate_hz, zero, windows, restart=tested)
 
 

@@ -13,7 +13,9 @@ from closedloop.core.validation import validate
 
 _BLOCK = 32  # trials in one update, which costs their number cubed
 _NOISE_SAMPLES = 50
-_LEAST_NOISE = 1e-4
+_DOUBT = 10.0  # of the starting coefficients
+_RIDGE = 2.0  # against a mean variance of 1
+_LEAST_NOISE = 1e-6
 _MOST_REGRESSORS = 6000
 _DEFAULTS = FlowSettings()
 
@@ -55,17 +57,43 @@ def track(trials: Array, order: int, update: float) -> Iterator[Array]:
         )
     data = trials - trials.mean(axis=(0, 2), keepdims=True, dtype=float)
     data = np.ascontiguousarray(data.transpose(2, 0, 1)) / (data.std() or 1.0)
-    weights, covariance, noise = np.zeros((size, regions)), np.eye(size) / size, 1.0
+    weights, noise = _unconnected(data, order)
+    room = _room(data, order)
+    covariance, steps = _DOUBT * noise / size * room, update**2 / np.sqrt(count) * room
+    # More trials thus buy both a shorter memory and less noise.
     for at in range(times):
         if at >= order:
-            covariance.flat[:: size + 1] += update * noise / size
-            past, squares = np.concatenate(data[at - order : at][::-1], axis=1), 0.0
+            covariance += noise * steps
+            past, squares = _past(data, at, order), 0.0
             for first in range(0, count, _BLOCK):
                 block = slice(first, first + _BLOCK)
                 squares += _learn(weights, covariance, past[block], data[at, block], noise)
-            rate = max(1 / (at - order + 2), min(0.5, count / _NOISE_SAMPLES))
+            rate = min(0.5, count / _NOISE_SAMPLES)
             noise = max(_LEAST_NOISE, noise + rate * (squares / count / regions - noise))
         yield weights.reshape(order, regions, regions).transpose(0, 2, 1)
+
+
+def _past(data: Array, at: int, order: int) -> Array:
+    return np.concatenate(data[at - order : at][::-1], axis=1)
+
+
+def _unconnected(data: Array, order: int) -> tuple[Array, float]:
+    """Where the filter starts: each region follows its own past alone. Also the noise that this leaves."""
+    regions, lagged = data.shape[2], [data[order - lag : len(data) - lag] for lag in range(order + 1)]
+    moments = np.array([[np.einsum("tnr,tnr->r", one, two) for one in lagged] for two in lagged]).T / lagged[0][..., 0].size
+    own = np.linalg.solve(moments[:, 1:, 1:] + _LEAST_NOISE * np.eye(order), moments[:, 1:, :1])[..., 0]
+    noise = np.mean(moments[:, 0, 0] - np.einsum("rl,rl->r", own, moments[:, 1:, 0]))
+    return (own.T[:, :, None] * np.eye(regions)).reshape(-1, regions), max(_LEAST_NOISE, float(noise))
+
+
+def _room(data: Array, order: int) -> Array:
+    """The shape of the walk's steps: the inverse of the regressors' covariance.
+
+    With equal steps, the coefficients of a strong region would be the noisiest, and it would seem to drive all others.
+    """
+    past = (_past(data, at, order) for at in range(order, len(data)))
+    covariance = sum(own.T @ own for own in past) / (data.shape[1] * (len(data) - order))
+    return np.asarray(np.linalg.inv(covariance + _RIDGE * np.eye(len(covariance))))
 
 
 def _learn(weights: Array, covariance: Array, past: Array, present: Array, noise: float) -> float:

@@ -115,4 +115,6 @@ def _fit(trials: Array, basis: Array, order: int) -> Mvar:
     coefficients = weights.reshape(order, rank, rank).transpose(0, 2, 1)
     if damped := (root := largest_root(coefficients)) >= 1:
         coefficients = coefficients * (_STABLE / root) ** np.arange(1, order + 1)[:, None, None]
-    return Mvar(basis @ coefficients @ basis.T, basis @ residuals @ basis.T / count, rank, damped)
+    # What the channels do not span gets their mean rhythm. With none, every pair would seem to be linked.
+    beyond = np.einsum("lii->l", coefficients)[:, None, None] / rank * (np.eye(len(basis)) - basis @ basis.T)
+    return Mvar(basis @ coefficients @ basis.T + beyond, basis @ residuals @ basis.T / count, rank, damped)

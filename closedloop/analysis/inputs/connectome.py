@@ -15,7 +15,8 @@ from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
 from closedloop.sources.tables import read_table
 
-_NEARNESS = 0.3  # real connectomes give 0.5 to 0.8
+_NEARNESS = 0.7  # real connectomes give about 0.9, and shuffled ones 0.5
+_NEIGHBOURS = 3
 _FEWEST_TO_JUDGE = 30
 
 
@@ -84,7 +85,7 @@ def _orders(atlas: Atlas) -> dict[str, list[int]]:
 
 
 def _check_order(matrix: Array, atlas: Atlas, centroids_mm: Array, run: Run) -> None:
-    if not run.settings.connectome.check or (nearness := _nearness(matrix, centroids_mm)) >= _NEARNESS:
+    if not run.settings.connectome.check or _nearness(matrix, centroids_mm) >= _NEARNESS:
         return
     better = [
         name
@@ -94,15 +95,18 @@ def _check_order(matrix: Array, atlas: Atlas, centroids_mm: Array, run: Run) -> 
     advice = f"try --set connectome.order={better[0]}" if better else "see connectome.order and connectome.check"
     raise InputError(
         "the connectome seems to be in another order than the regions, or to hold lengths: near regions are hardly "
-        f"better connected than far ones (rank correlation {nearness:.2f}); {advice}"
+        f"better connected than far ones; {advice}"
     )
 
 
 def _nearness(matrix: Array, centroids_mm: Array) -> float:
-    """Within hemispheres, since most wrong orders still keep those apart."""
-    left = centroids_mm[:, 0] < 0
-    pairs = np.triu(left[:, None] == left, 1)
-    weights = (matrix + matrix.T)[pairs]
-    return (
-        -float(stats.spearmanr(weights, cdist(centroids_mm, centroids_mm)[pairs]).statistic) if np.ptp(weights) else 0.0
-    )
+    """The rank of the links to a region's nearest neighbours, within its hemisphere, from 0 to 1.
+
+    Most wrong orders still keep the hemispheres apart.
+    """
+    ranks, left = [], centroids_mm[:, 0] < 0
+    for side in (np.flatnonzero(own) for own in (left, ~left) if own.sum() > 2 * _NEIGHBOURS):
+        nearest = cdist(centroids_mm[side], centroids_mm[side]).argsort(axis=1)[:, 1 : _NEIGHBOURS + 1]
+        weights = (matrix + matrix.T)[np.ix_(side, side)]
+        ranks += np.take_along_axis(stats.rankdata(weights, axis=1) / len(side), nearest, axis=1).ravel().tolist()
+    return float(np.mean(ranks))

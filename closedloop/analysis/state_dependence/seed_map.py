@@ -20,30 +20,38 @@ class SeedMap:
     p: Array
     """Corrected for all sources."""
     significant: Array
+    lagged_power: Array
+    """The size of the imaginary cross-spectrum with the seed, over its largest. It keeps eLORETA's localisation."""
 
 
 def seed_map(people: list[Sources], analytics: list[Array], seed: int, run: Run) -> SeedMap:
     """Mixing gives as many leads as lags, so turning trials' signs at random gives the null."""
-    draws, maps = run.settings.states.permutations, []
+    draws, maps, powers = run.settings.states.permutations, [], []
     for at in run.each("seed map", range(len(people))):
         filters = people[at].filters.astype(np.complex64)
         leads = np.array([lags(filters[seed] @ trial, filters @ trial) for trial in analytics[at]])
         leads[:, seed] = 0
         signs = np.r_[np.ones((1, len(leads))), run.rng.choice([-1.0, 1.0], (draws, len(leads)))].astype(np.float32)
+        cross = np.einsum("nt,nct->c", filters[seed] @ analytics[at], analytics[at].conj())
+        power = np.abs(people[at].filters @ cross.imag)
+        powers.append(ratio(power, power.max()))
         maps.append(np.abs(signs @ leads) / len(leads))
     mean = np.mean(maps, axis=0)
     z = ratio(mean - mean[1:].mean(axis=0), mean[1:].std(axis=0))
     largest = z[1:].max(axis=1)
     p = np.array([exceeded(own, largest) for own in z[0]])
-    return SeedMap(mean[0], p, p < run.settings.alpha)
+    return SeedMap(mean[0], p, p < run.settings.alpha, np.mean(powers, axis=0))
 
 
 def find_targets(found: SeedMap, sources: Sources, seed: int, run: Run) -> list[int]:
-    """Its highest significant peaks. With none, the nodes of the paper, or the highest regions."""
+    """The highest significant peaks. With none, the nodes of the paper, or the highest regions.
+
+    Among sources, iPLV peaks where the seed leaks least and not where its partners are, so the lagged power leads.
+    """
     settings, places_mm = run.settings.states, sources.places_mm
     if settings.targets:
         return list(dict.fromkeys(sources.index(place, "states.targets") for place in settings.targets))
-    ranked = [at for at in np.argsort(-found.iplv).tolist() if at != seed]
+    ranked = [at for at in np.argsort(-(found.iplv if sources.labels else found.lagged_power)).tolist() if at != seed]
     targets: list[int] = []
     for at in (at for at in ranked if found.significant[at]):
         if len(targets) < settings.most_targets and (sources.labels or _is_peak(at, found, places_mm, seed, targets)):
@@ -60,4 +68,4 @@ def find_targets(found: SeedMap, sources: Sources, seed: int, run: Run) -> list[
 def _is_peak(at: int, found: SeedMap, places_mm: Array | None, seed: int, taken: list[int]) -> bool:
     distances_mm = cdist(places_mm[[at]], places_mm)[0] if places_mm is not None else np.zeros(0)
     apart = distances_mm[seed] > _FROM_SEED_MM and (distances_mm[taken] > _APART_MM).all()
-    return bool(apart and found.iplv[at] >= found.iplv[distances_mm < _PEAK_MM].max())
+    return bool(apart and found.lagged_power[at] >= found.lagged_power[distances_mm < _PEAK_MM].max())

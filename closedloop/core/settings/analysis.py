@@ -54,7 +54,7 @@ class ConnectomeSettings(Model):
 
 class StatesSettings(Model):
     response: str = "auto"
-    """`mep`, `tep` or a column of the events. `auto` takes a column `response`, else the MEP, else the TEP."""
+    """`mep`, `tep` or a column of the events. `auto` takes the first of these that the trials have."""
     seed_region: Place | str = (-45.9, -9.9, 54.6)
     """MNI coordinates, or the label of a region series."""
     targets: tuple[Place | str, ...] = ()
@@ -97,8 +97,8 @@ class FlowSettings(Model):
     """By name."""
     order: Order = 5
     """Of the time-varying MVAR model."""
-    update: Annotated[Positive, Field(le=1)] = 0.005
-    """How fast its coefficients may change. Larger follows sooner, and is noisier."""
+    update: Annotated[Positive, Field(le=1)] = 0.013
+    """About one over the number of samples that it remembers. Larger follows sooner, and is noisier."""
     window_s: Annotated[Number, Field(ge=0.04, le=2)] = 0.3
     """Length of the baseline, and of each of the two windows from 20 ms after the pulse."""
     density: Share = 0.2

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from closedloop.analysis.state_dependence.analysis import Node, StatesResult
+from closedloop.core.arrays import Array
 from closedloop.report import plot
 from closedloop.report.analyses.figures import bars, from_above, region_maps, said_p, table_of
 from closedloop.report.page import Section
@@ -47,7 +48,8 @@ def _named(node: Node) -> str:
 
 def sections(result: StatesResult) -> list[Section]:
     network = {
-        "iPLV with the seed (the cross), from above. Rings mark the targets.": _seed_map(result),
+        "iPLV with the seed (the cross), from above. Rings mark the targets.": _seed_map(result, result.seed_map.iplv, "iPLV"),
+        "The lagged power with the seed, whose peaks are the targets.": _seed_map(result, result.seed_map.lagged_power, "lagged power"),
         "Multivariate phase slope index, as a pseudo-Z. Above 0 the seed leads; grey is chance.": _directions(result),
     }
     tables = table_of(result.people, "People") + table_of(result.targets) + table_of(result.directions, "Directions")
@@ -65,12 +67,12 @@ def sections(result: StatesResult) -> list[Section]:
             figures={"AIC above each person's best. Below the line, a model is plausible.": _aics(result)},
             tables=table_of(result.regressions, "Models"),
         ),
-        Section("The next session", [result.protocol] if result.protocol else [], tables=table_of(result.gates)),
+        Section("The next session", ["protocol.toml is gated on the first of these."] * bool(result.protocol), tables=table_of(result.gates)),
     ]
 
 
-def _seed_map(result: StatesResult) -> Figure:
-    drawn = region_maps(result.places_mm, result.regions, {"seed map": result.seed_map.iplv}, "iPLV")
+def _seed_map(result: StatesResult, values: Array, name: str) -> Figure:
+    drawn = region_maps(result.places_mm, result.regions, {name: values}, "")
     if result.places_mm is not None:
         at = from_above(np.array([node.place_mm for node in (result.seed, *result.targets)]))
         names: dict[str, Any] = {
