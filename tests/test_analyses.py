@@ -28,18 +28,32 @@ def rows(result, table, **wanted):
 
 def test_states_finds_the_subjects_network_its_direction_and_its_gate(tmp_path, browser):
     stages = [{"pulses": 300, "measure": ["mep"]}]
-    settings = {"simulation.orientation_deg": 0, "simulation.rate_hz": 500, "simulation.lag_deg": 475, "simulation.channels": CAP[::2], "simulation.mu": 1.5, "target.intensity": 55}
+    settings = {
+        "simulation.orientation_deg": 0,
+        "simulation.rate_hz": 500,
+        "simulation.lag_deg": 475,
+        "simulation.channels": CAP[::2],
+        "simulation.mu": 1.5,
+        "target.intensity": 55,
+    }
     session = session_of(tmp_path / "session", None, stages, **settings)
     result = analysed("states", session, out=tmp_path / "out")
     truths_mm = [(-12, -11, 74), (40, -25, 52)]
-    assert np.linalg.norm(np.array([node["place_mm"] for node in result["targets"]])[:, None] - truths_mm, axis=2).min(axis=0).max() < 20
+    assert (
+        np.linalg.norm(np.array([node["place_mm"] for node in result["targets"]])[:, None] - truths_mm, axis=2)
+        .min(axis=0)
+        .max()
+        < 20
+    )
     assert min(row["z"] for row in rows(result, "directions", trials="all")) > 2
     [network] = rows(result, "splits", split="network")
     assert (network["significant"], network["first_percent"] > 0 > network["second_percent"]) == (True, True)
     assert min(row["p"] for row in rows(result, "splits", control=True) if "network" not in row["split"]) > 0.01
     assert [row["model"] for row in rows(result, "regressions", preferred=True)] == ["both"]
 
-    config = closedloop.load_config(tmp_path / "out" / "protocol.toml", {"stages.1.pulses": 3, "calibration.duration_s": 20})
+    config = closedloop.load_config(
+        tmp_path / "out" / "protocol.toml", {"stages.1.pulses": 3, "calibration.duration_s": 20}
+    )
     [by_phase] = rows(result, "gates", gate="phase")
     assert by_phase["phase_deg"] == pytest.approx(180, abs=35)
     best = result["gates"][0]
@@ -47,10 +61,14 @@ def test_states_finds_the_subjects_network_its_direction_and_its_gate(tmp_path, 
     assert (config.iplv.state, best["p"] < 0.01) == (("high",), True)
     assert closedloop.simulate(config).pulses == 3
     with (tmp_path / "out" / "splits.tsv").open(encoding="utf-8") as file:
-        assert [float(row["t"]) for row in csv.DictReader(file, delimiter="\t")] == pytest.approx([row["t"] for row in result["splits"]])
+        assert [float(row["t"]) for row in csv.DictReader(file, delimiter="\t")] == pytest.approx(
+            [row["t"] for row in result["splits"]]
+        )
     assert drawn(browser, tmp_path / "out") == 6
 
-    by_tep = closedloop.analyse("states", session, {"states.response": "tep", "states.ica": False, "states.permutations": 20})
+    by_tep = closedloop.analyse(
+        "states", session, {"states.response": "tep", "states.ica": False, "states.permutations": 20}
+    )
     assert (by_tep.response, len(by_tep.observations) > 250) == ("tep", True)
 
 
@@ -59,7 +77,9 @@ def test_states_tells_who_leads_and_that_low_coupling_can_be_the_better_state():
     weak, strong = (autoregress([coupled(4, [(2, 0, weight)], pole=0.95)] * 260, 100, rng) for weight in (0, 0.1))
     order = rng.permutation(200)
     responses = (np.repeat([2.0, 1.0], 100) + rng.normal(0, 0.3, 200))[order]
-    result = analysis.states(np.r_[weak, strong][order], 250, -1.02, responses=responses, regions=list("abcd"), most_targets=1)
+    result = analysis.states(
+        np.r_[weak, strong][order], 250, -1.02, responses=responses, regions=list("abcd"), most_targets=1
+    )
     assert ([node.node for node in result.targets], result.directions[0].z < -3) == (["c"], True)
     assert (result.gates[0].gate, result.gates[0].state, result.protocol) == ("network", "low", None)
 
@@ -68,8 +88,16 @@ def test_states_finds_something_in_noise_at_its_nominal_rate():
     rng, found = np.random.default_rng(1), []
     for _ in range(50):
         series = rng.normal(size=(5, 5)) @ autoregress([coupled(5, pole=0.95)] * 260, 50, rng)
-        result = analysis.states(series, 250, -1.02, responses=rng.lognormal(0, 0.3, 50), permutations=99, targets=["2", "3"])
-        tests = [result.seed_map.p.min(), result.splits[2].p, result.directions[0].p, result.regressions[4].p, result.gates[0].p]
+        result = analysis.states(
+            series, 250, -1.02, responses=rng.lognormal(0, 0.3, 50), permutations=99, targets=["2", "3"]
+        )
+        tests = [
+            result.seed_map.p.min(),
+            result.splits[2].p,
+            result.directions[0].p,
+            result.regressions[4].p,
+            result.gates[0].p,
+        ]
         found.append(np.less_equal(tests, 0.1))
     assert np.mean(found, axis=0).max() < 0.22
     assert 0.05 < np.mean(found) < 0.15
@@ -90,7 +118,9 @@ def test_effective_finds_the_coil_the_direction_and_the_shared_map(tmp_path, bro
             return subject.sample > 62 * 1.6 * subject.rate_hz
 
         def evoked(since_s, target):
-            return np.c_[25 * bump(since_s, 0.03, 0.008), np.outer(12 * driven() * bump(since_s, 0.08), [0, 1, 0, 0, 0])]
+            return np.c_[
+                25 * bump(since_s, 0.03, 0.008), np.outer(12 * driven() * bump(since_s, 0.08), [0, 1, 0, 0, 0])
+            ]
 
         models = coupled(len(SITES), [(0, 1, 0.1)]), coupled(len(SITES), [(0, 1, 0.1), (0, 2, 0.12)])
         subject = Brain(lambda since_s, target: models[driven()], evoked, seed)
@@ -117,7 +147,9 @@ def test_effective_shows_a_difference_that_the_sham_shares_and_removes_blinks():
     trials += (15 + 15 * conditions)[:, None, None] * np.outer(subject.gain[:, -1], bump(times_s, 0.1))
     forehead = np.isin(subject.channels, ["Fp1", "Fp2"]) + 0.5 * np.isin(subject.channels, ["AF3", "AF4"])
     trials[::3] += 150 * forehead[:, None] * bump(times_s, rng.uniform(-0.8, 0.6, (27, 1, 1)), 0.08)
-    result = analysis.effective(trials, 250, -1, conditions=conditions, sham=sham, channels=subject.channels, permutations=50, site="C3")
+    result = analysis.effective(
+        trials, 250, -1, conditions=conditions, sham=sham, channels=subject.channels, permutations=50, site="C3"
+    )
     assert {row.contrast for row in result.contrasts if row.significant and row.channel == "Cz"} == {"real", "sham"}
     assert any("sham trials too" in warning for warning in result.warnings)
     assert (result.people[0].eye_components, result.people[0].trials) == (1, 48)
@@ -127,7 +159,9 @@ def test_effective_finds_something_in_noise_at_most_at_its_nominal_rate():
     rng, folds, contrasts = np.random.default_rng(2), [], []
     for _ in range(30):
         series = (np.eye(7) + np.eye(7, k=1)) @ autoregress([coupled(7)] * 170, 60, rng)
-        result = analysis.effective(series, 250, -0.52, conditions=np.arange(60) % 2, permutations=99, most_neighbours=2)
+        result = analysis.effective(
+            series, 250, -0.52, conditions=np.arange(60) % 2, permutations=99, most_neighbours=2
+        )
         folds += [fold.p for fold in result.folds]
         contrasts.append(any(row.significant for row in result.contrasts))
     assert 0.02 < np.mean(np.less_equal(folds, 0.1)) < 0.22
@@ -136,7 +170,9 @@ def test_effective_finds_something_in_noise_at_most_at_its_nominal_rate():
 
 def test_flow_finds_a_reversal_and_when_it_follows_the_connectome(tmp_path, browser):
     models = coupled(len(SITES), [(0, 2, 0.2)]), coupled(len(SITES), [(2, 0, 0.2)])
-    session = session_of(tmp_path / "session", Brain(lambda since_s, target: models[bool(0 < since_s < 0.32)]), [{"pulses": 240}])
+    session = session_of(
+        tmp_path / "session", Brain(lambda since_s, target: models[bool(0 < since_s < 0.32)]), [{"pulses": 240}]
+    )
     connectome = np.random.default_rng(0).random((6, 6))
     connectome[0, 2] = 20
     np.savetxt(tmp_path / "connectome.txt", connectome)
@@ -144,7 +180,10 @@ def test_flow_finds_a_reversal_and_when_it_follows_the_connectome(tmp_path, brow
     result = analysed("flow", session, *files, out=tmp_path / "out")
     baseline, post, late = np.array(result["flows"])[0]
     assert min(baseline[2, 0] / baseline[0, 2], post[0, 2] / post[2, 0], late[2, 0] / late[0, 2]) > 1.25
-    changes = {row["region"]: row["value"] - row["baseline"] for row in rows(result, "out_degree", band="alpha", window="post", significant=True)}
+    changes = {
+        row["region"]: row["value"] - row["baseline"]
+        for row in rows(result, "out_degree", band="alpha", window="post", significant=True)
+    }
     assert changes["P4"] == max(changes.values()) > 0 > changes["C3"]
     [structure] = rows(result, "graph", measure="structure", band="alpha", window="post")
     assert structure["value"] > structure["baseline"]
@@ -193,7 +232,10 @@ def test_pathways_finds_a_groups_rank_sparsity_and_states():
 
 def test_pathways_finds_something_in_noise_at_most_at_its_nominal_rate():
     rng = np.random.default_rng(4)
-    results = [analysis.pathways(list(rng.normal(size=(8, 20, 100))), 250, ranks=4, sparsities=0.2, max_states=1) for _ in range(40)]
+    results = [
+        analysis.pathways(list(rng.normal(size=(8, 20, 100))), 250, ranks=4, sparsities=0.2, max_states=1)
+        for _ in range(40)
+    ]
     assert np.mean([any(link.significant for link in result.links) for result in results]) <= 0.1
     assert 0.01 < np.mean([abs(link.z) > 1.895 for result in results for link in result.links]) < 0.17
     assert np.mean([any("may be noise" in warning for warning in result.warnings) for result in results]) > 0.8
@@ -202,12 +244,18 @@ def test_pathways_finds_something_in_noise_at_most_at_its_nominal_rate():
 def test_the_real_m1_response_starts_in_the_left_sensorimotor_cortex(data, tmp_path):
     anatomy = data / "anatomy/schaefer200"
     source = [data / "tms/m1_tep_source_schaefer200.npz", *M1, anatomy / "ROI_MAPPING_pytepfit.csv"]
-    result = analysed("pathways", *source, "--set=pathways.ranks=10", "--set=pathways.sparsities=0.2", out=tmp_path / "pathways")
+    result = analysed(
+        "pathways", *source, "--set=pathways.ranks=10", "--set=pathways.sparsities=0.2", out=tmp_path / "pathways"
+    )
     assert (result["rank"], max(module["size"] for module in result["modules"])) == (10, 40)
     assert result["error"] < 0.25
     assert any("LH_SomMot" in module["strongest"][0] for module in result["modules"][:4])
 
-    source += ["--connectome", anatomy / "Schaefer2018_200Parcels_7Networks_count.csv", "--set=flow.bands_hz={a=[8,12]}"]
+    source += [
+        "--connectome",
+        anatomy / "Schaefer2018_200Parcels_7Networks_count.csv",
+        "--set=flow.bands_hz={a=[8,12]}",
+    ]
     refused = cli("analyse", "flow", *source, "--out", tmp_path / "flow")
     assert (refused.returncode, "connectome.order=idx_csv" in refused.stderr) == (2, True)
     result = analysed("flow", *source, "--set=connectome.order=idx_csv", out=tmp_path / "flow")

@@ -58,7 +58,9 @@ def test_only_the_partial_measures_are_blind_to_an_indirect_link():
 def test_the_models_coherence_is_that_of_mne_connectivity(rng):
     trials = np.array([[1, 0, 0], [0.5, 1, 0], [0, -0.3, 1]]) @ autoregress([CHAIN] * 500, 300, rng)
     model = analysis.fit_mvar(trials)
-    peer = mne_connectivity.spectral_connectivity_epochs(trials, sfreq=RATE_HZ, mode="fourier", fmin=3, fmax=50, verbose=False)
+    peer = mne_connectivity.spectral_connectivity_epochs(
+        trials, sfreq=RATE_HZ, mode="fourier", fmin=3, fmax=50, verbose=False
+    )
     own = analysis.mvar_measures(model.coefficients, model.noise, np.array(peer.freqs), RATE_HZ)["coherence"]
     difference = (own - peer.get_data("dense").transpose(2, 0, 1))[:, *np.tril_indices(3, -1)]
     assert np.abs(difference.mean(axis=0)).max() < 0.02
@@ -107,7 +109,9 @@ def test_the_multivariate_index_ignores_mixing_and_is_the_plain_one_for_single_c
     trials = autoregress([coupled(4, [(0, 2, 0.1), (1, 3, 0.1)])] * 250, 80, rng)
     first, second = trials[:, :2], trials[:, 2:]
     index, z = analysis.multivariate_phase_slope(first, second, RATE_HZ, (6, 30))
-    mixed = analysis.multivariate_phase_slope(rng.normal(size=(2, 2)) @ second, rng.normal(size=(2, 2)) @ first, RATE_HZ, (6, 30))
+    mixed = analysis.multivariate_phase_slope(
+        rng.normal(size=(2, 2)) @ second, rng.normal(size=(2, 2)) @ first, RATE_HZ, (6, 30)
+    )
     assert z > 4
     assert mixed == pytest.approx((-index, -z))
     single = analysis.multivariate_phase_slope(first[:, :1], second[:, :1], RATE_HZ, (6, 30))[0]
@@ -135,7 +139,12 @@ def test_clean_states_silence_and_sameness_have_their_boundaries():
 
 def test_swadtf_settles_at_its_closed_form(rng):
     transfer = np.array(
-        [np.linalg.inv(np.eye(3) - sum(own * np.exp(-2j * np.pi * hz * lag / RATE_HZ) for lag, own in enumerate(CHAIN, 1))) for hz in range(8, 13)]
+        [
+            np.linalg.inv(
+                np.eye(3) - sum(own * np.exp(-2j * np.pi * hz * lag / RATE_HZ) for lag, own in enumerate(CHAIN, 1))
+            )
+            for hz in range(8, 13)
+        ]
     )
     power = np.abs(transfer) ** 2
     truth = np.array([[sum(own[i, j] * own[j].sum() for own in power) for j in range(3)] for i in range(3)])
@@ -186,7 +195,9 @@ def test_the_bhattacharyya_distance_is_its_integral_and_passes_1(rng):
 
 
 def test_sobi_separates_sources_by_their_spectra(rng):
-    sources = np.array([signal.lfilter(*signal.iirpeak(hz, 3, RATE_HZ), rng.normal(size=(20, 500))) for hz in (3, 10, 24)])
+    sources = np.array(
+        [signal.lfilter(*signal.iirpeak(hz, 3, RATE_HZ), rng.normal(size=(20, 500))) for hz in (3, 10, 24)]
+    )
     mixing = rng.normal(size=(6, 3))
     found = sobi(mixing @ sources.swapaxes(0, 1), RATE_HZ)[0]
     assert np.abs(np.corrcoef(mixing.T, found.T)[:3, 3:]).max(axis=1).min() > 0.99

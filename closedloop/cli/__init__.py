@@ -1,5 +1,6 @@
 """The `closedloop` command. Each subcommand imports what it needs when it runs, so that `--help` is quick."""
 
+import io
 import logging
 import os
 import sys
@@ -38,6 +39,9 @@ for command in (
 def main() -> None:
     # The matrices are small, and idle BLAS threads spin on the cores that the loop needs.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a console's code page may lack ° and µ
     logger = logging.getLogger("closedloop")
     logger.addHandler(logging.StreamHandler())
     logger.setLevel(logging.INFO)

@@ -62,14 +62,18 @@ def _verify(source: Path, as_json: bool) -> None:
 @common.set_option
 @common.json_option
 def check(config: str, assignments: tuple[str, ...], as_json: bool) -> None:
-    """Validate a protocol. With --json, print all its settings."""
+    """Validate a protocol, and say what it will do. With --json, also print all its settings."""
+    from closedloop.core.wording import printable
+    from closedloop.engine.outline import describe_outline, outline
     from closedloop.engine.planning import check_protocol
 
     settings = common.load(config, assignments)
     check_protocol(settings)
-    stages = ", ".join(stage.title for stage in settings.stages)
-    limits = f"at most {settings.safety.max_pulses} pulses, at least {settings.safety.min_interval_s:g} s apart"
-    click.echo(settings.model_dump_json() if as_json else f"{settings.name} is valid: {stages}; {limits}")
+    whole = outline(settings)
+    if as_json:
+        click.echo(json.dumps(settings.model_dump(mode="json") | {"outline": whole.model_dump()}))
+    else:
+        click.echo("\n".join(map(printable, describe_outline(settings, whole))))
 
 
 @click.command()

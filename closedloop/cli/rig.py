@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from closedloop.cli import common
-from closedloop.core.errors import ClosedLoopError
+from closedloop.core.errors import ClosedLoopError, InputError
 
 if TYPE_CHECKING:
     from closedloop.core.limits import DeviceInfo
@@ -112,4 +112,31 @@ def keys(folder: Path, names: tuple[str, ...]) -> None:
         click.echo(f"{made} {use}")
 
 
-COMMANDS = (doctor, conform, keys)
+@click.command()
+@click.argument("preset", default=common.DEFAULT_PRESET)
+@click.option("--out", type=common.PATH, default=Path("protocol.toml"), show_default=True, metavar="FILE")
+@common.set_option
+def init(preset: str, out: Path, assignments: tuple[str, ...]) -> None:
+    """Look at the LSL streams, and write a commented protocol for this rig that extends PRESET. It fires nothing."""
+    from closedloop.core.config import parse_overrides, preset_names
+    from closedloop.core.wording import printable
+
+    if out.exists():
+        raise InputError(f"{out} exists; choose another --out")
+    config = common.load(preset, assignments)
+    from closedloop.rig.drafting import draft, placed
+    from closedloop.rig.looking import look
+
+    rig, given = look(config), parse_overrides(assignments)
+    parent = preset if preset in preset_names() else Path(preset).resolve().as_posix()
+    text = draft(parent, config, rig, given)
+    out.parent.mkdir(parents=True, exist_ok=True)
+    out.write_text(text, encoding="utf-8")
+    if not placed(rig.stream):
+        click.echo("warning: the channels have no 10-05 names; give them with eeg.montage", err=True)
+    click.echo(
+        printable(f"{out} is for {rig.stream.name!r}. Set its [target] and [safety], then run `closedloop check` on it")
+    )
+
+
+COMMANDS = (init, doctor, conform, keys)

@@ -1,5 +1,6 @@
 """Load a protocol from a preset or a TOML file, with overrides."""
 
+import os
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -14,6 +15,7 @@ Table = dict[str, Any]
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the presets inside the package; a checkout has them beside it.
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "configs"
+_PATHS = ("eeg.montage", "calibration.file", "sources.forward", "regions.atlas", "regions.labels", "connectome.file")
 
 
 def preset_names() -> list[str]:
@@ -45,7 +47,7 @@ def parse_overrides(assignments: Iterable[str]) -> Table:
 
 def load_table(path: Path | None, overrides: Mapping[str, Any]) -> Table:
     """A driver's or an analysis's settings: a TOML file, if there is one, and then the dotted keys."""
-    table = read_toml(path) if path else {}
+    table = _parse(path) if path else {}
     for key, value in overrides.items():
         _assign(table, key, _plain(value))
     return table
@@ -105,7 +107,7 @@ def _read(path: Path, children: tuple[Path, ...]) -> Table:
     """A file's table, on top of the one it `extends`."""
     if path.resolve() in children:
         raise InputError(f"{path} extends itself")
-    own = {"name": path.stem, **read_toml(path)}
+    own = {"name": path.stem, **_parse(path)}
     if "extends" not in own:
         return own
     table = _read(_locate(str(own.pop("extends")), path.parent), (*children, path.resolve()))
@@ -120,3 +122,13 @@ def _flatten(table: Table) -> Iterable[tuple[str, Any]]:
             yield from ((f"{name}.{key}", inner) for key, inner in value.items())
         else:
             yield name, value
+
+
+def _parse(path: Path) -> Table:
+    """A file that it names is looked for beside it, and then in the working directory."""
+    table = read_toml(path)
+    for name, key in (setting.split(".") for setting in _PATHS):
+        named = table[name].get(key) if isinstance(table.get(name), dict) else None
+        if named and isinstance(named, str) and os.path.exists(path.parent / named):  # noqa: PTH110 (it never raises)
+            table[name][key] = str(path.parent / named)
+    return table

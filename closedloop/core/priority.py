@@ -1,11 +1,13 @@
-"""Real-time priority for the few threads on a pulse's way, where Linux allows it."""
+"""Real-time priority for the few threads on a pulse's way, where the system allows it."""
 
+import ctypes
 import os
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 DAEMON, DRIVER = 1, 2
+_THIS_THREAD = -2  # Windows's handle
 
 
 def take_priority(level: int, *, inherited: bool = False) -> None:
@@ -14,6 +16,9 @@ def take_priority(level: int, *, inherited: bool = False) -> None:
         policy = os.SCHED_FIFO | (0 if inherited else os.SCHED_RESET_ON_FORK) if level else os.SCHED_OTHER
         with suppress(OSError):
             os.sched_setscheduler(0, policy, os.sched_param(level))
+    elif sys.platform == "win32":
+        ctypes.windll.winmm.timeBeginPeriod(1)  # or every wait on a socket ends on a tick of 15.6 ms
+        ctypes.windll.kernel32.SetThreadPriority(ctypes.c_void_p(_THIS_THREAD), level)
 
 
 @contextmanager

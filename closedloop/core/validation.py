@@ -42,4 +42,6 @@ def _explain(model: type[BaseModel], finding: ErrorDetails) -> str:
     key = ".".join(str(part) for part in parts if isinstance(part, int) or part.isidentifier())
     message = finding["msg"].removeprefix("Value error, ").replace("Input should", "should")
     got = "" if isinstance(value, dict) else f" (got {value!r})"
+    if finding["type"] == "too_long" or (finding["type"] == "float_type" and "," in str(value)):
+        got += "; the decimal sign is a point"
     return f"{key}: {message}{got}" if key else message

@@ -113,7 +113,9 @@ def _on_cluster(work: Callable[[int], Run], seeds: Sequence[int], scheduler: str
     try:
         import distributed
     except ImportError:
-        raise InputError('a scheduler needs Dask: in the clone, run pip install ".[dask]"') from None
+        raise InputError(
+            'a scheduler needs the dask extra: pip install "closedloop[dask]" (in a clone, ".[dask]")'
+        ) from None
     try:
         client = distributed.Client(scheduler, timeout=_CONNECT_S, set_as_default=False)
     except (OSError, ValueError) as error:

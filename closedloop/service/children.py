@@ -18,17 +18,21 @@ _GRACE_S = 5.0
 def stop_event() -> threading.Event:
     """Set by Ctrl-C, by SIGTERM, and in a `Child` when its parent closes the pipe or dies."""
     stop = threading.Event()
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):
+    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         number = getattr(signal, name, None)
         if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):  # respect nohup
             signal.signal(number, lambda *_: stop.set())
 
-    def follow_parent() -> None:
-        os.read(0, 1)
+    def follow_parent(pipe: int) -> None:
+        os.read(pipe, 1)
         stop.set()
 
     if os.environ.get(_HAS_PARENT):
-        threading.Thread(target=follow_parent, daemon=True).start()
+        # On Windows, a read that waits on standard input blocks the loading of libraries.
+        pipe, nothing = os.dup(0), os.open(os.devnull, os.O_RDONLY)
+        os.dup2(nothing, 0)
+        os.close(nothing)
+        threading.Thread(target=follow_parent, args=(pipe,), daemon=True).start()
     return stop
 
 
@@ -42,8 +46,10 @@ class Child:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=self._messages,
-            env={**os.environ, **(environment or {}), _HAS_PARENT: "1"},
-            start_new_session=True,  # Ctrl-C goes to the parent, which stops its children in order
+            env={**os.environ, **(environment or {}), _HAS_PARENT: "1", "PYTHONIOENCODING": "utf-8"},
+            # Ctrl-C goes to the parent, which stops its children in order.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
 
     def first_line(self) -> str:

@@ -17,7 +17,7 @@ Feed = Callable[[Input], object]
 class Reader:
     def __init__(self, name: str, setting: str, make: Callable[[Any], Inlet]) -> None:
         self._name, self._setting, self._make = name, setting, make
-        self._seen: list[str] = []
+        self._seen: list[Any] = []
         self._stop = threading.Event()
         self._thread: threading.Thread | None = None
 

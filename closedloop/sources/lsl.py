@@ -29,24 +29,32 @@ class StreamLostError(ClosedLoopError):
     """The sender went away, or does not answer."""
 
 
-def find(name: str, setting: str, wait_s: float = 0.5) -> tuple[Any | None, list[str]]:
-    """The stream of that name, or with no name the EEG stream, and a description of all that were seen."""
-    # Filtered here, since liblsl puts a name into XPath unescaped.
-    seen = list({info.uid(): info for info in pylsl.resolve_streams(wait_s)}.values())
+def visible(wait_s: float = 0.5) -> list[Any]:
+    return list({info.uid(): info for info in pylsl.resolve_streams(wait_s)}.values())
+
+
+def choose(seen: list[Any], name: str, setting: str) -> Any | None:
+    """The stream of that name, or with no name the EEG stream. liblsl would put a name into XPath unescaped."""
     found = [info for info in seen if (info.name() == name if name else info.type().lower() == "eeg")]
     if len(found) > 1:
         raise InputError(f"{setting}: more than one stream matches: {' and '.join(map(_describe, found))}")
-    return (found[0] if found else None), [_describe(info) for info in seen]
+    return found[0] if found else None
 
 
-def not_found(name: str, setting: str, seen: list[str]) -> InputError:
+def find(name: str, setting: str, wait_s: float = 0.5) -> tuple[Any | None, list[Any]]:
+    """Also all that were seen."""
+    return choose(seen := visible(wait_s), name, setting), seen
+
+
+def not_found(name: str, setting: str, seen: list[Any]) -> InputError:
     wanted = f"named {name!r}" if name else "of type EEG"
     reach = (
         "LSLAPICFG limits the search, in place of eeg.scope"
         if os.environ.get("LSLAPICFG")
         else ("to look beyond this machine, set eeg.scope = 'network'")
     )
-    return InputError(f"no LSL stream {wanted} ({setting}); streams seen: {', '.join(seen) or 'none'}; {reach}")
+    listed = ", ".join(map(_describe, seen)) or "none"
+    return InputError(f"no LSL stream {wanted} ({setting}); streams seen: {listed}; {reach}")
 
 
 def _describe(info: Any) -> str:
@@ -103,8 +111,8 @@ class SampleInlet(_Inlet):
             settings = AmplifierSettings(unit=settings.unit)
         labels, types, units = (self._channel_field(field) for field in ("label", "type", "unit"))
         self.declared = Declared(self.name, self._info.nominal_srate(), labels, types, units, app=self.name)
-        self.stream, scale = resolve(self.declared, settings)
-        self._scale = None if (scale == 1).all() else scale
+        self.stream, self.scale = resolve(self.declared, settings)
+        self._scale = None if (self.scale == 1).all() else self.scale
         self._emg = emg
         self._most = max(1, round(_LONGEST_BLOCK_S * self.stream.rate_hz))
 

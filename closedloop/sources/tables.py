@@ -87,8 +87,8 @@ def read_table(path: Path, is_data: Callable[[Row], bool] = has_number) -> Table
     separator = _separator(lines[-_SAMPLED_LINES:])
     rows = _split(lines, separator, path)
     width = _usual_width(rows[-_SAMPLED_LINES:])
-    if separator == "," and width == 2 and all(re.fullmatch(r"-?\d+,\d+", line.strip()) for line in lines[1:]):
-        separator, rows, width = _one_or_two_columns(path, lines, rows)
+    if separator == "," and width == 2 and _is_one_column(path, lines):
+        separator, rows, width = "\t", [[line.strip(" ;")] for line in lines], 1
     first = next((at for at, row in enumerate(rows[: _MOST_TITLES + 2]) if _fills(row, width) and is_data(row)), None)
     if first is None:
         raise InputError(f"{path} holds no table of the expected kind")
@@ -145,12 +145,14 @@ def _fills(row: Row, width: int) -> bool:
     return len(row) >= width and (width <= 1 or any(row[1:]))
 
 
-def _one_or_two_columns(path: Path, lines: list[str], rows: list[Row]) -> tuple[str, list[Row], int]:
-    if len(rows[0]) == 1:
-        return "\t", [[line.strip()] for line in lines], 1
-    if has_number(rows[0]):
+def _is_one_column(path: Path, lines: list[str]) -> bool:
+    """Lines such as `1,5` are told apart by the header above them."""
+    pairs = [bool(re.fullmatch(r"-?\d+,\d+", line.strip())) for line in lines]
+    if not any(pairs) or not all(pairs[first := pairs.index(True) :]):
+        return False
+    if not first:
         raise InputError(f"{path}: {lines[0]!r} may be two columns, or one with a decimal comma; add a header row")
-    return ",", rows, 2
+    return "," not in lines[first - 1]
 
 
 def _even(rows: list[Row], width: int, path: Path) -> list[Row]:

@@ -1,5 +1,7 @@
 """The operator's side: commands to the daemon, and a direct line to disarm the driver."""
 
+import errno
+import socket as tcp
 import time
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
@@ -80,6 +82,16 @@ def _keeps_failing(failures: zmq.Socket[bytes]) -> bool:
     while failures.poll(0):
         events.append(recv_monitor_message(failures)["event"])
     return len(events) > 1 or any(event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL for event in events)
+
+
+def _may_listen(endpoint: str) -> bool:
+    """False only if this machine refuses the port outright, which ZeroMQ would wait out."""
+    host, _, port = endpoint.removeprefix("tcp://").rpartition(":")
+    if host not in ("127.0.0.1", "localhost") or not port.isdecimal() or int(port) > 65535:
+        return True
+    with tcp.socket() as probe:
+        probe.settimeout(0.02)
+        return probe.connect_ex(("127.0.0.1", int(port))) != errno.ECONNREFUSED
 
 
 class Client:
@@ -177,6 +189,8 @@ class Client:
 
     def _insist(self, endpoint: str, message: Model, expected: Any, timeout_s: float) -> Any:
         """Only one of daemon and driver may be using keys, and a disarm must reach both."""
+        if not _may_listen(endpoint):
+            return None
         try:
             return ask(endpoint, message, expected, timeout_s, self._keys)
         except (KeyRefusedError, InputError):

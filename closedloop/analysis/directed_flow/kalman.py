@@ -80,7 +80,9 @@ def _past(data: Array, at: int, order: int) -> Array:
 def _unconnected(data: Array, order: int) -> tuple[Array, float]:
     """Where the filter starts: each region follows its own past alone. Also the noise that this leaves."""
     regions, lagged = data.shape[2], [data[order - lag : len(data) - lag] for lag in range(order + 1)]
-    moments = np.array([[np.einsum("tnr,tnr->r", one, two) for one in lagged] for two in lagged]).T / lagged[0][..., 0].size
+    moments = (
+        np.array([[np.einsum("tnr,tnr->r", one, two) for one in lagged] for two in lagged]).T / lagged[0][..., 0].size
+    )
     own = np.linalg.solve(moments[:, 1:, 1:] + _LEAST_NOISE * np.eye(order), moments[:, 1:, :1])[..., 0]
     noise = np.mean(moments[:, 0, 0] - np.einsum("rl,rl->r", own, moments[:, 1:, 0]))
     return (own.T[:, :, None] * np.eye(regions)).reshape(-1, regions), max(_LEAST_NOISE, float(noise))

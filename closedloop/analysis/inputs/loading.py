@@ -85,7 +85,8 @@ def _read_epochs(path: Path) -> Any:
 
 def _of_epochs(epochs: Any, name: str, run: Run) -> Person:
     stream, scale = resolve(declared_by(epochs.info, name), run.settings.eeg)
-    data = epochs.get_data(picks="all", verbose="error").reshape(-1, len(stream.channels), len(epochs.times))
+    with mne.use_log_level("error"):
+        data = epochs.get_data(picks="all").reshape(-1, len(stream.channels), len(epochs.times))
     regions = not stream.of_kind("eeg")
     stream = stream.with_kinds(dict.fromkeys(stream.of_kind("other"), "eeg")) if regions else stream
     person = Person.of_array(name, (data * scale[:, None]).astype(np.float32), stream, epochs.times[0], regions=regions)

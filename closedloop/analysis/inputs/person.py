@@ -104,7 +104,9 @@ def cut(person: Person, channels: list[int], wanted_s: Window, needed_s: Window,
     first, last = -(-first // step) * step, last // step * step
     kept = np.flatnonzero((person.reach[:, 0] <= first) & (person.reach[:, 1] >= last))
     if lost := len(person.reach) - len(kept):
-        run.warn(f"{person.name}: {lost} of {len(person.reach)} trials are left out, as too near a gap, an end or a pulse")
+        run.warn(
+            f"{person.name}: {lost} of {len(person.reach)} trials are left out, as too near a gap, an end or a pulse"
+        )
     start, stop = (round(each * own_hz) - first for each in run.settings.events.bridge_s)
     bridged = (
         slice(start, stop + 1) if not person.regions and first < 0 < last and 0 < start <= stop < last - first else None
@@ -138,5 +140,7 @@ def _window(person: Person, wanted_s: Window, needed_s: Window) -> tuple[int, in
     # Each side gives way to trials that are a little short, and not to those that are far shorter than the rest.
     wanted = np.minimum(np.abs(np.multiply(wanted_s, rate_hz)), np.median(np.abs(enough), axis=0))
     first, last = (min(own[np.abs(own) >= _NEARLY * size], key=abs) for own, size in zip(enough.T, wanted, strict=True))
-    first = np.clip(first + round(person.continuous * _SETTLED_S * rate_hz), min(round(wanted_s[0] * rate_hz), least), least)
+    first = np.clip(
+        first + round(person.continuous * _SETTLED_S * rate_hz), min(round(wanted_s[0] * rate_hz), least), least
+    )
     return int(first), int(np.clip(last, most, max(np.floor(wanted_s[1] * rate_hz + 1e-6), most)))

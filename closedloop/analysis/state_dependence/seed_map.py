@@ -12,6 +12,7 @@ from closedloop.analysis.statistics import exceeded, ratio
 from closedloop.core.arrays import Array
 
 _FROM_SEED_MM, _APART_MM, _PEAK_MM = 25.0, 35.0, 15.0
+_STRONG = 0.7  # of the highest iPLV; or occipital alpha would win by its size alone
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,11 @@ def find_targets(found: SeedMap, sources: Sources, seed: int, run: Run) -> list[
         return list(dict.fromkeys(sources.index(place, "states.targets") for place in settings.targets))
     ranked = [at for at in np.argsort(-(found.iplv if sources.labels else found.lagged_power)).tolist() if at != seed]
     targets: list[int] = []
-    for at in (at for at in ranked if found.significant[at]):
-        if len(targets) < settings.most_targets and (sources.labels or _is_peak(at, found, places_mm, seed, targets)):
+    coupled = found.significant & (bool(sources.labels) | (found.iplv >= _STRONG * found.iplv.max()))
+    for at in (at for at in ranked if coupled[at]):
+        if len(targets) < settings.most_targets and (
+            sources.labels or _is_peak(at, found.lagged_power * coupled, places_mm, seed, targets)
+        ):
             targets.append(at)
     if not targets:
         instead = "its highest regions" if sources.labels else "the paper's left SMA and right M1"
@@ -65,7 +69,7 @@ def find_targets(found: SeedMap, sources: Sources, seed: int, run: Run) -> list[
     return targets[: settings.most_targets]
 
 
-def _is_peak(at: int, found: SeedMap, places_mm: Array | None, seed: int, taken: list[int]) -> bool:
+def _is_peak(at: int, heights: Array, places_mm: Array | None, seed: int, taken: list[int]) -> bool:
     distances_mm = cdist(places_mm[[at]], places_mm)[0] if places_mm is not None else np.zeros(0)
     apart = distances_mm[seed] > _FROM_SEED_MM and (distances_mm[taken] > _APART_MM).all()
-    return bool(apart and found.lagged_power[at] >= found.lagged_power[distances_mm < _PEAK_MM].max())
+    return bool(apart and heights[at] >= heights[distances_mm < _PEAK_MM].max())

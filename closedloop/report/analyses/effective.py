@@ -87,7 +87,9 @@ def _model(result: EffectiveResult, near: int) -> dict[str, Figure | None]:
             spectra, "frequency, Hz", "mean size"
         ),
         **{
-            f"GPDC over 1 to 50 Hz, where {result.condition} is {level}.": matrix(own, result.channels, "GPDC", "to", "from")
+            f"GPDC over 1 to 50 Hz, where {result.condition} is {level}.": matrix(
+                own, result.channels, "GPDC", "to", "from"
+            )
             for level, own in zip(result.levels, gpdc, strict=True)
         },
     }

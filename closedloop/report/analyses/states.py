@@ -48,8 +48,12 @@ def _named(node: Node) -> str:
 
 def sections(result: StatesResult) -> list[Section]:
     network = {
-        "iPLV with the seed (the cross), from above. Rings mark the targets.": _seed_map(result, result.seed_map.iplv, "iPLV"),
-        "The lagged power with the seed, whose peaks are the targets.": _seed_map(result, result.seed_map.lagged_power, "lagged power"),
+        "iPLV with the seed (the cross), from above. Rings mark the targets.": _seed_map(
+            result, result.seed_map.iplv, "iPLV"
+        ),
+        "The lagged power with the seed, whose peaks are the targets.": _seed_map(
+            result, result.seed_map.lagged_power, "lagged power"
+        ),
         "Multivariate phase slope index, as a pseudo-Z. Above 0 the seed leads; grey is chance.": _directions(result),
     }
     tables = table_of(result.people, "People") + table_of(result.targets) + table_of(result.directions, "Directions")
@@ -67,7 +71,11 @@ def sections(result: StatesResult) -> list[Section]:
             figures={"AIC above each person's best. Below the line, a model is plausible.": _aics(result)},
             tables=table_of(result.regressions, "Models"),
         ),
-        Section("The next session", ["protocol.toml is gated on the first of these."] * bool(result.protocol), tables=table_of(result.gates)),
+        Section(
+            "The next session",
+            ["protocol.toml is gated on the first of these."] * bool(result.protocol),
+            tables=table_of(result.gates),
+        ),
     ]
 
 

@@ -9,7 +9,6 @@ from closedloop.core.arrays import Array
 
 _WINDOW_S = 1.0
 _SHORTEST_GAP_S = 0.004
-_JITTERS = 6.0
 
 
 @dataclass(frozen=True)
@@ -54,14 +53,21 @@ def _period_s(indices: Array, stamps_s: Array, rate_hz: float) -> float:
 def _breaks(indices: Array, stamps_s: Array, period_s: float) -> list[int]:
     """A jump is a gap if the lateness stays. Jitter passes."""
     late_s, window = stamps_s - indices * period_s, max(2.0, _WINDOW_S / period_s)
-    floors_s = np.minimum.reduceat(late_s, np.unique(np.searchsorted(indices, np.arange(0, indices[-1] + 1, window))))
-    jitter_s = float(np.quantile(np.abs(np.diff(floors_s)), 0.5, method="lower")) if len(floors_s) > 2 else 0.0
-    least_s = max(_SHORTEST_GAP_S, 0.75 * period_s, _JITTERS * jitter_s)
+    least_s = max(_SHORTEST_GAP_S, 0.75 * period_s, _jitter_s(indices, late_s, window) / 2)
     breaks = [0]
     for at in (np.flatnonzero(np.abs(np.diff(late_s)) > least_s) + 1).tolist():
         first, stop = np.searchsorted(indices, [indices[at] - window, indices[at] + window])
         before, after = late_s[max(min(first, at - 1), breaks[-1]) : at], late_s[at : max(stop, at + 1)]
         whole = indices[at] + window <= indices[-1] or after.min() - before.max() > least_s
-        if (whole and after.min() - before.min() > least_s) or before.min() - after.max() > _WINDOW_S / 4:
+        # Jitter just before a gap is followed by lateness too, but by far more than its own jump.
+        stays = after.min() - before.min() > max(least_s, (np.median(after) - before.min()) / 4)
+        if (whole and stays) or before.min() - after.max() > _WINDOW_S / 4:
             breaks.append(at)
     return breaks[1:]
+
+
+def _jitter_s(indices: Array, late_s: Array, window: float) -> float:
+    """The usual range of the lateness within a window."""
+    starts = np.unique(np.searchsorted(indices, np.arange(0, indices[-1] + 1, window)))
+    ranges_s = np.maximum.reduceat(late_s, starts) - np.minimum.reduceat(late_s, starts)
+    return float(np.median(ranges_s)) if len(starts) > 2 else 0.0

@@ -1,0 +1,117 @@
+"""A commented protocol for the rig that was seen."""
+
+import json
+import math
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from closedloop.core.channels import Stream, standard_name
+from closedloop.core.protocol import Config
+from closedloop.dsp import head
+from closedloop.rig.looking import Rig
+from closedloop.sources.amplifiers import PROFILES
+from closedloop.sources.montage import is_banked
+
+Line = tuple[str, Any, str]
+"""A dotted key, its value and a comment. A key that begins with `#` is only offered."""
+
+
+def draft(preset: str, config: Config, rig: Rig, given: Mapping[str, Any]) -> str:
+    """`given` are the user's own settings, which stand."""
+    stream, lines = rig.stream, [*_eeg(config, rig), *_channels(config, rig), *_limits(config)]
+    lines = [line for line in lines if line[0].lstrip("#") not in given] + [
+        (key, value, "") for key, value in given.items()
+    ]
+    kinds = ", ".join(f"{len(stream.of_kind(kind))} {kind}" for kind in dict.fromkeys(stream.kinds))
+    text = [
+        f"# For a stream of {kinds} channels at {stream.rate_hz:g} Hz, which varied by {rig.sd_uv:.1f} µV.",
+        "# Set [target] and [safety] for your stimulator and your approval. Then run `closedloop check` and",
+        "# `closedloop doctor` on this file.",
+        f"extends = {_toml(preset)}",
+    ]
+    for table in sorted(dict.fromkeys(_table(key) for key, _, _ in lines), key=bool):
+        text += ["", f"[{table}]"] * bool(table)
+        text += [_line(*line) for line in lines if _table(line[0]) == table]
+    return "\n".join(text) + "\n"
+
+
+def _table(key: str) -> str:
+    return key.lstrip("#").rpartition(".")[0]
+
+
+def _line(key: str, value: Any, comment: str) -> str:
+    setting = f"{key.lstrip('#').rpartition('.')[2]} = {_toml(value)}"
+    return "# " * key.startswith("#") + setting + f"  # {comment}" * bool(comment)
+
+
+def _toml(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_toml(key)} = {_toml(inner)}" for key, inner in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _eeg(config: Config, rig: Rig) -> Iterator[Line]:
+    profile = PROFILES[rig.amplifier]
+    yield "eeg.stream", rig.stream.name, ""
+    if rig.amplifier != "none":
+        yield "eeg.amplifier", rig.amplifier, profile.advice
+    if rig.unit:
+        yield "eeg.unit", rig.unit, "judged by the signal's size, since what is declared gives no scalp's"
+    if not placed(rig.stream):
+        yield "#eeg.montage", "montage.csv", "needed: the channels have no 10-05 names. List theirs, one a line."
+    if (stale_s := max(profile.stale_s or 0, min(2.0, math.ceil(30 * rig.wait_s) / 10))) > config.eeg.stale_s:
+        yield (
+            "eeg.stale_s",
+            stale_s,
+            f"disarm after this long without a sample; blocks came up to {rig.wait_s:.2f} s apart",
+        )
+    yield "eeg.delay_s", config.eeg.delay_s, "the amplifier's delay: measure it with `closedloop doctor --pulses 10`"
+    for number, name in enumerate(rig.marker_streams):
+        yield (
+            "#" * (number > 0 or "erd" not in config.gates) + "eeg.marker_stream",
+            name,
+            "cues, and markers for the record",
+        )
+
+
+def _channels(config: Config, rig: Rig) -> Iterator[Line]:
+    stream, sites = rig.stream, placed(rig.stream)
+    if triggers := [stream.channels[at] for at in stream.of_kind("trigger")]:
+        yield "#onset.trigger_channel", triggers[0], "it is used anyway; wire the stimulator's trigger output to it"
+    if muscles := [stream.channels[at] for at in stream.of_kind("emg")]:
+        yield "mep.channel", muscles[0], "the muscle"
+    elif rig.emg_streams:
+        wanted = any("mep" in stage.measure for stage in config.stimulations)
+        yield "#" * (not wanted) + "emg.stream", rig.emg_streams[0], "the stream that holds the muscle"
+    yield "tep.channel", _nearest(config.tep.channel, sites)[0], "the electrode under the coil"
+    weights = config.phase.weights
+    if len(sites) > 4 and not all(map(stream.matches, weights)):
+        centre, *ring = _nearest(max(weights, key=weights.__getitem__), sites)[:5]
+        yield "phase.weights", {centre: 1.0, **dict.fromkeys(ring, -0.25)}, "this cap's nearest to the preset's"
+
+
+def _limits(config: Config) -> Iterator[Line]:
+    safety = config.safety
+    yield "target.intensity", config.target.intensity, "in the driver's unit: V/m, or % of the maximum output"
+    yield (
+        "#" * (safety.max_intensity is None) + "safety.max_intensity",
+        safety.max_intensity or 100.0,
+        "no pulse is stronger",
+    )
+    yield "#safety.motor_threshold", 50.0, f"this person's; with it, no pulse exceeds {safety.max_percent_mt:g}% of it"
+    yield "safety.min_interval_s", safety.min_interval_s, ""
+    yield "safety.max_pulses", safety.max_pulses, "the session ends here, whatever its stage"
+
+
+def placed(stream: Stream) -> list[str]:
+    """Its EEG channels that have a 10-05 position."""
+    labels = [standard_name(stream.channels[at]) for at in stream.of_kind("eeg")]
+    return [] if is_banked(stream.channels) else [label for label in labels if head.has_position(label)]
+
+
+def _nearest(label: str, sites: list[str]) -> list[str]:
+    if not sites or not head.has_position(label):
+        return [label]
+    return [sites[at] for at in np.argsort(-head.directions(sites) @ head.directions([label])[0])]
