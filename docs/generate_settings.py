@@ -8,6 +8,7 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from closedloop.core.protocol import Config, Stage
+from closedloop.core.settings.analysis import AnalysisSettings
 from closedloop.core.settings.states import SignalSettings
 from drivers.magstim import MagstimSettings
 from drivers.mtms import MtmsSettings
@@ -28,7 +29,8 @@ INTRO = """\
 
 Every key of a [protocol](protocols.md), with the default that applies when no preset sets it. Units are in the
 names: seconds, hertz, microvolts, millimetres, degrees. The [drivers](drivers.md) have settings of their own, at the
-end; each also takes the keys of `[safety]` as `[limits]`. `python docs/generate_settings.py` writes this page.
+end; each also takes the keys of `[safety]` as `[limits]`. Last come those of [`analyse`](analyses.md), which also
+takes `[tep]`, `[mep]`, `[sources]` and the first five keys of `[eeg]`. `python docs/generate_settings.py` writes this page.
 """
 
 
@@ -54,6 +56,13 @@ def page() -> str:
     parts += [table(f"`[{name}]`", type(field.default).model_fields) for name, field in tables.items()]
     for title, model in DRIVERS.items():
         parts.append(table(title, {name: field for name, field in model.model_fields.items() if name != "limits"}))
+    own = {name: field for name, field in AnalysisSettings.model_fields.items() if name not in tables}
+    parts.append(
+        table("`analyse`", {name: field for name, field in own.items() if not isinstance(field.default, BaseModel)})
+    )
+    for name, field in own.items():
+        if isinstance(field.default, BaseModel):
+            parts.append(table(f"`analyse`: `[{name}]`", type(field.default).model_fields))
     return "\n".join(parts)
 
 

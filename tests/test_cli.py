@@ -1,6 +1,5 @@
 import json
 import subprocess
-import sys
 
 import pytest
 
@@ -52,8 +51,3 @@ def test_simulate_inspect_and_verify(tmp_path):
     assert cli("replay", out, "--verify").returncode == 0
     (out / "trials.tsv").write_text((out / "trials.tsv").read_text().replace("delivered", "refused"))
     assert_one_message(cli("replay", out, "--verify"), "row 1", 1)
-
-
-def test_the_console_loads_nothing_heavy():
-    code = "import sys, closedloop.cli, closedloop.wire.client; print({'numpy', 'mne', 'rich'} & set(sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

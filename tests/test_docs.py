@@ -1,12 +1,15 @@
 import re
 import runpy
+import shlex
 import tomllib
 from pathlib import Path
 
 import pytest
 
 import closedloop
+from closedloop.cli import commands
 from drivers.single_coil import SerialSettings
+from tests.processes import cli, wait_for
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -52,6 +55,33 @@ def test_toml_examples_are_sound_and_protocols_give_pulses(text, tmp_path):
         assert SerialSettings.model_validate(tomllib.loads(text)).limits.max_intensity
         return
     assert closedloop.simulate(closedloop.load_config(tmp_path / "example.toml", {"safety.max_pulses": 2})).pulses == 2
+
+
+def commands_in(page):
+    lines = "".join(re.findall("```sh\n(.*?)```", page.read_text("utf-8"), re.S)).replace("\\\n", "").splitlines()
+    return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("closedloop ")]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if commands_in(page)], ids=lambda page: page.name)
+def test_the_commands_run(page, processes):
+    """Those that need a stimulator or another machine are only parsed, and the others get private ports."""
+    for name, *arguments in commands_in(page):
+        commands.commands[name].make_context(name, list(arguments))
+        if name == "driver" or "--pulses" in arguments or "192.0.2.7" in " ".join(arguments):
+            continue
+        private = processes.settings({"search.max_pulses": 3, "calibration.duration_s": 5})
+        if name in ("lab", "run"):
+            running = processes.start(name, *arguments, *private)
+            wait_for(lambda running=running: re.search("true orientation|to begin", running.log.read_text()))
+            continue
+        if name == "report" and processes.started:
+            assert processes.started[-1].wait(60) == 0
+        more = private * (name in ("init", "doctor"))
+        done = (
+            processes.console(*arguments) if name == "console" else cli(name, *arguments, *more, cwd=processes.folder)
+        )
+        # A host that stalls fails the doctor's checks of timing, as it should.
+        assert done.returncode == 0 or re.search(r"failed: (eeg (rate|gaps|age),? ?)+$", done.stderr), done.stderr
 
 
 @examples("python")

@@ -148,7 +148,7 @@ def _fills(row: Row, width: int) -> bool:
 def _is_one_column(path: Path, lines: list[str]) -> bool:
     """Lines such as `1,5` are told apart by the header above them."""
     pairs = [bool(re.fullmatch(r"-?\d+,\d+", line.strip())) for line in lines]
-    if not any(pairs) or not all(pairs[first := pairs.index(True) :]):
+    if not any(pairs) or not all(pairs[(first := pairs.index(True)) :]):
         return False
     if not first:
         raise InputError(f"{path}: {lines[0]!r} may be two columns, or one with a decimal comma; add a header row")

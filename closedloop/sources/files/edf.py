@@ -77,7 +77,7 @@ def _read_header(path: Path) -> _Header:
             counts = [int(each.strip("\0")) for each in fields["samples"]]
             records, record_s = int(top[236:244].strip(b"\0")), float(top[244:252].strip(b"\0"))
         except ValueError:
-            raise InputError(f"{path} has no whole EDF or BDF header") from None
+            raise InputError(f"cannot read {path}: it has no whole EDF or BDF header") from None
     sample_bytes = 3 if path.suffix.lower() == ".bdf" else 2
     if (top[0] == 255) != (sample_bytes == 3):
         raise InputError(f"{path} is really {'BDF' if top[0] == 255 else 'EDF'}; rename it accordingly")
