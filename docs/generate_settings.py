@@ -28,9 +28,9 @@ INTRO = """\
 # Settings
 
 Every key of a [protocol](protocols.md), with the default that applies when no preset sets it. Units are in the
-names: seconds, hertz, microvolts, millimetres, degrees. The [drivers](drivers.md) have settings of their own, at the
-end; each also takes the keys of `[safety]` as `[limits]`. Last come those of [`analyse`](analyses.md), which also
-takes `[tep]`, `[mep]`, `[sources]` and the first five keys of `[eeg]`. `python docs/generate_settings.py` writes this page.
+names: seconds, hertz, microvolts, millimetres, degrees. Then come the [drivers'](drivers.md) settings; each driver also
+takes the keys of `[safety]` as `[limits]`. Last come those of [`analyse`](analyses.md), which also takes `[tep]`,
+`[mep]`, `[sources]` and the first five keys of `[eeg]`. `python docs/generate_settings.py` writes this page.
 """
 
 
