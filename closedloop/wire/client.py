@@ -1,13 +1,8 @@
 """The operator's side: commands to the daemon, and a direct line to disarm the driver."""
 
-import errno
-import socket as tcp
 import time
 from contextlib import suppress
 from typing import TYPE_CHECKING, Any
-from uuid import uuid4
-
-import zmq
 
 from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.messages import (
@@ -21,18 +16,17 @@ from closedloop.core.messages import (
 )
 from closedloop.core.model import Model
 from closedloop.core.status import Status
-from closedloop.wire.codec import decode, encode
-from closedloop.wire.sockets import connect, plain_socket
+from closedloop.wire.codec import decode
+from closedloop.wire.request import KeyRefusedError, ask, exchange, may_listen
 
 if TYPE_CHECKING:
     from closedloop.core.arrays import Array
     from closedloop.core.news import News
 
+__all__ = ["Client", "DeniedError", "NoAnswerError", "ask"]
+
 _CONNECTING_PATIENCE_S = 5.0
 _ARM_VALID_S = 2.0
-_HANDSHAKE_FAILURES = (
-    zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
-)
 
 
 class NoAnswerError(ClosedLoopError):
@@ -41,57 +35,6 @@ class NoAnswerError(ClosedLoopError):
 
 class DeniedError(ClosedLoopError):
     """The daemon refused a command."""
-
-
-class KeyRefusedError(ClosedLoopError):
-    """The other side is there, and the two do not agree on keys."""
-
-
-def ask(endpoint: str, message: Model, expected: Any, timeout_s: float, keys: str = "") -> Any:
-    """The first answer, or None."""
-    frames = _exchange(endpoint, message, timeout_s, keys)
-    return decode(frames[0], expected) if frames else None
-
-
-def _exchange(endpoint: str, message: Model, timeout_s: float, keys: str) -> list[bytes]:
-    """The first answer's frames, if one comes. A socket per request, so that none outlives its timeout."""
-    deadline_s, socket = time.monotonic() + timeout_s, plain_socket(zmq.DEALER)
-    with (
-        socket.get_monitor_socket(_HANDSHAKE_FAILURES, f"inproc://{uuid4()}") as failures,
-        connect(socket, endpoint, keys),
-    ):
-        try:
-            if socket.poll(round(1e3 * timeout_s), zmq.POLLOUT):
-                with suppress(zmq.Again):
-                    socket.send(encode(message), zmq.NOBLOCK)
-                if socket.poll(max(50, round(1e3 * (deadline_s - time.monotonic())))):
-                    return socket.recv_multipart()
-            if _keeps_failing(failures):
-                cause = f"the keys in {keys} are wrong for it, or not listed there" if keys else "it needs --keys"
-                raise KeyRefusedError(f"{endpoint} refused the connection: {cause}")
-            return []
-        finally:
-            socket.disable_monitor()
-
-
-def _keeps_failing(failures: zmq.Socket[bytes]) -> bool:
-    """A single broken handshake may be a server that was just stopping."""
-    from zmq.utils.monitor import recv_monitor_message
-
-    events = []
-    while failures.poll(0):
-        events.append(recv_monitor_message(failures)["event"])
-    return len(events) > 1 or any(event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL for event in events)
-
-
-def _may_listen(endpoint: str) -> bool:
-    """False only if this machine refuses the port outright, which ZeroMQ would wait out."""
-    host, _, port = endpoint.removeprefix("tcp://").rpartition(":")
-    if host not in ("127.0.0.1", "localhost") or not port.isdecimal() or int(port) > 65535:
-        return True
-    with tcp.socket() as probe:
-        probe.settimeout(0.02)
-        return probe.connect_ex(("127.0.0.1", int(port))) != errno.ECONNREFUSED
 
 
 class Client:
@@ -189,7 +132,7 @@ class Client:
 
     def _insist(self, endpoint: str, message: Model, expected: Any, timeout_s: float) -> Any:
         """Only one of daemon and driver may be using keys, and a disarm must reach both."""
-        if not _may_listen(endpoint):
+        if not may_listen(endpoint):
             return None
         try:
             return ask(endpoint, message, expected, timeout_s, self._keys)
@@ -211,7 +154,7 @@ class Client:
 
     def _ask(self, message: Model, expected: Any) -> list[Any]:
         """The answer, and the frames after it."""
-        frames = _exchange(self._daemon, message, self._timeout_s, self._keys)
+        frames = exchange(self._daemon, message, self._timeout_s, self._keys)
         if not frames:
             raise NoAnswerError(f"no daemon answers at {self._daemon}; start one with `closedloop run`")
         answer = decode(frames[0], expected)
