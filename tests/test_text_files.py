@@ -85,6 +85,19 @@ def test_it_gives_what_the_clean_file_gives(tmp_path, kind, save):
     np.testing.assert_equal(read(tmp_path / "mön fichier.txt"), read(tmp_path / "clean.txt"))
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        'onset,response,\n[s],µV,\n1.5,"1,200.25",\n2,80,',
+        "onset;response\n1,5;1 200,25\n2;80",
+        "onset;response\n1,5;1.200,25\n2;80",
+    ],
+)
+def test_units_and_thousands_are_passed_over(tmp_path, text):
+    (tmp_path / "events.csv").write_text(text, "utf-8")
+    assert events(tmp_path / "events.csv") == ([1.5, 2], {"onset": [1.5, 2], "response": [1200.25, 80]})
+
+
 def test_the_clean_files_say_what_they_seem_to(tmp_path):
     found = {}
     for kind, (read, text) in CLEAN.items():
@@ -113,6 +126,7 @@ def test_the_clean_files_say_what_they_seem_to(tmp_path):
         (events, "onset\n1500\n12250", "must be in seconds"),
         (events, "when,what\n1.5,a", "no column onset"),
         (events, "onset,code\n1.5,1\nsoon,2", "'soon' is not a number"),
+        (events, "onset,code\n#DIV/0!,1\n2.5,2", "'#DIV/0!' is not a number"),
         (events, "PK\x03\x04", "spreadsheet"),
         (connectome, "0;1\n1;0", "wrong size"),
         (connectome, "0,1,2\n1,0\n2,3,0", "row 2 has 2 values"),

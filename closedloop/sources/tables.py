@@ -17,10 +17,13 @@ from closedloop.core.text import read_text
 
 Row = list[str]
 MISSING = ("", "n/a", "na", "nan")
-_NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")  # noqa: RUF001
+_NUMBER = re.compile(r"[-+−]?(\d([\d.,]| \d{3}(?!\d))*|[.,]\d+)([eE][-+]?\d+)?")  # noqa: RUF001
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
+_UNIT = re.compile(r"[(\[].*[)\]]|-*|%|[mµμun]?[sVm]|deg|°")
 _SAMPLED_LINES = 200
 _MOST_TITLES = 5
+_WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x202F: 0x20}  # full-width signs, and the thin space
 
 
 @dataclass(frozen=True)
@@ -47,8 +50,8 @@ class Table:
     def numbers(self, columns: Sequence[int]) -> Array:
         """`(rows, columns)`, with NaN for what is missing."""
         cells = [row[index] for row in self.rows for index in columns]
-        if self._has_decimal_commas(cells):
-            cells = [cell.replace(".", "").replace(",", ".") for cell in cells]
+        signs = str.maketrans({".": "", ",": "."} if self._has_decimal_commas(cells) else {",": ""})
+        cells = [cell.replace(" ", "").translate(signs) if is_number(cell) else cell for cell in cells]
         values = np.empty(len(cells))
         for at, cell in enumerate(cells):
             try:
@@ -62,6 +65,8 @@ class Table:
         if not commas:
             return False
         points = [cell for cell in cells if "." in cell and not re.fullmatch(r"[-+]?\d{1,3}(\.\d{3})+(,\d+)?", cell)]
+        if points and all(_THOUSANDS.fullmatch(cell) for cell in commas) and any("." in cell for cell in commas):
+            return False
         if points:
             raise InputError(
                 f"{self.path} mixes decimal commas ({commas[0]}) and points ({points[0]}); use one of them"
@@ -83,7 +88,8 @@ def has_number(row: Row) -> bool:
 
 def read_table(path: Path, is_data: Callable[[Row], bool] = has_number) -> Table:
     """The data begin at the first row that `is_data`. A full row before that is the header, and the rest are titles."""
-    lines = [line for line in read_text(path, TABLE_BYTES).split("\n") if _holds_something(line)]
+    text = read_text(path, TABLE_BYTES).translate(_WIDE)
+    lines = [line for line in text.split("\n") if _holds_something(line)]
     separator = _separator(lines[-_SAMPLED_LINES:])
     rows = _split(lines, separator, path)
     width = _usual_width(rows[-_SAMPLED_LINES:])
@@ -92,16 +98,24 @@ def read_table(path: Path, is_data: Callable[[Row], bool] = has_number) -> Table
     first = next((at for at, row in enumerate(rows[: _MOST_TITLES + 2]) if _fills(row, width) and is_data(row)), None)
     if first is None:
         raise InputError(f"{path} holds no table of the expected kind")
-    header = rows[first - 1] if first and _fills(rows[first - 1], width - 1) else []
-    width = max(width, len(header)) if separator != " " else width
-    if header and separator in ",\t;" and len(header) < width - 1 + (separator == ","):
+    header = _header(rows[:first], width, separator, path)
+    return Table(path, separator, header, _even(rows[first:], len(header) or width, path))
+
+
+def _header(above: list[Row], width: int, separator: str, path: Path) -> Row:
+    """It may have a row of units under it, lack a name for its first column, or name empty columns at the end."""
+    if len(above) > 1 and all(map(_UNIT.fullmatch, above[-1])):
+        above = above[:-1]
+    if not above or not _fills(header := above[-1], width - 1) or (separator == " " and len(header) > width):
+        return []
+    if separator == "," and len(header) < width:
         raise InputError(f"{path} has more values than column names; are commas both separator and decimal sign?")
-    header = [""] * (width - len(header)) + header if 0 < width - len(header) <= 1 and header else header
-    return Table(path, separator, header[:width] * (len(header) == width), _even(rows[first:], width, path))
+    named = max([width, *(at + 1 for at, name in enumerate(header) if name)])
+    return ([""] * (width - len(header)) + header)[:named]
 
 
 def _holds_something(line: str) -> bool:
-    return not re.fullmatch(r'[\s,;"]*|\s*#(?![\t;,]).*|sep=.', line)
+    return not re.fullmatch(r'[\s,;"]*|\s*#(?![\t;,]|[A-Z/]{3}).*|sep=.|```\w*', line)  # #N/A is a cell
 
 
 def _separator(lines: list[str]) -> str:

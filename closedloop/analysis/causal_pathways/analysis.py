@@ -8,6 +8,7 @@ import numpy as np
 from closedloop.analysis.causal_pathways.boundaries import best_boundaries, search_boundaries
 from closedloop.analysis.causal_pathways.directions import Link, find_directions
 from closedloop.analysis.causal_pathways.nmf import agreement, sparse_nmf, weights_of
+from closedloop.analysis.inputs.atlas import Atlas
 from closedloop.analysis.inputs.person import Person, Trials
 from closedloop.analysis.inputs.regions import on_one_axis, region_trials, shared_regions
 from closedloop.analysis.run import Run
@@ -76,62 +77,55 @@ class PathwaysResult:
 
 
 def analyse_pathways(people: list[Person], run: Run) -> PathwaysResult:
-    settings, atlas = run.settings.pathways, shared_regions(people, run)
-    start_s, end_s = settings.window_s
-    windows_s = ((min(0, start_s) - _MARGIN_S, end_s + _MARGIN_S), (start_s, start_s + _SHORTEST_S))
-    everyone = on_one_axis(
-        [
-            _response(region_trials(own, people[0], atlas, windows_s, _RATE_HZ, _BAND_HZ, run), own, run)
-            for own in run.each("regions", people)
-        ]
-    )
+    atlas = shared_regions(people, run)
+    everyone = on_one_axis([_response(own, people[0], atlas, run) for own in run.each("regions", people)])
     activities = [np.abs(own.data.mean(axis=0, dtype=float)) for own in everyone]
     candidates = _candidates(_halves(everyone, activities, run), run)
     chosen = _choose(candidates, run)
-    [(patterns, weights, error)] = [
-        sparse_nmf(np.hstack(activities), chosen.rank, chosen.sparsity, seed=run.settings.seed)
-        for _ in run.each("modules", [0])
-    ]
-    each = np.array(np.split(weights, len(people), axis=1))
-    order = np.argsort(each.mean(axis=0).argmax(axis=1), kind="stable")
-    patterns, each = patterns[:, order], each[:, order]
+    patterns, each, error = _factorise(activities, chosen, run)
     weights, times_s = each.mean(axis=0), everyone[0].times_s
-    found, distances = search_boundaries(weights, settings.max_states)
+    found, distances = search_boundaries(weights, run.settings.pathways.max_states)
     edges = [0, *best_boundaries(found, distances).tolist(), len(times_s)]
     psi, links = find_directions(weights, _left_out(everyone, each, patterns, run), edges, everyone[0].rate_hz, run)
+    peaks_s = times_s[weights.argmax(axis=1)].tolist()
     return PathwaysResult(
-        {person.name: len(own.data) for person, own in zip(people, everyone, strict=True)},
-        atlas.labels,
-        atlas.centroids_mm,
-        chosen.rank,
-        chosen.sparsity,
-        chosen.stability,
-        error,
-        candidates,
-        [_module(at, patterns[:, at], float(times_s[weights[at].argmax()]), atlas.labels) for at in range(chosen.rank)],
-        [
-            State(
-                at,
-                float(times_s[first]),
-                float(times_s[stop - 1]),
-                int(weights[:, first:stop].mean(axis=1).argmax()) + 1,
-            )
-            for at, (first, stop) in enumerate(pairwise(edges), 1)
+        trials={person.name: len(own.data) for person, own in zip(people, everyone, strict=True)},
+        regions=atlas.labels,
+        centroids_mm=atlas.centroids_mm,
+        rank=chosen.rank,
+        sparsity=chosen.sparsity,
+        stability=chosen.stability,
+        error=error,
+        candidates=candidates,
+        modules=[_module(at, patterns[:, at], peak_s, atlas.labels) for at, peak_s in enumerate(peaks_s)],
+        states=[
+            _state(at, weights[:, first:stop], times_s[first:stop]) for at, (first, stop) in enumerate(pairwise(edges))
         ],
-        links,
-        patterns,
-        times_s,
-        weights,
-        distances,
-        psi,
-        run.warnings,
+        links=links,
+        patterns=patterns,
+        times_s=times_s,
+        weights=weights,
+        t_distances=distances,
+        psi=psi,
+        warnings=run.warnings,
     )
 
 
-def _response(trials: Trials, person: Person, run: Run) -> Trials:
+def _response(person: Person, first: Person, atlas: Atlas, run: Run) -> Trials:
+    start_s, end_s = run.settings.pathways.window_s
+    windows_s = ((min(0, start_s) - _MARGIN_S, end_s + _MARGIN_S), (start_s, start_s + _SHORTEST_S))
+    trials = region_trials(person, first, atlas, windows_s, _RATE_HZ, _BAND_HZ, run)
     if not person.regions and trials.start_s < -_SHORTEST_S:
         trials.data[...] -= trials.data[..., trials.span((trials.start_s, -0.01))].mean(axis=-1, keepdims=True)
-    return trials.cropped(run.settings.pathways.window_s)
+    return trials.cropped((start_s, end_s))
+
+
+def _factorise(activities: list[Array], chosen: Candidate, run: Run) -> tuple[Array, Array, float]:
+    """The modules in the order of their peaks, each person's weights, and the error."""
+    patterns, weights, error = sparse_nmf(np.hstack(activities), chosen.rank, chosen.sparsity, seed=run.settings.seed)
+    each = np.array(np.split(weights, len(activities), axis=1))
+    order = np.argsort(each.mean(axis=0).argmax(axis=1), kind="stable")
+    return patterns[:, order], each[:, order], error
 
 
 def _halves(everyone: list[Trials], activities: list[Array], run: Run) -> list[Array]:
@@ -186,3 +180,7 @@ def _left_out(everyone: list[Trials], each: Array, patterns: Array, run: Run) ->
 def _module(at: int, pattern: Array, peak_s: float, labels: list[str]) -> Module:
     size = int(np.count_nonzero(pattern))
     return Module(at + 1, peak_s, size, [labels[region] for region in np.argsort(-pattern)[: min(5, size)]])
+
+
+def _state(at: int, weights: Array, times_s: Array) -> State:
+    return State(at + 1, float(times_s[0]), float(times_s[-1]), int(weights.mean(axis=1).argmax()) + 1)

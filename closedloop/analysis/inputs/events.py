@@ -46,7 +46,9 @@ def read_columns(path: Path) -> dict[str, Array]:
 def read_events(path: Path, recording: Recording, run: Run) -> Events:
     table = read_table(path)
     events = Events(_onsets_s(table, recording.stream.rate_hz), _columns(table))
-    events = events.only(np.flatnonzero(np.isfinite(events.onsets_s)))
+    if lost := np.count_nonzero(~np.isfinite(events.onsets_s)):
+        run.warn(f"{path.name}: {lost} of its rows have no onset, and are left out")
+    events = events.only(np.isfinite(events.onsets_s))
     if (kind := table.find(*_KINDS)) is not None:
         texts = [_text(value) for value in events.columns[table.header[kind]]]
         chosen = _named(set(texts), run, path.name) or {text for text in texts if _PULSE.search(text)} or set(texts)

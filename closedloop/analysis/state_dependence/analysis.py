@@ -12,7 +12,7 @@ from closedloop.analysis.inputs.regions import shared_regions
 from closedloop.analysis.phase_slope import multivariate_phase_slope
 from closedloop.analysis.run import Run
 from closedloop.analysis.state_dependence.gates import Gate, rank_gates
-from closedloop.analysis.state_dependence.locking import analytic, iplv
+from closedloop.analysis.state_dependence.locking import iplv
 from closedloop.analysis.state_dependence.protocol import next_protocol
 from closedloop.analysis.state_dependence.regression import Regression, compare_models
 from closedloop.analysis.state_dependence.responses import Responses, responses_of
@@ -96,15 +96,7 @@ def analyse_states(people: list[Person], run: Run) -> StatesResult:
     seed = first.index(run.settings.states.seed_region, "states.seed_region")
     rhythms = [_rhythm(own, seed, run) for own in everyone]
     peaks_hz = [rhythm.peak_hz for rhythm in rhythms]
-    found = seed_map(
-        everyone,
-        [
-            analytic(own.trials.data, own.trials.rate_hz, _around(hz))
-            for own, hz in zip(everyone, peaks_hz, strict=True)
-        ],
-        seed,
-        run,
-    )
+    found = seed_map(everyone, [_around(peak_hz) for peak_hz in peaks_hz], seed, run)
     nodes = [seed, *find_targets(found, first, seed, run)]
     if nodes.count(seed) > 1:
         raise InputError("states.targets: one of them is the seed")
@@ -116,20 +108,20 @@ def analyse_states(people: list[Person], run: Run) -> StatesResult:
         raise InputError(f"the sources have different responses ({', '.join(sorted(kinds))}); set states.response")
     gates = rank_gates(states, names, run) if states else []
     return StatesResult(
-        rhythms,
-        described[0],
-        described[1:],
-        _directions(everyone, peaks_hz, nodes, names, run),
-        states[0].responses.kind if states else None,
-        split_responses(states, names, run) if states else [],
-        [row for own in states for row in compare_models(own)],
-        gates,
-        [row for own in states for row in _observations(own)],
-        _protocol(gates[0], described, states[0].responses.kind, people, run) if gates else None,
-        first.labels,
-        first.places_mm,
-        found,
-        run.warnings,
+        people=rhythms,
+        seed=described[0],
+        targets=described[1:],
+        directions=_directions(everyone, peaks_hz, nodes, names, run),
+        response=states[0].responses.kind if states else None,
+        splits=split_responses(states, names, run) if states else [],
+        regressions=[row for own in states for row in compare_models(own)],
+        gates=gates,
+        observations=[row for own in states for row in _observations(own)],
+        protocol=_protocol(gates[0], described, states[0].responses.kind, people, run) if gates else None,
+        regions=first.labels,
+        places_mm=first.places_mm,
+        seed_map=found,
+        warnings=run.warnings,
     )
 
 

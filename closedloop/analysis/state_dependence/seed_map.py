@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from closedloop.analysis.run import Run
-from closedloop.analysis.state_dependence.locking import lags
+from closedloop.analysis.state_dependence.locking import analytic, lags
 from closedloop.analysis.state_dependence.sources import MOTOR_MM, Sources
 from closedloop.analysis.statistics import exceeded, ratio
 from closedloop.core.arrays import Array
@@ -25,15 +25,16 @@ class SeedMap:
     """The size of the imaginary cross-spectrum with the seed, over its largest. It keeps eLORETA's localisation."""
 
 
-def seed_map(people: list[Sources], analytics: list[Array], seed: int, run: Run) -> SeedMap:
+def seed_map(people: list[Sources], bands_hz: list[tuple[float, float]], seed: int, run: Run) -> SeedMap:
     """Mixing gives as many leads as lags, so turning trials' signs at random gives the null."""
     draws, maps, powers = run.settings.states.permutations, [], []
     for at in run.each("seed map", range(len(people))):
+        values = analytic(people[at].trials.data, people[at].trials.rate_hz, bands_hz[at])
         filters = people[at].filters.astype(np.complex64)
-        leads = np.array([lags(filters[seed] @ trial, filters @ trial) for trial in analytics[at]])
+        leads = np.array([lags(filters[seed] @ trial, filters @ trial) for trial in values])
         leads[:, seed] = 0
         signs = np.r_[np.ones((1, len(leads))), run.rng.choice([-1.0, 1.0], (draws, len(leads)))].astype(np.float32)
-        cross = np.einsum("nt,nct->c", filters[seed] @ analytics[at], analytics[at].conj())
+        cross = np.einsum("nt,nct->c", filters[seed] @ values, values.conj())
         power = np.abs(people[at].filters @ cross.imag)
         powers.append(ratio(power, power.max()))
         maps.append(np.abs(signs @ leads) / len(leads))
