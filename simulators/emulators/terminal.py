@@ -3,15 +3,29 @@
 import math
 import os
 import select
+import sys
 import tempfile
-import tty
 from collections import deque
 from pathlib import Path
 
 from pylsl import local_clock
 
+from closedloop.core.errors import InputError
 from closedloop.core.target import Target
 from simulators.emulators.base import LATE_S, Emulator
+
+
+def _open_terminal(path: Path) -> tuple[int, int]:
+    """Our end and the driver's, which `path` then names."""
+    if sys.platform == "win32":
+        raise InputError("the emulators of serial stimulators need pseudo-terminals, which Windows lacks")
+    import tty
+
+    ours, theirs = os.openpty()
+    tty.setraw(theirs)
+    os.set_blocking(ours, False)
+    path.symlink_to(os.ttyname(theirs))
+    return ours, theirs
 
 
 class Cable:
@@ -24,10 +38,7 @@ class Cable:
 
     def plug(self, plugged: bool) -> None:
         if plugged and not self.ends:
-            self.ends = os.openpty()
-            tty.setraw(self.ends[1])
-            os.set_blocking(self.ends[0], False)
-            self.path.symlink_to(os.ttyname(self.ends[1]))
+            self.ends = _open_terminal(self.path)
         elif self.ends and not plugged:
             self.path.unlink()
             for end in self.ends:
