@@ -13,7 +13,7 @@ from drivers.single_coil import LinkError, Reading, SerialSettings, SingleCoil
 
 _START, _END = 0xFE, 0xFF
 _STATUS, _AMPLITUDE, _ENABLE, _FIRE = range(4)
-_DISCHARGE, _TEMPERATURE = 2, 3  # of the frames that come unasked
+_DISCHARGE = 2  # a frame that comes unasked
 _BURST = 3
 _ANSWER_S = 0.3
 _LONGEST_PAYLOAD = 64

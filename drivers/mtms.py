@@ -209,13 +209,9 @@ class Mtms(Device):
     def _session_fault(self) -> str:
         if not self._course.started:
             return ""
-        return (
-            "its clock has stepped"
-            if self._state.clock_stepped
-            else ""
-            if self._state.in_session
-            else "its session was stopped"
-        )
+        if self._state.clock_stepped:
+            return "its clock has stepped"
+        return "" if self._state.in_session else "its session was stopped"
 
     def _keep(self) -> None:
         while not self._closing.wait(0.01):

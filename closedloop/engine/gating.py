@@ -52,8 +52,9 @@ class Gating:
 
     def aim(self, phase_deg: float | None) -> None:
         self._phase_deg = phase_deg
-        for gate in self._gates if phase_deg is not None else ():
-            gate.aim(phase_deg or 0.0)
+        if phase_deg is not None:
+            for gate in self._gates:
+                gate.aim(phase_deg)
 
     def update(self) -> None:
         """Keep the states and their usual values up to date."""

@@ -162,8 +162,9 @@ class Interlock:
     def _problem(self, now_s: float) -> str:
         if not self._held(now_s):
             return "the daemon's heartbeat was lost"
-        fault = self._device.fault()
-        return f"device fault: {fault}" if fault else self._ledger.problem * self.armed
+        if fault := self._device.fault():
+            return f"device fault: {fault}"
+        return self._ledger.problem if self.armed else ""  # arming tries the disk again
 
     def _beat(self, beat: Heartbeat, now_s: float) -> list[FromDriver]:
         answers = self.watch(now_s)  # a heartbeat after a silence must not hide that silence
