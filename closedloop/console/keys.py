@@ -1,12 +1,22 @@
 """Single key presses, without Enter."""
 
 import os
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 ReadKeys = Callable[[float], str]
+
+# A terminal's escape sequence, or Windows's prefix and code. Neither may swallow a key that disarms.
+_SPECIAL = re.compile(r"\x1b(?:\[\[?[0-9;]*|O)?[^ d\x1b]?|[\x00\xe0][^ d]?")
+
+
+def plain_keys(typed: str) -> str:
+    """In lower case, and without arrows, Delete and the like: they end in a letter, which is no command."""
+    return _SPECIAL.sub("", typed).lower()
+
 
 if sys.platform == "win32":
     import msvcrt
@@ -17,7 +27,10 @@ if sys.platform == "win32":
             deadline_s = time.monotonic() + timeout_s
             while not msvcrt.kbhit() and time.monotonic() < deadline_s:
                 time.sleep(0.005)
-            return msvcrt.getwch() if msvcrt.kbhit() else ""
+            keys = b""
+            while msvcrt.kbhit():  # all that waits, so that a prefix stays with its code
+                keys += msvcrt.getch()
+            return keys.decode("latin-1")
 
         yield read
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.live import Live
 
-from closedloop.console.keys import ReadKeys, keyboard
+from closedloop.console.keys import ReadKeys, keyboard, plain_keys
 from closedloop.console.view import KEYS, screen
 from closedloop.core.errors import ClosedLoopError
 from closedloop.core.messages import Action
@@ -82,9 +82,7 @@ def live_view(client: Client, stop: threading.Event) -> Iterator[Callable[[Statu
 
     def listen(read: ReadKeys) -> None:
         while not closed.is_set():
-            typed = read(0.1)
-            # An arrow key sends an escape and a letter, which is no command.
-            for key in "" if typed.startswith("\x1b") else typed.lower():
+            for key in plain_keys(read(0.1)):
                 keys.press(key)
 
     with keyboard() as read, Live(console=console, auto_refresh=False) as live:
