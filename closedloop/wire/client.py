@@ -117,9 +117,9 @@ class Client:
             with ThreadPoolExecutor() as pool:
                 asked = {
                     "driver": pool.submit(
-                        self._insist, self._driver, Disarm(reason="by the operator"), FromDriver, timeout_s
+                        self._confirms, self._driver, Disarm(reason="by the operator"), FromDriver, timeout_s
                     ),
-                    "daemon": pool.submit(self._insist, self._daemon, Command(action="disarm"), Reply, timeout_s),
+                    "daemon": pool.submit(self._confirms, self._daemon, Command(action="disarm"), Reply, timeout_s),
                 }
             if confirmed := [name for name, answer in asked.items() if not answer.exception() and answer.result()]:
                 return confirmed
@@ -129,6 +129,16 @@ class Client:
             f"neither the driver ({self._driver}) nor the daemon ({self._daemon}) answers; "
             "if one is running, use the stimulator's own stop"
         )
+
+    def _confirms(self, endpoint: str, message: Model, expected: Any, timeout_s: float) -> bool:
+        """Daemon and driver each answer the other's disarm too, but only to reject it."""
+        answer = self._insist(endpoint, message, expected, timeout_s)
+        if isinstance(answer, Reply) and not answer.ok:
+            raise DeniedError(
+                f"{endpoint} did not disarm: {answer.message}. Are the daemon's and the driver's endpoints swapped? "
+                "Use the stimulator's own stop"
+            )
+        return answer is not None
 
     def _insist(self, endpoint: str, message: Model, expected: Any, timeout_s: float) -> Any:
         """Only one of daemon and driver may be using keys, and a disarm must reach both."""
