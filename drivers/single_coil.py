@@ -182,6 +182,10 @@ class SingleCoil(Device):
                 self._fail(self._course, str(error) if isinstance(error, LinkError) else f"its port was lost: {error}")
                 lost = True
                 self._recover(error)
+            except Exception as error:  # the stimulator must not stay enabled with nobody keeping it
+                self._fail(self._course, f"the driver failed: {error!r}")
+                lost = True
+                self._recover(LinkError())
 
     def _recover(self, error: Exception) -> None:
         with suppress(*PORT_ERRORS):

@@ -151,3 +151,55 @@ def test_markers_that_could_each_be_the_pulse_are_listed(tmp_path):
     assert len(load(raw, **{"events.marker": 24})[0].reach) == 9
     with pytest.raises(InputError, match="no pulses were found"):
         closedloop.analyse("flow", raw.set_annotations(None))
+
+
+@pytest.fixture
+def raw():
+    data = np.random.default_rng(0).normal(0, 1e-5, (32, 250 * 64))
+    return mne.io.RawArray(data, mne.create_info(CAP[::2], 250.0, "eeg"), verbose="error")
+
+
+@pytest.mark.parametrize(
+    ("header", "cells", "pulses", "shams"),
+    [
+        ("trial_type", ["active", "sham"], 30, 15),
+        ("trial_type", ["TMS", "cue", "TMS_sham"], 20, 10),
+        ("trial_type", ["TMS_block_start"] + ["stim"] * 29, 30, 0),
+        ("Condition", ["real", "Sham"], 30, 15),
+        ("Sham", ["y", "n", "n"], 30, 10),
+    ],
+)
+def test_pulses_and_shams_are_told_from_a_table(raw, tmp_path, header, cells, pulses, shams):
+    lines = [f"{2 + 2 * at}\t{cells[at % len(cells)]}" for at in range(30)]
+    (tmp_path / "events.tsv").write_text("\n".join([f"Onset\t{header}", *lines]))
+    person = load(raw, **{"events.files": str(tmp_path / "events.tsv")})[0]
+    assert (len(person.reach), person.sham.sum()) == (pulses, shams)
+
+
+def test_what_a_file_marks_as_bad_is_left_out_and_the_unit_of_an_mep_does_not_matter(raw, tmp_path):
+    raw.info["bads"] = ["C4"]
+    raw.set_annotations(mne.Annotations([9.5], [10], ["BAD_movement"])).save(tmp_path / "a_raw.fif", verbose="error")
+    sizes_mv, splits = np.random.default_rng(0).lognormal(-1, 0.5, 30), []
+    for scale in (1, 1e3):
+        pd.DataFrame({"onset": 2 + 2 * np.arange(30), "MEP": scale * sizes_mv}).to_csv(tmp_path / "e.csv", index=False)
+        settings = {"events.files": tmp_path / "e.csv", "states.ica": False, "states.permutations": 20}
+        result = closedloop.analyse("states", tmp_path / "a_raw.fif", settings)
+        splits.append([row.t for row in result.splits])
+    assert (result.response, result.people[0].trials, splits[0]) == ("mep", 24, pytest.approx(splits[1]))
+    assert load(tmp_path / "a_raw.fif")[0].bad == {raw.ch_names.index("C4")}
+
+
+def test_an_artefact_at_the_start_of_the_trials_is_removed_too():
+    trials = np.random.default_rng(0).normal(0, 5, (10, 32, 100))
+    trials[..., :3] += 5000 * np.linspace(-1, 1, 32)[:, None]
+    assert analysis.pathways(trials, 250, channels=CAP[::2], ranks=3, sparsities=0.3).weights.max() < 20
+
+
+def test_series_in_eeglabs_order_are_turned_and_times_that_fit_nothing_are_refused(tmp_path):
+    data, names = np.random.default_rng(0).normal(size=(6, 50, 9)), list("abcdef")
+    np.savez(tmp_path / "a.npz", data=data, times=np.arange(50) / 250, labels=names, sham=np.arange(9)[:, None] < 2)
+    person = load(tmp_path / "a.npz")[0]
+    assert (person.read(4, 0, 50).tolist(), person.sham.sum()) == (data[..., 4].tolist(), 2)
+    np.savez(tmp_path / "b.npz", data=data, times=np.arange(51) / 250)
+    with pytest.raises(InputError, match="51 times fit no axis"):
+        load(tmp_path / "b.npz")

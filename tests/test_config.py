@@ -106,4 +106,4 @@ def test_an_ambiguous_label_is_refused():
 
 
 def test_every_public_name_loads():
-    assert [getattr(closedloop, name).__name__ for name in closedloop.__all__] == closedloop.__all__
+    assert [getattr(closedloop, name).__name__.rpartition(".")[2] for name in closedloop.__all__] == closedloop.__all__

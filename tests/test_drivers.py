@@ -211,5 +211,9 @@ def test_doctor_checks_the_rig_and_fires_only_when_confirmed(processes):
     assert findings["eeg rate"]["values"]["rate_hz"] == pytest.approx(1000, abs=0.5)
     assert (findings["mains"]["verdict"], findings["mains"]["values"]["mains_hz"]) == ("warning", 60)
     assert findings["mains"]["values"]["size_uv"] == pytest.approx(30, rel=0.25)
+    # Not the lab's stream, to which no unit is applied.
+    processes.stream += " amplifier"
+    sender = processes.launch([sys.executable, "-m", "tests.senders", processes.stream, "500", "FC1", "Cz", "C3"])
+    wait_for(lambda: "sending" in sender.log.read_text())
     misfit = cli("doctor", "tep-orientation", "--seconds=2", *processes.settings({"eeg.unit": "V"}))
     assert (misfit.returncode, misfit.stderr.strip()) == (1, "error: failed: units, protocol")

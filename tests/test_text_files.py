@@ -155,3 +155,33 @@ def test_a_montage_is_found_beside_its_protocol_and_a_narrow_console_breaks_noth
     arguments = ["simulate", folder / "plan.toml", "--set=search.max_pulses=2", "--out", folder / "séance 1"]
     done = cli(*arguments, env=os.environ | {"PYTHONIOENCODING": "iso8859_5"}, errors="replace")
     assert (done.returncode, closedloop.load_session(folder / "séance 1").summary.accepted) == (0, 2)
+
+
+@pytest.mark.parametrize(
+    ("read", "text", "wanted"),
+    [
+        (montage, "name,number\nFp1,3\nFp2,1\nC3,2\nCz,4", ("Fp2", "C3", "Fp1", "Cz")),
+        (montage, "4 channel cap\n1 Fp1\n2 Fp2\n3 C3\n4 Cz", ("Fp1", "Fp2", "C3", "Cz")),
+        (montage, "Label\nM1\nEMG FDI\nC3\nCz", ("M1", "EMG FDI", "C3", "Cz")),
+        (montage, "Fp1,Fp2,C3,Cz", ("Fp1", "Fp2", "C3", "Cz")),
+        (
+            montage,
+            "Fp1 -29.4 83.9 -7.0\nFp2 29.9 84.9 -7.1\nC3 -65.4 -11.6 64.4\nCz 0.4 -9.2 100.2",
+            ("Fp1", "Fp2", "C3", "Cz"),
+        ),
+        (events, "Pulses of day 1\nonset type\n1,5 a\n3 a", [1.5, 3]),
+        (events, "Subject;12\nOnset (ms);type\n1500;a\n3000;a\n3000;a", [1.5, 3]),
+        (events, "onset (samples)\n750\n1500", [1.5, 3]),
+        (connectome, "0,1,2\n0,1,2\n3,0,4\n5,6,0", [[0, 1, 2], [3, 0, 4], [5, 6, 0]]),
+        (connectome, '"a","é","c"\n"a",,1,2\n"é",3,,4\n"c",5,6,0', [[0, 1, 2], [3, 0, 4], [5, 6, 0]]),
+        (protocol, 'extends = "mu-phase"\n[phase]\nweights = { C3 = 1,0, FC1 = -0,25 }', {"C3": 1, "FC1": -0.25}),
+    ],
+)
+def test_other_layouts_are_understood(tmp_path, read, text, wanted):
+    (tmp_path / "file.txt").write_text(text, "utf-8")
+    part = {
+        montage: lambda own: own.channels[1:],
+        events: lambda own: own[0],
+        protocol: lambda own: own["phase"]["weights"],
+    }
+    assert part.get(read, list)(read(tmp_path / "file.txt")) == wanted

@@ -103,7 +103,7 @@ def _run(kind: str, options: dict[str, Any], progress: Progress | None) -> Run:
 def _people(
     series: Group, rate_hz: float, start_s: float, channels: Labels, regions: Labels, **columns: Group | None
 ) -> list[Person]:
-    group, people = not isinstance(series, np.ndarray) or series.ndim == 4, []
+    group, people = _is_group(series), []
     start_s = float(numbers([start_s], "start_s", "one")[0])
     for at, own in enumerate(series if group else [np.asarray(series)]):
         name, trials = f"person {at + 1}", as_trials(own, f"series[{at}]" if group else "series")
@@ -121,6 +121,13 @@ def _people(
     if not people:
         raise InputError("series holds no person")
     return people
+
+
+def _is_group(series: Group) -> bool:
+    """A list of plain rows is one person's average."""
+    if isinstance(series, np.ndarray):
+        return series.ndim == 4
+    return not (len(series) and len(series[0]) and np.isscalar(series[0][0]))
 
 
 def _column(name: str, values: Group, person: int | None, trials: int) -> Array:

@@ -29,7 +29,7 @@ def as_trials(values: Any, name: str) -> Array:
 
 
 def check_band(band_hz: tuple[float, float], rate_hz: float) -> None:
-    if not 0 <= band_hz[0] <= band_hz[1] <= rate_hz / 2:
+    if not (rate_hz > 0 and 0 <= band_hz[0] <= band_hz[1] <= rate_hz / 2):
         raise InputError(
             f"the band {band_hz[0]:g} to {band_hz[1]:g} Hz must rise, and end below half of {rate_hz:g} Hz"
         )

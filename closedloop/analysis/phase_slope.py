@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, signal
 
-from closedloop.analysis.checks import as_trials
+from closedloop.analysis.checks import as_trials, check_band
 from closedloop.analysis.statistics import jackknife_sd, ratio
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
@@ -23,6 +23,7 @@ def bins(samples: int, rate_hz: float, band_hz: tuple[float, float]) -> Array:
 
 def spectra(trials: Array, rate_hz: float, band_hz: tuple[float, float]) -> Array:
     """`(segments, frequencies, channels)`. One trial would give a coherency of 1, so it is seen through tapers."""
+    check_band((band_hz[0], min(band_hz[1], max(band_hz[0], rate_hz / 2))), rate_hz)
     samples = trials.shape[-1]
     if len(chosen := bins(samples, rate_hz, band_hz)) < 2 or samples <= 2 * TAPERS:
         raise InputError(

@@ -66,9 +66,11 @@ def check(config: str, assignments: tuple[str, ...], as_json: bool) -> None:
     from closedloop.core.wording import printable
     from closedloop.engine.outline import describe_outline, outline
     from closedloop.engine.planning import check_protocol
+    from closedloop.sources.montage import check_montage
 
     settings = common.load(config, assignments)
     check_protocol(settings)
+    check_montage(settings.eeg.montage)
     whole = outline(settings)
     if as_json:
         click.echo(json.dumps(settings.model_dump(mode="json") | {"outline": whole.model_dump()}))

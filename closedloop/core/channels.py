@@ -15,11 +15,13 @@ _SITE = re.compile(
 )
 _REFERENCE = re.compile(r"\s*-\s*(REF|AVG?|LE|[AM][12])$")
 _KINDS: dict[Kind, re.Pattern[str]] = {
-    "trigger": re.compile(r"TRIG|^STI|STATUS|MARKER|EVENT"),
-    "eog": re.compile(r"EOG"),
+    "trigger": re.compile(r"TRIG|^STI|STATUS|MARKER|EVENT|^TTL|^SYNC"),
+    "eog": re.compile(r"EOG|^([HV]EO|[LR]OC)$|^EYE"),
     "ecg": re.compile(r"E[CK]G"),
-    "emg": re.compile(r"EMG|^[LR]?[ _]?(FDI|APB|ADM|FDS)"),
-    "other": re.compile(r"^(ACC|AUX|EXG|GSR|MISC|RESP|TEMP)|COUNTER|^OTHER$|A2-A1|A1-A2"),
+    "emg": re.compile(r"EMG|^(LEFT|RIGHT|[LR])?[ _-]?(FDI|APB|ADM|FDS|ECR|FCR)"),
+    "other": re.compile(
+        r"^(ACC|AUX|BIP|EXG|GSR|GYR|MISC|PHOTIC|PLETH|PPG|RESP|S[AP]O2|TEMP)|\bDC\d|COUNTER|^OTHER$|A2-A1|A1-A2"
+    ),
 }
 
 

@@ -8,9 +8,10 @@ from pathlib import Path
 
 from closedloop.core.channels import is_site, kind_of, standard_name
 from closedloop.core.errors import InputError
-from closedloop.sources.tables import Row, read_table
+from closedloop.sources.tables import Row, has_number, read_table
 
 log = logging.getLogger("closedloop")
+_HEADING = re.compile("name|label|chan|electrode|montage|cap$", re.IGNORECASE)
 BIOSEMI_CAPS = ("biosemi16", "biosemi32", "biosemi64")
 
 
@@ -39,6 +40,12 @@ def renamed(labels: Sequence[str], eeg: list[int], montage: str) -> list[str]:
     return [new.get(index) or label for index, label in enumerate(labels)]
 
 
+def check_montage(montage: str) -> None:
+    """What can be refused with no channels at hand."""
+    if montage and montage not in BIOSEMI_CAPS:
+        _read(Path(montage))
+
+
 def _cap(name: str) -> list[str]:
     import mne
 
@@ -49,21 +56,24 @@ def _read(path: Path) -> tuple[list[str], list[str]]:
     """The old labels or numbers, if it has any, and the names. Coordinates are passed over."""
     table = read_table(path, _names_a_channel)
     columns = [table.column(index) for index in range(len(table.rows[0]))]
+    if len(table.rows) == 1 and len(columns) > 2 and not has_number(table.rows[0]):
+        return [], table.rows[0]
     # The rightmost of equals, since old labels come first.
     named = max(range(len(columns)), key=lambda at: (not is_banked(columns[at]), sum(map(is_site, columns[at])), at))
     if not any(map(is_site, columns[named])):
         raise InputError(f"eeg.montage: {path} holds no 10-05 names")
-    if named and any(re.fullmatch(r"-?\d*[.,]\d+|-\d+", key) for key in columns[0]):
-        return [], columns[named]
-    return columns[0] if named else [], columns[named]
+    numbered = table.find("number", "index", "channel", "chan", "nr", "no")
+    for at in (numbered, 0, 1 if len(columns) == 2 else None):
+        if at is not None and all(key.isdecimal() for key in columns[at]):
+            return columns[at], columns[named]
+    coordinates = any(re.fullmatch(r"-?\d*[.,]\d+|-\d+", key) for key in columns[0])
+    return columns[0] if named and not coordinates else [], columns[named]
 
 
 def _names_a_channel(row: Row) -> bool:
-    return any(map(is_site, row)) or (len(row) > 1 and row[0].isdecimal()) or (len(row) == 1 and _is_other(row[0]))
-
-
-def _is_other(label: str) -> bool:
-    return kind_of(label) != "eeg" and " " not in label
+    if len(row) > 1:
+        return any(map(is_site, row)) or any(cell.isdecimal() for cell in row[:2])
+    return not _HEADING.search(row[0]) and (" " not in row[0] or kind_of(row[0]) != "eeg")
 
 
 def _column(labels: Sequence[str], key: str, montage: str) -> int:

@@ -19,3 +19,6 @@ class Recording:
     """Onset and text, in order. Onsets count the recorded samples, so a gap takes no time."""
     gaps: list[int] = field(default_factory=list)
     """The first sample after each gap."""
+    bad: frozenset[int] = frozenset()
+    spoilt_s: list[tuple[float, float]] = field(default_factory=list)
+    """The channels and the stretches that the file marks as bad, which the analyses leave out."""

@@ -95,21 +95,29 @@ def read_table(path: Path, is_data: Callable[[Row], bool] = has_number) -> Table
     width = _usual_width(rows[-_SAMPLED_LINES:])
     if separator == "," and width == 2 and _is_one_column(path, lines):
         separator, rows, width = "\t", [[line.strip(" ;")] for line in lines], 1
-    first = next((at for at, row in enumerate(rows[: _MOST_TITLES + 2]) if _fills(row, width) and is_data(row)), None)
+    first = _first_data(rows[: _MOST_TITLES + 2], width, is_data)
     if first is None:
         raise InputError(f"{path} holds no table of the expected kind")
-    header = _header(rows[:first], width, separator, path)
+    header = _header(rows[:first], width, separator)
+    if header and not header[0] and separator == "," and len(rows[first - 1]) < width and is_number(rows[first][0]):
+        raise InputError(f"{path} has more values than column names; are commas both separator and decimal sign?")
     return Table(path, separator, header, _even(rows[first:], len(header) or width, path))
 
 
-def _header(above: list[Row], width: int, separator: str, path: Path) -> Row:
+def _first_data(rows: list[Row], width: int, is_data: Callable[[Row], bool]) -> int | None:
+    """A title may hold a number too, but then it is too long, or a header follows it."""
+    fitting = [_fills(row, width) and is_data(row) for row in rows]
+    if len(rows) > 2 and not all(map(is_number, rows[0])):
+        fitting[0] &= not any(rows[0][width:]) and (is_data(rows[1]) or is_number(rows[0][0]) or width == 1)
+    return fitting.index(True) if any(fitting) else None
+
+
+def _header(above: list[Row], width: int, separator: str) -> Row:
     """It may have a row of units under it, lack a name for its first column, or name empty columns at the end."""
     if len(above) > 1 and all(map(_UNIT.fullmatch, above[-1])):
         above = above[:-1]
     if not above or not _fills(header := above[-1], width - 1) or (separator == " " and len(header) > width):
         return []
-    if separator == "," and len(header) < width:
-        raise InputError(f"{path} has more values than column names; are commas both separator and decimal sign?")
     named = max([width, *(at + 1 for at, name in enumerate(header) if name)])
     return ([""] * (width - len(header)) + header)[:named]
 
@@ -126,13 +134,9 @@ def _separator(lines: list[str]) -> str:
             return separator
     words = [line.split() for line in body]
     spaced = all(len(own) > 1 for own in words)
-    if spaced and all(is_number(word) and not word.endswith(",") for own in words for word in own[1:]):
-        return " " if all(is_number(own[0]) or "," not in own[0] for own in words) and not _listed(body) else ","
-    return "," if all("," in line for line in body) else " " if spaced and len({*map(len, words)}) == 1 else "\t"
-
-
-def _listed(lines: list[str]) -> bool:
-    return any(", " in line for line in lines)
+    if spaced and not any("," in word and (word.endswith(",") or not is_number(word)) for own in words for word in own):
+        return " " if len({*map(len, words)}) == 1 or all(map(is_number, words[0])) else "\t"
+    return "," if all("," in line for line in body) else "\t"
 
 
 def _split(lines: list[str], separator: str, path: Path) -> list[Row]:

@@ -145,7 +145,7 @@ def _folds(
 
 def _averages(people: list[Prepared], levels: list[str]) -> dict[str, Array]:
     chosen = {level: [~own.sham & (own.conditions == side) for own in people] for side, level in enumerate(levels)}
-    chosen["sham"] = [own.sham for own in people]
+    chosen.setdefault("sham", [own.sham for own in people])
     means = {
         name: [own.teps.data[mask].mean(axis=0) for own, mask in zip(people, masks, strict=True) if mask.any()]
         for name, masks in chosen.items()

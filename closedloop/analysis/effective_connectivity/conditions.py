@@ -28,7 +28,7 @@ def choose_conditions(people: list[Person], run: Run) -> tuple[str, list[str], l
     """The column, its two levels, and for each person's trials 0, 1, or -1 for neither."""
     settings = run.settings.effective
     shared = [name for name in people[0].columns if all(name in person.columns for person in people)]
-    if settings.condition and settings.condition not in shared:
+    if settings.condition and settings.condition.lower() not in shared:
         known = ", ".join(shared) or "none"
         raise InputError(
             f"effective.condition: no column {settings.condition!r} among {known}{suggest(settings.condition, shared)}"
@@ -36,7 +36,7 @@ def choose_conditions(people: list[Person], run: Run) -> tuple[str, list[str], l
     varied = (
         name for name in _USUAL if name in shared and all(len(_counts(own, _texts(own, name))) > 1 for own in people)
     )
-    if not (column := settings.condition or next(varied, "")):
+    if not (column := settings.condition.lower() or next(varied, "")):
         run.warn(
             "the trials have no conditions, so their first half is compared with their second; see effective.condition"
         )

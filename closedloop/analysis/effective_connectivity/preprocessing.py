@@ -30,7 +30,7 @@ class Prepared:
     name: str
     teps: Trials
     conditions: Array
-    """0 or 1 for each trial."""
+    """0 or 1 for each trial; a sham trial of neither has -1."""
     sham: Array
     before: Array
     """The real trials' half second before the pulse, z-scored."""
@@ -41,14 +41,13 @@ class Prepared:
 def prepare(person: Person, conditions: Array, first: Person, labels: list[str], run: Run) -> Prepared:
     if not person.pulsed:
         raise InputError(f"{person.name}: no pulses were found in it; give --events, or set events.marker")
-    person, conditions = person.only(conditions >= 0), conditions[conditions >= 0]
+    used = (conditions >= 0) | person.sham
+    person, conditions = person.only(used), conditions[used]
     require(person, len(conditions), 2 * FEWEST_TRIALS, "in the two conditions")
     channels = region_columns(person, first) if person.regions else placed_signals(person, run)
     trials, eyes = cut(person, channels, _WANTED_S, _NEEDED_S, _RATE_HZ, run), 0
     if not person.regions:
         trials, eyes = _clean(person, trials, labels, run)
-    elif not np.isfinite(trials.data).all():
-        raise InputError(f"{person.name}: its series are not numbers")
     conditions, sham = conditions[trials.kept], person.sham[trials.kept]
     require(
         person, int(np.bincount(conditions[~sham], minlength=2).min()), FEWEST_TRIALS, "real pulses in one condition"

@@ -60,11 +60,14 @@ def _from_table(path: Path) -> tuple[Array, list[str]]:
     width = len(table.rows[0])
     named_rows = not table.is_numeric(0) or (bool(table.header) and width == len(table.rows) + 1)
     matrix = table.numbers(range(named_rows, width))
+    if len(matrix) == width + 1 and (np.diff(matrix[0]) == 1).all():  # numbers as names, above
+        matrix = matrix[1:]
     if not table.rows[0][0] and len(table.rows) == width:  # numbers as names, above and to the left
         return table.numbers(range(1, width))[1:], []
     across, down = table.header[named_rows:], table.column(0) if not table.is_numeric(0) else []
     if across and down and sorted(across) == sorted(down):
         matrix = matrix[:, [across.index(label) for label in down]]
+    np.fill_diagonal(matrix, 0)  # it may be blank
     return matrix, down or across
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from closedloop.analysis.inputs.person import KINDS
 from closedloop.analysis.run import Run
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
@@ -14,8 +15,8 @@ from closedloop.sources.pulses import artefact_onsets, trigger_edges
 from closedloop.sources.recording import Markers, Recording
 from closedloop.sources.tables import MISSING, Row, Table, has_number, read_table
 
-_PULSE = re.compile(r"tms|pulse(?!/unconfirmed)|sham", re.IGNORECASE)
-_KINDS = ("trial_type", "type", "marker", "event", "description", "value", "code")
+_PULSE = re.compile(r"tms|pulse(?!/unconfirmed)", re.IGNORECASE)
+_TAKEN = "these are taken for pulses, unless events.marker says otherwise"
 _FEWEST = 5
 _SAME_S = 0.03
 _CLOSEST_S = 0.5
@@ -28,6 +29,10 @@ class Events:
 
     def only(self, chosen: Array) -> "Events":
         return Events(self.onsets_s[chosen], {name: values[chosen] for name, values in self.columns.items()})
+
+    def distinct(self) -> "Events":
+        """Those that all but coincide are one pulse."""
+        return self.only(np.diff(self.onsets_s, prepend=-np.inf) > _SAME_S)
 
 
 def sidecar_of(path: Path) -> Path | None:
@@ -49,15 +54,17 @@ def read_events(path: Path, recording: Recording, run: Run) -> Events:
     if lost := np.count_nonzero(~np.isfinite(events.onsets_s)):
         run.warn(f"{path.name}: {lost} of its rows have no onset, and are left out")
     events = events.only(np.isfinite(events.onsets_s))
-    if (kind := table.find(*_KINDS)) is not None:
-        texts = [_text(value) for value in events.columns[table.header[kind]]]
-        chosen = _named(set(texts), run, path.name) or {text for text in texts if _PULSE.search(text)} or set(texts)
+    if (kind := table.find(*KINDS)) is not None:
+        texts = [_text(value) for value in events.columns[_name(table.header[kind])]]
+        counts = Counter(texts)
+        chosen = _named(set(counts), run, path.name) or _with_shams(_saying_so(counts), counts) or set(counts)
+        if len(counts) > 1 and not run.settings.events.marker and _name(table.header[kind]) != "condition":
+            run.warn(f"{path.name}: {_TAKEN}: {_listed(chosen, counts)}")
         events = events.only(np.array([text in chosen for text in texts]))
-        events.columns.setdefault("sham", np.array(["sham" in text.lower() for text in texts if text in chosen], float))
     length_s = recording.samples / recording.stream.rate_hz
     if not len(events.onsets_s) or np.mean(events.onsets_s > length_s) > 0.5:
         raise InputError(f"{path}: its onsets lie beyond the recording's {length_s:.0f} s; they must be in seconds")
-    return events.only(np.argsort(events.onsets_s, kind="stable"))
+    return events.only(np.argsort(events.onsets_s, kind="stable")).distinct()
 
 
 def find_events(recording: Recording, run: Run) -> Events | None:
@@ -65,25 +72,36 @@ def find_events(recording: Recording, run: Run) -> Events | None:
     name, marks = recording.stream.name, sorted([*recording.markers, *_triggers(recording)])
     counts = Counter(text for _, text in marks)
     recurring = {text for text, count in counts.items() if count >= _FEWEST}
-    if chosen := _named(set(counts), run, name) or {text for text in recurring if _PULSE.search(text)}:
+    if chosen := _named(set(counts), run, name) or _with_shams(_saying_so(counts), counts):
         return _of_markers(marks, chosen)
     artefacts_s = np.array(artefact_onsets(recording)) / recording.stream.rate_hz
     if len(artefacts_s) >= _FEWEST:
         met = Counter(text for onset, text in marks if np.abs(artefacts_s - onset).min() < _SAME_S)
         if chosen := {text for text in recurring if met[text] > counts[text] / 2}:
-            return _of_markers(marks, chosen)
+            return _of_markers(marks, _with_shams(chosen, counts))
         run.warn(f"{name}: no marker meets the artefacts, so its {len(artefacts_s)} pulses are taken from those")
         return Events(artefacts_s, {})
     if not recurring:
         return None
-    events, listed = (
-        _of_markers(marks, recurring),
-        ", ".join(f"{text!r} ({counts[text]})" for text in sorted(recurring)),
-    )
+    events, listed = _of_markers(marks, recurring), _listed(recurring, counts)
     if len(recurring) > 1 and np.quantile(np.diff(events.onsets_s), 0.1) < _CLOSEST_S:
         raise InputError(f"{name}: which of its markers are pulses? Set events.marker to any of {listed}")
-    run.warn(f"{name}: these markers are taken for pulses, unless events.marker says otherwise: {listed}")
+    run.warn(f"{name}: {_TAKEN}: {listed}")
     return events
+
+
+def _saying_so(counts: Counter[str]) -> set[str]:
+    """A name such as `TMS_block_start`, which comes only now and then, does not count."""
+    named = {text for text in counts if _PULSE.search(text) and "sham" not in text.lower()}
+    return {text for text in named if counts[text] >= _FEWEST or text == "pulse"}
+
+
+def _with_shams(chosen: set[str], counts: Counter[str]) -> set[str]:
+    return chosen and chosen | {text for text in counts if "sham" in text.lower() and counts[text] >= _FEWEST}
+
+
+def _listed(chosen: set[str], counts: Counter[str]) -> str:
+    return ", ".join(f"{text!r} ({counts[text]})" for text in sorted(chosen)[:30])
 
 
 def _triggers(recording: Recording) -> Markers:
@@ -111,27 +129,25 @@ def _bare(text: str) -> str:
 
 
 def _of_markers(marks: Markers, chosen: set[str]) -> Events:
-    """Markers that all but coincide are one pulse."""
     onsets_s, texts = (np.array(each) for each in zip(*(mark for mark in marks if mark[1] in chosen), strict=True))
-    columns = {"marker": texts, "sham": np.array(["sham" in text.lower() for text in texts], float)}
-    return Events(onsets_s, columns).only(np.diff(onsets_s, prepend=-np.inf) > _SAME_S)
+    return Events(onsets_s, {"marker": texts}).distinct()
 
 
 def _onsets_s(table: Table, rate_hz: float) -> Array:
     per_second = {
-        "onset": 1.0,
-        "onset_s": 1.0,
-        "time": 1.0,
-        "time_s": 1.0,
-        "onset_ms": 1e3,
-        "time_ms": 1e3,
+        "": 1.0,
+        "s": 1.0,
+        "sec": 1.0,
+        "seconds": 1.0,
+        "ms": 1e3,
+        "min": 1 / 60,
         "sample": rate_hz,
+        "samples": rate_hz,
     }
-    for name, count in per_second.items():
-        if (column := table.find(name)) is not None:
-            return np.asarray(
-                table.numbers([column])[:, 0] / (1e3 if "ms" in table.header[column][len(name) :] else count)
-            )
+    for start in ("onset", "time", "(?=sample)"):
+        for column, name in enumerate(table.header):
+            if (match := re.fullmatch(rf"{start}[ _(\[]*(\w*)[)\]]?", name.lower())) and match[1] in per_second:
+                return np.asarray(table.numbers([column])[:, 0] / per_second[match[1]])
     if table.header and len(table.header) > 1:
         raise InputError(f"{table.path} has no column onset (in seconds) or sample, but {', '.join(table.header)}")
     return np.asarray(table.numbers([0])[:, 0] / (rate_hz if _is_mne_events(table.rows) else 1))
@@ -144,11 +160,15 @@ def _is_mne_events(rows: list[Row]) -> bool:
 def _columns(table: Table) -> dict[str, Array]:
     names = table.header or ["", *["condition"] * (len(table.rows[0]) - 1)]
     return {
-        name: table.numbers([at])[:, 0]
+        _name(name): table.numbers([at])[:, 0]
         if table.is_numeric(at)
         else np.array(["" if cell.lower() in MISSING else cell for cell in table.column(at)])
         for at, name in enumerate(names)
     }
+
+
+def _name(heading: str) -> str:
+    return re.sub(r"\s*[(\[].*", "", heading).lower()
 
 
 def _text(value: object) -> str:

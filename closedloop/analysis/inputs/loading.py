@@ -1,6 +1,7 @@
 """Sessions, recordings, MNE's objects and series, each as a person."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -37,13 +38,14 @@ def load_people(sources: Sequence[Any], run: Run) -> list[Person]:
     ]
     if len({person.regions for person in people}) > 1:
         raise InputError("the sources mix electrodes and region series")
-    names = [person.name for person in people]
+    names, bad = [person.name for person in people], run.settings.eeg.bad_channels
+    for label in (label for label in bad if not any(person.stream.matches(label) for person in people)):
+        people[0].stream.index(label, "eeg.bad_channels")  # refuses it
     return [
         replace(
             person,
             name=person.name if names.count(person.name) == 1 else f"{person.name} ({number})",
-            bad=person.bad
-            | {person.stream.index(label, "eeg.bad_channels") for label in run.settings.eeg.bad_channels},
+            bad=person.bad.union(*map(person.stream.matches, bad)),
         )
         for number, person in enumerate(people, 1)
     ]
@@ -51,8 +53,7 @@ def load_people(sources: Sequence[Any], run: Run) -> list[Person]:
 
 def _load(source: Any, table: Path | None, run: Run) -> Person:
     if isinstance(source, mne.io.BaseRaw):
-        person = _of_recording(from_raw(source, "raw", run.settings.eeg), table, run)
-        return replace(person, bad=frozenset(map(source.ch_names.index, source.info["bads"])))
+        return _of_recording(from_raw(source, "raw", run.settings.eeg), table, run)
     if isinstance(source, mne.BaseEpochs | mne.Evoked):
         return _with_table(_of_epochs(source, "epochs", run), table)
     if not isinstance(source, str | Path | Session):
@@ -65,20 +66,23 @@ def _load(source: Any, table: Path | None, run: Run) -> Person:
     try:
         recording, session = open_source(path, run.settings.eeg)
     except EpochsError:
-        return _with_table(_of_epochs(_read_epochs(path), path.name, run), table)
+        return _with_table(_of_epochs(_read_epochs(path, run), path.name, run), table)
     if session and not table:
         return _of_session(recording, session)
     return _of_recording(recording, table or sidecar_of(path), run)
 
 
-def _read_epochs(path: Path) -> Any:
+def _read_epochs(path: Path, run: Run) -> Any:
     check_file(path, WHOLE_FILE_BYTES)
     try:
         if path.suffix.lower() == ".set":
             return mne.read_epochs_eeglab(path, verbose="error")
-        if "ave.fif" in path.name.lower():
-            return mne.read_evokeds(path, 0, verbose="error")
-        return mne.read_epochs(path, verbose="error")
+        with suppress(ValueError):  # it may be an average
+            return mne.read_epochs(path, verbose="error")
+        first, *others = mne.read_evokeds(path, verbose="error")
+        if others:
+            run.warn(f"{path.name} holds {1 + len(others)} averages, of which only {first.comment!r} is analysed")
+        return first
     except Exception as error:  # MNE raises every kind on a damaged file
         raise InputError(f"cannot read {path} as epochs: {error}") from None
 
@@ -94,14 +98,14 @@ def _of_epochs(epochs: Any, name: str, run: Run) -> Person:
     if isinstance(epochs, mne.BaseEpochs):
         names = {code: text for text, code in epochs.event_id.items()}
         marks = np.array([names.get(code, "") for code in epochs.events[:, 2]], str)
-        columns = {"marker": marks, "sham": (np.char.find(np.char.lower(marks), "sham") >= 0).astype(float)}
+        columns = {"marker": marks}
         columns |= {} if epochs.metadata is None else _of_frame(epochs.metadata)
     return replace(person, columns=columns, bad=frozenset(map(epochs.ch_names.index, epochs.info["bads"])))
 
 
 def _of_frame(frame: Any) -> dict[str, Array]:
     return {
-        str(name): column.to_numpy(float, na_value=np.nan)
+        str(name).lower(): column.to_numpy(float, na_value=np.nan)
         if column.dtype.kind in "fiub"
         else np.array([str(value) if known else "" for value, known in zip(column, column.notna(), strict=True)], str)
         for name, column in frame.items()
@@ -140,6 +144,11 @@ def _around(recording: Recording, events: Events, *, pulsed: bool = True) -> Per
     edges = np.array([0, *recording.gaps, recording.samples])
     after = np.clip(np.searchsorted(edges, zeros, "right"), 1, len(edges) - 1)
     first, last = edges[after - 1], edges[after] - 1
+    for start, stop in np.round(np.multiply(recording.spoilt_s, rate_hz)).astype(int):
+        first, last = (
+            np.where(zeros >= start, np.maximum(first, stop), first),
+            np.where(zeros < stop, np.minimum(last, start - 1), last),
+        )
     if pulsed:
         first[1:] = np.maximum(first[1:], zeros[:-1] + round(_ARTEFACT_S[1] * rate_hz))
         last[:-1] = np.minimum(last[:-1], zeros[1:] + round(_ARTEFACT_S[0] * rate_hz))
@@ -149,7 +158,14 @@ def _around(recording: Recording, events: Events, *, pulsed: bool = True) -> Per
 
     reach = np.c_[first, last] - zeros[:, None]
     return Person(
-        recording.stream.name, recording.stream, read, reach, events.columns, continuous=pulsed, pulsed=pulsed
+        recording.stream.name,
+        recording.stream,
+        read,
+        reach,
+        events.columns,
+        continuous=pulsed,
+        pulsed=pulsed,
+        bad=recording.bad,
     )
 
 

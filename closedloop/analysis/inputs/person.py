@@ -14,6 +14,8 @@ from closedloop.core.protocol import Config
 from closedloop.dsp.filters import bridge
 
 Window = tuple[float, float]
+KINDS = ("trial_type", "type", "marker", "event", "description", "value", "code", "condition")
+_YES, _NO = ("1", "true", "yes", "y", "sham"), ("0", "false", "no", "n", "real", "active", "verum", "")
 _NEARLY = 0.75
 _SETTLED_S = 0.4  # what is left to a neighbouring pulse's response, where the analysis can spare it
 
@@ -27,7 +29,7 @@ class Person:
     reach: Array
     """`(trials, 2)`: the first and the last sample that each has to itself."""
     columns: dict[str, Array] = field(default_factory=dict)
-    """A value per trial: floats with NaN, or texts that may be empty."""
+    """By their names in lower case, a value per trial: floats with NaN, or texts that may be empty."""
     regions: bool = False
     """Its channels are clean series of regions, and not electrodes."""
     continuous: bool = False
@@ -50,9 +52,15 @@ class Person:
 
     @property
     def sham(self) -> Array:
+        """By a column of that name, or by that word in what names the trial's kind."""
         column = self.columns.get("sham", np.zeros(len(self.reach)))
+        if column.dtype.kind != "f":
+            if unknown := set(np.char.lower(column).tolist()) - {*_YES, *_NO}:
+                raise InputError(f"{self.name}: its column sham holds {min(unknown)!r}; write 1 or 0")
+            column = np.isin(np.char.lower(column), _YES)
+        texts = [values for name, values in self.columns.items() if name in KINDS and values.dtype.kind != "f"]
         return np.asarray(
-            column > 0 if column.dtype.kind == "f" else np.isin(np.char.lower(column), ("true", "yes", "sham"))
+            np.any([column > 0, *(np.char.find(np.char.lower(own), "sham") >= 0 for own in texts)], axis=0)
         )
 
     def only(self, chosen: Array) -> "Person":
@@ -104,27 +112,35 @@ def cut(person: Person, channels: list[int], wanted_s: Window, needed_s: Window,
     first, last = -(-first // step) * step, last // step * step
     kept = np.flatnonzero((person.reach[:, 0] <= first) & (person.reach[:, 1] >= last))
     if lost := len(person.reach) - len(kept):
-        run.warn(
-            f"{person.name}: {lost} of {len(person.reach)} trials are left out, as too near a gap, an end or a pulse"
-        )
+        near = "an end, a gap, a bad stretch or another pulse"
+        run.warn(f"{person.name}: {lost} of {len(person.reach)} trials are left out, as too near {near}")
     start, stop = (round(each * own_hz) - first for each in run.settings.events.bridge_s)
-    bridged = (
-        slice(start, stop + 1) if not person.regions and first < 0 < last and 0 < start <= stop < last - first else None
-    )
+    start, stop = max(start, 0), min(stop, last - first) + 1
+    bridged = slice(start, stop) if not person.regions and 0 < stop - start <= last - first else None
     data = np.empty((len(kept), len(channels), (last - first) // step + 1), np.float32)
-    artefact = np.zeros((len(channels), stop + 1 - start if bridged else 1))
+    artefact = np.zeros((len(channels), bridged.stop - bridged.start if bridged else 1))
     for row, trial in enumerate(kept.tolist()):
         samples = np.array(person.read(trial, first, last + 1)[channels], float)
         invalid = ~np.isfinite(samples).all(axis=1)
         samples[invalid] = 0
         if bridged:
             artefact += samples[:, bridged]
-            samples = bridge(samples, bridged)
+            samples = _bridged(samples, bridged)
             artefact -= samples[:, bridged]
         samples -= 0 if person.regions else np.median(samples, axis=1, keepdims=True)  # offsets dwarf float32's digits
         data[row] = signal.resample_poly(samples, 1, step, axis=-1, padtype="line") if step > 1 else samples
         data[row, invalid] = np.nan
+    if person.regions and not (np.isfinite(data).all() and np.ptp(data, axis=-1).any()):
+        raise InputError(f"{person.name}: its series are flat, or not numbers")
     return Trials(data, own_hz / step, first / own_hz, channels, kept, artefact / max(1, len(kept)))
+
+
+def _bridged(samples: Array, span: slice) -> Array:
+    """At an end of the trial there is nothing to bridge to, so the nearest sample is held."""
+    if span.start and span.stop < samples.shape[1]:
+        return bridge(samples, span)
+    samples[:, span] = samples[:, [span.start - 1 if span.start else span.stop]]
+    return samples
 
 
 def _window(person: Person, wanted_s: Window, needed_s: Window) -> tuple[int, int]:

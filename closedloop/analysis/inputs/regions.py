@@ -98,10 +98,7 @@ def region_trials(
     person = person.only(~person.sham)
     require(person, len(person.reach), 1, "real pulses")
     if person.regions:
-        trials = cut(person, region_columns(person, first), *windows_s, rate_hz, run)
-        if not np.isfinite(trials.data).all() or not np.ptp(trials.data, axis=-1).any():
-            raise InputError(f"{person.name}: its series are flat, or not numbers")
-        return trials
+        return cut(person, region_columns(person, first), *windows_s, rate_hz, run)
     trials = without_bad_channels(person, cut(person, placed_signals(person, run), *windows_s, rate_hz, run), run)
     trials = without_bad_trials(person, trials, run)
     places_mm, filters = source_filters(person, trials.channels, run.settings.sources, np.concatenate(atlas.points_mm))

@@ -23,6 +23,7 @@ from closedloop.analysis.statistics import two_sided
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
 from closedloop.core.settings.states import PhaseSettings
+from closedloop.core.target import PARAMETERS
 from closedloop.states.autoregressive import ArForecast
 
 _HALF_BAND_HZ, _SLOPE_HZ = 1.0, 2.0
@@ -158,6 +159,8 @@ def _states(person: Person, sources: Sources, peak_hz: float, nodes: list[int], 
     require(person, len(series), FEWEST_TRIALS, f"usable trials with a response ({responses.kind})")
     if not np.ptp(responses.modelled):
         raise InputError(f"{person.name}: its response ({responses.kind}) is the same in every trial")
+    if varied := [name for name in PARAMETERS if len(set(person.columns.get(name, ()))) > 1]:
+        run.warn(f"{person.name}: its pulses differ in {', '.join(varied)}, which may hide what the state does")
     if responses.kind == "tep":
         run.warn(
             "a single TEP also holds the ongoing rhythm's next cycle, which follows its phase whatever the pulse did"

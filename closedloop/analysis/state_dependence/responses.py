@@ -13,7 +13,7 @@ from closedloop.responses.epoch import Epoch
 from closedloop.responses.mep import Mep
 from closedloop.responses.tep import PublishedTep
 
-_SMALLEST_UV = 1.0
+_FLOOR = 1e-3  # of the median
 
 
 @dataclass(frozen=True)
@@ -25,12 +25,18 @@ class Responses:
     @property
     def modelled(self) -> Array:
         """MEPs are skewed, so their logarithm is what is tested."""
-        return np.log(np.maximum(self.values, _SMALLEST_UV)) if self.kind == "mep" else self.values
+        return _logarithm(self.values) if self.kind == "mep" else self.values
+
+
+def _logarithm(sizes: Array) -> Array:
+    """The floor follows the sizes, whose unit may be anything."""
+    positive = sizes[sizes > 0]
+    return np.asarray(np.log(np.maximum(sizes, _FLOOR * np.median(positive) if len(positive) else 1.0)))
 
 
 def responses_of(person: Person, run: Run) -> Responses | None:
     """A session's own measurements are used as they are."""
-    wanted = run.settings.states.response
+    wanted = run.settings.states.response.lower()
     if wanted == "auto":
         wanted = _usual(person, run)
     if not wanted or not person.pulsed:
@@ -73,7 +79,7 @@ def _meps(person: Person, config: Config) -> Array:
     for trial, first, stop in _epochs(person, measures[0].window_s):
         epoch = Epoch(np.nan_to_num(person.read(trial, first, stop)), stream, -first)
         sizes[trial] = np.array([measure.measure(epoch, config).response for measure in measures], float)
-    logs = np.log(np.maximum(sizes, _SMALLEST_UV))
+    logs = _logarithm(sizes)
     if len(whole := logs[np.isfinite(logs).all(axis=1)]) < 2:
         return np.asarray(sizes[:, 0])
     weights = np.abs(np.linalg.svd(whole - whole.mean(axis=0), full_matrices=False)[2][0])

@@ -66,8 +66,6 @@ def sources_of(person: Person, first: Person, atlas: Atlas | None, run: Run) -> 
         raise InputError(f"{person.name}: {person.stream.rate_hz:g} Hz is too slow for this rhythm")
     channels = region_columns(person, first) if atlas else placed_signals(person, run)
     trials = cut(person, channels, _WANTED_S, _NEEDED_S, _RATE_HZ, run)
-    if atlas and not np.isfinite(trials.data).all():
-        raise InputError(f"{person.name}: its series are not numbers")
     trials = trials if atlas else without_bad_channels(person, trials, run)
     trials = without_bad_trials(person, replace(trials, data=signal.detrend(trials.data)), run)
     require(person, len(trials.data), FEWEST_TRIALS)

@@ -21,7 +21,7 @@ class EventSettings(Model):
     """`--events`: a table for each source. Empty: the BIDS `_events.tsv` beside it, else the pulses are looked for."""
     marker: Texts = ()
     """The markers, trigger codes or `trial_type`s that are pulses. Empty: they are worked out."""
-    bridge_s: Span = (-0.002, 0.014)
+    bridge_s: tuple[Annotated[Number, Field(ge=-0.02, le=0)], Annotated[Number, Field(ge=0, le=0.04)]] = (-0.002, 0.014)
     """The pulse's artefact, which is replaced by piecewise cubic interpolation."""
 
 

@@ -45,6 +45,8 @@ def analyse(
     table = load_table(None if config is None else Path(config), settings or {})
     table["tep"] = {"channel": AnalysisSettings().tep.channel, **table.get("tep", {})}
     run, (method, drawing) = Run(validate(AnalysisSettings, table), progress), KINDS[kind]
+    if run.settings.connectome.file and kind != "flow":
+        run.warn("only flow uses a connectome")
     if out is not None:
         check_folder(Path(out))
     people = load_people(sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources], run)

@@ -2,7 +2,6 @@
 
 import logging
 import re
-from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
 import mne
@@ -11,7 +10,7 @@ from closedloop.core.errors import InputError
 from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.core.sizes import TABLE_BYTES, check_stream
 from closedloop.core.text import read_text
-from closedloop.sources.files.through_mne import from_raw, gaps_in, markers_of
+from closedloop.sources.files.through_mne import annotated, from_raw
 from closedloop.sources.recording import Recording
 
 log = logging.getLogger("closedloop")
@@ -36,10 +35,7 @@ def read(path: Path, settings: AmplifierSettings) -> Recording:
         if header.get("MarkerFile"):
             log.warning("warning: the marker file of %s is missing, so it has no markers", path)
         return recording
-    rate_hz = recording.stream.rate_hz
-    markers = markers_of(mne.read_annotations(marks, rate_hz))
-    markers = [(onset, text) for onset, text in markers if onset * rate_hz <= recording.samples]
-    return replace(recording, markers=markers, gaps=gaps_in(markers, rate_hz, recording.samples))
+    return annotated(recording, mne.read_annotations(marks, recording.stream.rate_hz))
 
 
 def _partner(header: Path, named: str, suffixes: tuple[str, ...]) -> Path | None:

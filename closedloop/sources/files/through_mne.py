@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,12 +17,8 @@ from closedloop.sources.labelling import Declared, resolve
 from closedloop.sources.recording import Markers, Recording
 
 _BREAK = re.compile(r"New Segment/.*|Comment/gap|boundary|BAD[ _](boundary|gap)|BAD_ACQ_SKIP")
+_PULSE_S = 0.1  # a shorter bad stretch marks a pulse's own artefact
 _KINDS = ("eeg", "eog", "ecg", "emg", "stim")
-_EPOCHS = re.compile(r"[-_](epo|ave)\.fif(\.gz)?$")
-
-
-def holds_epochs(path: Path) -> bool:
-    return bool(_EPOCHS.search(path.name.lower()))
 
 
 class EpochsError(InputError):
@@ -32,18 +29,15 @@ class EpochsError(InputError):
 
 
 def read(path: Path, settings: AmplifierSettings) -> Recording:
-    if holds_epochs(path):
-        raise EpochsError(path)
     if path.suffix.lower() == ".mat":
         raise InputError(f"{path} is a MATLAB file, not a recording; EEGLAB's recordings end in .set")
-    if path.suffix.lower() != ".set":
-        return from_raw(mne.io.read_raw(path, verbose="error"), path.name, settings)
-    check_file(path, WHOLE_FILE_BYTES)
+    if eeglab := path.suffix.lower() == ".set":
+        check_file(path, WHOLE_FILE_BYTES)
     try:
-        raw = mne.io.read_raw_eeglab(path, verbose="error")
-    except TypeError as error:
-        raise (EpochsError(path) if "number of trials" in str(error) else error) from None
-    return from_raw(raw, path.name, settings, [("uV", 1e-6)] * len(raw.ch_names))
+        raw = mne.io.read_raw(path, verbose="error")
+    except (TypeError, ValueError) as error:
+        raise (EpochsError(path) if re.search("number of trials|No raw data", str(error)) else error) from None
+    return from_raw(raw, path.name, settings, [("uV", 1e-6)] * len(raw.ch_names) * eeglab)
 
 
 def declared_by(info: Any, name: str, units: Sequence[str] = ()) -> Declared:
@@ -64,15 +58,27 @@ def from_raw(raw: Any, name: str, settings: AmplifierSettings, units: Sequence[t
         except (AssertionError, OSError, RuntimeError, ValueError) as error:
             raise InputError(f"cannot read {name} at sample {start}; is it cut short? {error}") from None
 
-    markers = markers_of(raw.annotations, raw.first_time)
-    return Recording(stream, int(raw.n_times), read_piece, markers, gaps_in(markers, stream.rate_hz, raw.n_times))
+    recording = Recording(
+        stream, int(raw.n_times), read_piece, bad=frozenset(map(raw.ch_names.index, raw.info["bads"]))
+    )
+    return annotated(recording, raw.annotations, raw.first_time)
 
 
-def markers_of(annotations: Any, first_s: float = 0.0) -> Markers:
-    return [(float(note["onset"] - first_s), str(note["description"])) for note in annotations]
+def annotated(recording: Recording, annotations: Any, first_s: float = 0.0) -> Recording:
+    rate_hz = recording.stream.rate_hz
+    notes = [
+        (float(note["onset"] - first_s), float(note["duration"]), str(note["description"])) for note in annotations
+    ]
+    markers = [(onset, text) for onset, _, text in notes if onset * rate_hz <= recording.samples]
+    spoilt_s = [
+        (onset, onset + length_s)
+        for onset, length_s, text in notes
+        if text.lower().startswith("bad") and length_s > _PULSE_S
+    ]
+    return replace(recording, markers=markers, gaps=_gaps(markers, rate_hz, recording.samples), spoilt_s=spoilt_s)
 
 
-def gaps_in(markers: Markers, rate_hz: float, samples: int) -> list[int]:
+def _gaps(markers: Markers, rate_hz: float, samples: int) -> list[int]:
     """Where the recording was paused or cut. EEGLAB marks that half a sample early."""
     breaks = {int(onset * rate_hz + 0.6) for onset, text in markers if _BREAK.fullmatch(text)}
     return sorted(index for index in breaks if 0 < index < samples)
