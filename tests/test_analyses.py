@@ -58,7 +58,8 @@ def test_states_finds_the_subjects_network_its_direction_and_its_gate(tmp_path, 
     assert by_phase["phase_deg"] == pytest.approx(180, abs=35)
     best = result["gates"][0]
     assert ("phase" in config.gates, "iplv" in config.gates) == (best["phase_deg"] is not None, bool(best["links"]))
-    assert (config.iplv.state, best["p"] < 0.01) == (("high",), True)
+    assert ({gate["state"] for gate in result["gates"]}, best["p"] < 0.01) == ({"high", "any"}, True)
+    assert config.iplv.state == ("high",) or not best["links"]
     assert closedloop.simulate(config).pulses == 3
     with (tmp_path / "out" / "splits.tsv").open(encoding="utf-8") as file:
         assert [float(row["t"]) for row in csv.DictReader(file, delimiter="\t")] == pytest.approx(

@@ -23,7 +23,7 @@ from tests.processes import cli
 HOSTILE = '</script><img src=x onerror="window.ran=1">'
 QUICK = {"simulation.block_s": 0.05, "simulation.rate_hz": 500, "calibration.duration_s": 10}
 PRESETS = {
-    "tep-orientation": ({"search.max_pulses": 8}, "Mutanen", ["Convergence", "TEPs by condition"]),
+    "tep-orientation": ({"search.max_pulses": 8}, "Mutanen", ["The estimate after each pulse", "TEPs by condition"]),
     "tep-orientation-tervo": ({"search.max_pulses": 5, "tep.reject_uv": 28, "safety.max_pulses": 12}, "Frazier", []),
     "tep-map": ({"map.blocks": 1, "map.repeats": 2, "map.step_deg": 90}, "Tervo", ["against the parameter"]),
     "mep-hotspot": ({"search.max_pulses": 11, "threshold.max_pulses": 12}, "staircase", ["the place", "staircase"]),

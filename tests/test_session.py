@@ -71,7 +71,7 @@ def test_verify_names_the_first_trial_whose_samples_changed(original, folder):
     [
         ("session.json", '"seed": 5', '"seed": 6', "differs in best.orientation_deg"),
         ("events.jsonl", '"type":"pulse","id":4', '"type":"pulse","id":9', "pulse 9 differs in id"),
-        ("events.jsonl", '"action":"arm"', '"action":"note"', "the session has the arm"),
+        ("events.jsonl", '"action":"arm"', '"action":"note"', "recorded 'operator', replayed 'note'"),
         ("trials.tsv", "\t60\t", "\t61\t", "trials.tsv, row 1"),
         ("summary.json", '"pulses": 6', '"pulses": 5', "summary.json differs in pulses"),
     ],
