@@ -59,7 +59,7 @@ def test_repeats_are_the_single_runs_on_cores_and_on_a_cluster(tmp_path):
     local = json.loads(done.stdout)
     errors_deg = [axis_error(each.best.orientation_deg, each.truth.orientation_deg) for each in singles]
     assert local["distribution"]["error_deg"]["mean"] == pytest.approx(np.mean(errors_deg))
-    assert "3/3" in done.stderr
+    assert "3 of 3" in done.stderr
     assert verify(tmp_path / "seed-6").ok
     loopback = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     with LocalCluster(
