@@ -84,6 +84,6 @@ def _through_ica(sources: Sources, places_mm: Array, run: Run) -> Sources:
         working, list(range(samples.shape[1])), sources.filters, motor, run.settings.sources
     )
     if len(unmixing) < _FEWEST_COMPONENTS:
-        run.warn(f"{sources.name}: ICA found {len(unmixing)} motor components, too few for a network, so all are kept")
+        run.warn(f"{sources.name}: a network needs 3 motor components and ICA found {len(unmixing)}, so all are kept")
         return sources
     return replace(sources, filters=sources.filters @ mixing @ unmixing, ica_components=len(unmixing))

@@ -105,7 +105,12 @@ function theme(beside) {
       legend: beside ? { x: 0, xref: "container" } : { orientation: "h", y: 1, yref: "container", yanchor: "top" },
       xaxis: axis,
       yaxis: axis,
-      polar: { domain: { y: [0, 0.93] }, bgcolor: "transparent", angularaxis: lines, radialaxis: { ...lines, nticks: 4 } },
+      polar: {
+        domain: { y: [0, 0.93] },
+        bgcolor: "transparent",
+        angularaxis: lines,
+        radialaxis: { ...lines, nticks: 4 },
+      },
     },
   };
 }
