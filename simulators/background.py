@@ -49,14 +49,16 @@ def synthetic_loop(channels: Sequence[str], rng: np.random.Generator) -> Loop:
     pink = np.where(frequency_hz > 0.3, np.maximum(frequency_hz, 1.0) ** -0.6, 0.0)
     alpha = 0.5 * np.exp(-(((frequency_hz - rng.uniform(9, 11)) / 1.0) ** 2) / 2)
     spectra = pink + np.clip(-outward[:, 1:2], 0, None) * alpha
-    data = gains @ _coloured(spectra, rng) + _coloured(np.tile(0.15 * pink + 0.01, (len(channels), 1)), rng)
-    return Loop((10 * data / data.std()).astype(np.float32), rate_hz, tuple(channels))
+    data = gains.astype(np.float32) @ _coloured(spectra, len(outward), rng)
+    data += _coloured(0.15 * pink + 0.01, len(channels), rng)
+    return Loop(data * (10 / data.std()), rate_hz, tuple(channels))
 
 
-def _coloured(spectra: Array, rng: np.random.Generator) -> Array:
-    """Periodic noise with those amplitude spectra."""
-    noise = rng.standard_normal((*spectra.shape, 2), np.float32).view(np.complex64)[..., 0]
-    return np.asarray(fft.irfft(noise * spectra.astype(np.float32)))
+def _coloured(spectra: Array, count: int, rng: np.random.Generator) -> Array:
+    """`count` rows of periodic noise, with one amplitude spectrum for all or one for each."""
+    noise = rng.standard_normal((count, spectra.shape[-1], 2), np.float32).view(np.complex64)[..., 0]
+    noise *= spectra.astype(np.float32)
+    return np.asarray(fft.irfft(noise))
 
 
 def recorded_loop(path: Path, channels: Sequence[str] = (), settings: AmplifierSettings | None = None) -> Loop:

@@ -9,6 +9,9 @@ from scipy.special import erfcx
 
 from closedloop.core.arrays import Array
 
+# Neighbours alone uncover a long run of hidden lines one at a time.
+_REACHES = (8, 32, 16, 8, 4, 2)
+
 
 def log_knowledge_gradient(mean: Array, covariance: Array, noise: float) -> Array:
     """The log of each candidate's expected gain in the highest posterior mean."""
@@ -34,7 +37,10 @@ def _envelopes(intercepts: Array, slopes: Array) -> tuple[Array, Array, Array]:
     a, b = intercepts[order], np.take_along_axis(slopes, order, axis=1)
     # A line can lead only if it starts above all flatter lines, or above all steeper ones.
     keep = (a >= np.maximum.accumulate(a, axis=1)) | (a >= np.maximum.accumulate(a[:, ::-1], axis=1)[:, ::-1])
-    lines = (np.nonzero(keep)[0], a[keep], b[keep])
+    lines = (np.repeat(np.arange(len(keep)), keep.sum(axis=1)), a[keep], b[keep])
+    for reach in _REACHES:
+        left = ~(_below(*lines, 1, reach) | _below(*lines, reach, 1))
+        lines = (lines[0][left], lines[1][left], lines[2][left])
     settled = []
     while len(lines[0]):
         hidden = _hidden(*lines)
@@ -50,14 +56,21 @@ def _envelopes(intercepts: Array, slopes: Array) -> tuple[Array, Array, Array]:
 
 def _hidden(rows: Array, a: Array, b: Array) -> Array:
     """Lines that never rise above their two neighbours."""
-    same, rise, step = rows[1:] == rows[:-1], np.diff(b), np.diff(a)
-    hidden = np.zeros(len(rows), bool)
-    crossing = same & (rise > 0)
-    hidden[1:-1] = crossing[:-1] & crossing[1:] & (step[:-1] * rise[1:] <= step[1:] * rise[:-1])
-    if (parallel := same & ~crossing).any():
-        hidden[:-1] |= parallel & (step >= 0)
-        hidden[1:] |= parallel & (step < 0)
+    hidden = _below(rows, a, b, 1, 1)
+    if (parallel := (rows[1:] == rows[:-1]) & (b[1:] == b[:-1])).any():
+        hidden[:-1] |= parallel & (a[1:] >= a[:-1])
+        hidden[1:] |= parallel & (a[1:] < a[:-1])
     return hidden
+
+
+def _below(rows: Array, a: Array, b: Array, back: int, ahead: int) -> Array:
+    """Lines that never rise above both the one `back` places before and the one `ahead` places after."""
+    below, count = np.zeros(len(rows), bool), max(len(rows) - back - ahead, 0)
+    flat, own, steep = (slice(start, start + count) for start in (0, back, back + ahead))
+    rise, next_rise = b[own] - b[flat], b[steep] - b[own]
+    crossing = (rows[flat] == rows[steep]) & (rise > 0) & (next_rise > 0)
+    below[own] = crossing & ((a[own] - a[flat]) * next_rise <= (a[steep] - a[own]) * rise)
+    return below
 
 
 def _log_tail(z: Array) -> Array:
