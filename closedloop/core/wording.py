@@ -66,7 +66,7 @@ def _estimate(name: str, value: float | None, interval: tuple[float, float] | No
     if value is None:
         return f"{label} unknown"
     if unit == "deg":
-        span = interval and f"{interval[0] % 360:.0f}° to {interval[1] % 360:.0f}°"
+        span = interval and f"{round(interval[0]) % 360}° to {round(interval[1]) % 360}°"
         text = f"{label} {value:.1f}°"
     else:
         span = interval and f"{interval[0]:.1f} to {interval[1]:.1f}"
