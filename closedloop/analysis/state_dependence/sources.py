@@ -84,6 +84,7 @@ def _through_ica(sources: Sources, places_mm: Array, run: Run) -> Sources:
         working, list(range(samples.shape[1])), sources.filters, motor, run.settings.sources
     )
     if len(unmixing) < _FEWEST_COMPONENTS:
-        run.warn(f"{sources.name}: a network needs 3 motor components and ICA found {len(unmixing)}, so all are kept")
+        cause = f"a network needs {_FEWEST_COMPONENTS} motor components and ICA found {len(unmixing)}"
+        run.warn(f"{sources.name}: {cause}, so all are kept")
         return sources
     return replace(sources, filters=sources.filters @ mixing @ unmixing, ica_components=len(unmixing))
