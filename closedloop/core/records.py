@@ -8,7 +8,7 @@ from closedloop.core.model import Model
 from closedloop.core.target import Target
 
 Values = dict[str, float | str | None]
-EventKind = Literal["armed", "disarmed", "denied", "stage", "gap", "warning", "info", "operator", "note"]
+EventKind = Literal["armed", "disarmed", "denied", "stage", "gap", "warning", "info", "operator", "note", "hold"]
 
 
 class Trial(Target):

@@ -31,6 +31,21 @@ class Level(Model):
     """For the next pulse: `high`, `low` or `any`."""
 
 
+class Dose(Model):
+    """The intensities that the operator is about to allow."""
+
+    unit: str
+    """The driver's."""
+    next: float | None = None
+    """Of the next pulse. Absent when no pulse is left."""
+    highest: float | None = None
+    """The most that any pulse from now on can have."""
+    threshold: float | None = None
+    """The motor threshold that the limits use: the session's own, or else the one that was given."""
+    next_percent_mt: float | None = None
+    highest_percent_mt: float | None = None
+
+
 class Status(Model):
     state: Literal["connecting", "ready", "running", "paused", "finished"]
     armed: bool = False
@@ -48,6 +63,10 @@ class Status(Model):
     progress: float = 0.0
     """Of the stage, from 0 to 1."""
     waiting_for: str = ""
+    hold: str = ""
+    """Why the session has paused itself and waits for the operator's `resume`."""
+    dose: Dose | None = None
+    """Absent only while the daemon is connecting."""
     pulses: int = 0
     budget: int = 0
     signal: Health | None = None
