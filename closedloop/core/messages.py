@@ -103,6 +103,8 @@ class DriverState(Model):
     """The prepared target, once it could be given."""
     waiting_for: str = ""
     """Until then."""
+    unasked: int = 0
+    """The discharges that nobody asked for, since the driver started. Its token's first part changes at a restart."""
 
 
 class PulseReport(Model):

@@ -34,6 +34,10 @@ class Device(ABC):
         """What is wrong with it now, or an empty string."""
         return ""
 
+    def unasked(self) -> int:
+        """How many discharges it has seen that `fire` did not ask for, since it was made. Each disarms and counts."""
+        return 0
+
     def set_armed(self, armed: bool) -> None:
         return
 
