@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import os
 import secrets
 import sys
 import threading
@@ -46,6 +47,8 @@ def serve(
         ledger = Ledger() if kind == "simulated" else stack.enter_context(open_ledger(kind, new_budget))
         device = make()
         stack.callback(device.close)
+        if os.environ.get("CLOSEDLOOP_EMULATED"):  # set by the virtual lab
+            device.info = device.info.replace(emulated=True)
         server = _Server(Interlock(device, secrets.token_hex(8), ledger), socket, device.info.handover_s)
         stack.callback(server.close)
         log.info("%s driver on %s, disarmed", device.info.name, endpoint)

@@ -93,7 +93,7 @@ def _emulated(stack: ExitStack, config: Config, kind: str) -> tuple[Child, Firin
             yield emulator.fired[seen - 1]
 
     arguments = _arguments(kind, config, {**emulator.driver_settings, **limits})
-    return stack.enter_context(Child(arguments, {"CLOSEDLOOP_STATE": state})), firings
+    return stack.enter_context(Child(arguments, {"CLOSEDLOOP_STATE": state, "CLOSEDLOOP_EMULATED": "1"})), firings
 
 
 def _arguments(kind: str, config: Config, settings: Mapping[str, object]) -> list[str]:

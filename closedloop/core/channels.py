@@ -55,6 +55,8 @@ class Stream(Model):
     rate_hz: Positive
     channels: tuple[str, ...]
     kinds: tuple[Kind, ...]
+    virtual: bool = False
+    """It comes from a virtual subject, and not from a person."""
 
     @classmethod
     def from_labels(cls, name: str, rate_hz: float, labels: Sequence[str], declared: Sequence[str] = ()) -> "Stream":

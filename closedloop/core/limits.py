@@ -41,6 +41,8 @@ class DeviceInfo(Model):
 
     name: str
     simulated: bool
+    emulated: bool = False
+    """A real driver on an emulator of its stimulator. Only the record's wording depends on it, and no safety rule."""
     intensity_unit: str
     steers: tuple[Parameter, ...] = PARAMETERS
     max_intensity: Positive

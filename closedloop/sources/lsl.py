@@ -105,13 +105,14 @@ class SampleInlet(_Inlet):
         check_stream(found.name(), found.channel_count(), found.nominal_srate())
         super().__init__(found)
         emg = isinstance(settings, EmgSettings)
-        if self._info.desc().child_value("simulated"):
+        if virtual := bool(self._info.desc().child_value("simulated")):
             settings = AmplifierSettings(amplifier="none")  # so that a rig's own protocol can be rehearsed
         elif isinstance(settings, EmgSettings):
             settings = AmplifierSettings(unit=settings.unit)
         labels, types, units = (self._channel_field(field) for field in ("label", "type", "unit"))
         self.declared = Declared(self.name, self._info.nominal_srate(), labels, types, units, app=self.name)
-        self.stream, self.scale = resolve(self.declared, settings)
+        stream, self.scale = resolve(self.declared, settings)
+        self.stream = stream.replace(virtual=virtual)
         self._scale = None if (self.scale == 1).all() else self.scale
         self._emg = emg
         self._most = max(1, round(_LONGEST_BLOCK_S * self.stream.rate_hz))
