@@ -8,7 +8,11 @@ from pydantic import Field
 from closedloop.core.model import Count, Model, NonNegative, Positive, Span
 from closedloop.core.target import PARAMETERS, Parameter, Target
 
-TRAIN_INTERVAL_S = 1.0  # two pulses this close, or closer, begin a train
+ONE_HZ_S = 1.0
+# 0.99 Hz is as dangerous as 1 Hz, so the train table reaches beyond its slowest column.
+TRAIN_INTERVAL_S = 1.05  # two pulses closer than this begin a train, which the limits must allow
+NEAR_TRAIN_INTERVAL_S = 1.2  # closer than this, the 1 Hz column holds whenever a motor threshold is known
+LEAST_TRAIN_PAUSE_S = 5.0  # Chen et al. 1997
 
 
 class Limits(Model):
@@ -23,9 +27,9 @@ class Limits(Model):
     motor_threshold: Positive | None = None
     """This person's resting motor threshold, in the driver's unit."""
     max_percent_mt: Annotated[Positive, Field(le=250)] = 130.0
-    """Ceiling in % of `motor_threshold`, when that is set."""
-    train_pause_s: Annotated[Positive, Field(gt=TRAIN_INTERVAL_S)] | None = None
-    """The pause that ends a train. Trains need this and `motor_threshold`."""
+    """Ceiling in % of `motor_threshold`, or of a lower threshold that the session has measured."""
+    train_pause_s: Annotated[Positive, Field(gt=ONE_HZ_S)] | None = None
+    """The pause that ends a train, at least 5 s. Trains need this and `motor_threshold`."""
     x_mm: Span | None = None
     """Allowed range of the place, left to right."""
     y_mm: Span | None = None
@@ -34,6 +38,11 @@ class Limits(Model):
     @property
     def allows_trains(self) -> bool:
         return self.motor_threshold is not None and self.train_pause_s is not None
+
+    def for_simulated_coil(self) -> dict[str, float]:
+        """The part that a rehearsal's driver must share with the protocol, so that it allows the same trains."""
+        names = {"motor_threshold", "train_pause_s", "max_percent_mt"}
+        return self.model_dump(include=names, exclude_none=True) if self.motor_threshold else {}
 
 
 class DeviceInfo(Model):

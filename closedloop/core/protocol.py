@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, Strict, model_validator
 
 from closedloop.core.errors import InputError, suggest
-from closedloop.core.limits import TRAIN_INTERVAL_S, Limits
+from closedloop.core.limits import ONE_HZ_S, Limits
 from closedloop.core.model import Count, Model, Number, Positive
 from closedloop.core.settings.measures import CalibrationSettings, MepSettings, TepSettings
 from closedloop.core.settings.rig import (
@@ -41,6 +41,7 @@ CONFIG_FORMAT = 1
 GATES = ("phase", "iplv", "power", "erd", "clean")
 MEASURES = ("tep", "mep")
 _SHORTEST_FIT_S = 5.0
+_SHAM_ROUNDING = 0.004  # so that 0.33 is one trial in three
 
 
 class Stage(Model):
@@ -94,6 +95,8 @@ class Stage(Model):
     def sham_ratio(self) -> tuple[int, int]:
         """Sham and real trials in a round."""
         share = Fraction(self.sham).limit_denominator(20)
+        if share in (0, 1) or abs(share - self.sham) > _SHAM_ROUNDING:
+            share = Fraction(self.sham).limit_denominator(10_000)
         return share.numerator, share.denominator - share.numerator
 
     @property
@@ -142,7 +145,7 @@ class Config(Model):
             raise ValueError(
                 f"timing.interval_s ({interval_s:g}) is below safety.min_interval_s ({self.safety.min_interval_s:g})"
             )
-        if interval_s is not None and interval_s <= TRAIN_INTERVAL_S and not self.safety.allows_trains:
+        if interval_s is not None and interval_s <= ONE_HZ_S and not self.safety.allows_trains:
             raise ValueError(
                 f"timing.interval_s ({interval_s:g}) makes a train, "
                 "which needs safety.motor_threshold and safety.train_pause_s"
@@ -218,6 +221,22 @@ class Config(Model):
         """The parameters that change from pulse to pulse."""
         steered = {"map": ("orientation_deg",), "search": self.search.parameters, "threshold": ("intensity",)}
         return steered.get(stage.where, ())
+
+    def dose_table(self, stage: Stage) -> Literal["target", "search", "threshold"]:
+        """The table that gives the stage's intensities, and their unit."""
+        if stage.where == "threshold":
+            return "threshold"
+        return "search" if stage.where in ("search", "best") and "intensity" in self.search.parameters else "target"
+
+    def intensity_span(self, stage: Stage) -> tuple[float, float]:
+        """The lowest and the highest intensity that the stage may give."""
+        given = getattr(self, self.dose_table(stage)).intensity
+        return given if isinstance(given, tuple) else (given, given)
+
+    @property
+    def intensity_unit(self) -> str:
+        """The first that a stimulation's intensity states, or an empty string."""
+        return next(filter(None, (getattr(self, self.dose_table(stage)).unit for stage in self.stimulations)), "")
 
     def seed_or(self, seed: int | None) -> int:
         """The seed of a simulation: the one given, else the protocol's, else 0."""

@@ -1,20 +1,37 @@
 """The daemon's own check of every pulse, and the wait between pulses."""
 
 import math
+from collections.abc import Callable
 
-from closedloop.core.limits import TRAIN_INTERVAL_S, DeviceInfo
+from closedloop.core.limits import TRAIN_INTERVAL_S, DeviceInfo, Limits
 from closedloop.core.protocol import Config
 from closedloop.core.target import Target
-from closedloop.safety.guard import Guard, device_refusal, target_refusal
+from closedloop.safety.guard import Guard, device_refusal, intensity_refusal, pace_refusal, target_refusal
 
 
 class Pacing:
+    """The protocol's limits and the driver's, as the daemon applies them."""
+
     def __init__(self, config: Config, device: DeviceInfo, rate_hz: float) -> None:
         self._device = device
         self._guards = (Guard(config.safety), Guard(device.limits))
         # Recorded onsets are rounded to samples, and must not appear closer than the limit either.
         self._margin_s = 2 / rate_hz + 0.001 + device.timing_s
         self.last_s = -math.inf
+
+    @property
+    def limits(self) -> Limits:
+        """The protocol's, with the threshold that the session has measured."""
+        return self._guards[0].limits
+
+    @property
+    def motor_threshold(self) -> float | None:
+        """The lowest that protocol, session or driver knows."""
+        return min(filter(None, (guard.limits.motor_threshold for guard in self._guards)), default=None)
+
+    def bind(self, motor_threshold: float) -> None:
+        """Judge every later pulse by this threshold too."""
+        self._guards[0].tighten(self.limits.replace(motor_threshold=motor_threshold))
 
     @property
     def pulses(self) -> int:
@@ -39,7 +56,9 @@ class Pacing:
         )
         if least_s <= asked_s + 1e-9:
             return ""
-        trains = least_s == TRAIN_INTERVAL_S and not all(guard.limits.allows_trains for guard in self._guards)
+        trains = math.isclose(least_s, TRAIN_INTERVAL_S) and not all(
+            guard.limits.allows_trains for guard in self._guards
+        )
         cause = (
             "a train needs motor_threshold and train_pause_s in both protocol and driver"
             if trains
@@ -48,10 +67,18 @@ class Pacing:
         return f"pulses cannot come {asked_s:g} s apart, only more than {least_s:g} s: {cause}"
 
     def target_refusal(self, target: Target) -> str:
-        protocol, driver = (target_refusal(guard.limits, target) for guard in self._guards)
-        if protocol or driver:
-            return f"safety: {protocol}" if protocol else f"the driver's limits: {driver}"
-        return device_refusal(self._device, target)
+        return self._first(lambda limits: target_refusal(limits, target)) or device_refusal(self._device, target)
+
+    def dose_refusal(self, config: Config, intensity: float) -> str:
+        """Why the limits forbid this intensity at the protocol's pace. Such a pace is refused, not slowed."""
+        interval_s = self.interval_s(config) - self._margin_s
+        return self._first(
+            lambda limits: intensity_refusal(limits, intensity) or pace_refusal(limits, interval_s, intensity)
+        )
+
+    def _first(self, refusal: Callable[[Limits], str]) -> str:
+        protocol, driver = (refusal(guard.limits) for guard in self._guards)
+        return f"safety: {protocol}" if protocol else f"the driver's limits: {driver}" if driver else ""
 
     def too_soon(self, fire_s: float, target: Target) -> str:
         return self._guards[0].too_soon(fire_s, target) or self._guards[1].too_soon(fire_s, target)
