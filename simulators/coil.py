@@ -36,6 +36,8 @@ class CoilSettings(Model):
     limits: CoilLimits = CoilLimits()
     recharge_s: NonNegative = 0.375
     grid: dict[Parameter, Positive] = {}
+    intensity_unit: str = "V/m"
+    """Only a name, so that a protocol in another unit can be rehearsed. The subject takes the numbers as V/m."""
     subject: str = ""
     """Endpoint of the virtual subject to stimulate."""
 
@@ -46,7 +48,7 @@ class SimulatedCoil(Device):
         self.info = DeviceInfo(
             name="simulated",
             simulated=True,
-            intensity_unit="V/m",
+            intensity_unit=own.intensity_unit,
             max_intensity=135.0,
             intensity_drop_per_mm=1.5,
             reach_mm=18.0,

@@ -97,7 +97,9 @@ def _emulated(stack: ExitStack, config: Config, kind: str) -> tuple[Child, Firin
 
 
 def _arguments(kind: str, config: Config, settings: Mapping[str, object]) -> list[str]:
-    trains = config.safety.model_dump(include={"motor_threshold", "train_pause_s", "max_percent_mt"}, exclude_none=True)
+    trains = config.safety.for_simulated_coil()
+    if kind == "simulated" and config.intensity_unit:
+        settings = {**settings, "intensity_unit": config.intensity_unit}
     settings = {**settings, **{f"limits.{key}": value for key, value in trains.items()}}
     options = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
     return ["driver", kind, "--endpoint", config.driver.endpoint, "--keys", config.driver.keys, *options]

@@ -15,6 +15,7 @@ Table = dict[str, Any]
 _PACKAGE = Path(__file__).parent.parent
 # A wheel carries the presets inside the package; a checkout has them beside it.
 PRESETS = _PACKAGE / "presets" if (_PACKAGE / "presets").is_dir() else _PACKAGE.parent / "configs"
+_DOSE_TABLES = ("target", "search", "threshold")
 _PATHS = ("eeg.montage", "calibration.file", "sources.forward", "regions.atlas", "regions.labels", "connectome.file")
 
 
@@ -63,13 +64,27 @@ def _build(table: Table, overrides: Mapping[str, Any]) -> Config:
 
 def _override(table: Table, overrides: Mapping[str, Any]) -> None:
     overrides = {key: _plain(value) for key, value in overrides.items()}
-    for key, value in overrides.items():
+    for key, value in _with_units(table, overrides).items():
         _assign(table, key, value)
     # Whoever only lowers the maximum means a shorter search, not a contradiction.
     most, search = overrides.get("search.max_pulses"), table.get("search")
     if type(most) is int and most > 0 and "search.min_pulses" not in overrides and isinstance(search, dict):
         least = search.get("min_pulses", Config.model_fields["search"].default.min_pulses)
         search["min_pulses"] = min(least, most) if isinstance(least, int) else least
+
+
+def _with_units(table: Table, overrides: Table) -> Table:
+    """A unit belongs to its number: a new intensity inherits none, and an inherited one keeps its own."""
+    overrides = dict(overrides)
+    for name in _DOSE_TABLES:
+        inherited = table.get(name)
+        if not (isinstance(inherited, dict) and inherited.get("unit")):
+            continue
+        if f"{name}.intensity" in overrides:
+            overrides = {f"{name}.unit": "", **overrides}
+        else:
+            overrides.pop(f"{name}.unit", None)
+    return overrides
 
 
 def _plain(value: Any) -> Any:

@@ -9,6 +9,8 @@ from closedloop.core.target import Target
 
 Values = dict[str, float | str | None]
 EventKind = Literal["armed", "disarmed", "denied", "stage", "gap", "warning", "info", "operator", "note", "hold"]
+UNASKED = "nobody asked for this discharge"
+"""The reason on its row. Its time is when the daemon heard of it, and its target the last that was planned."""
 
 
 class Trial(Target):

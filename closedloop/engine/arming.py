@@ -8,6 +8,7 @@ from closedloop.core.messages import HEARTBEAT_TIMEOUT_S, Arm, Disarm, DriverSta
 from closedloop.engine.io import Output
 
 _ARM_WITHIN_S = 0.5
+_MOST_UNASKED = 1000  # in one message, so that a nonsense count cannot stall the loop
 
 
 class Arming:
@@ -23,6 +24,7 @@ class Arming:
         self.disarms = 0
         self.driver: DriverState | None = None
         """Its last word."""
+        self._unasked: tuple[str, int] | None = None
 
     @property
     def live(self) -> bool:
@@ -52,6 +54,14 @@ class Arming:
         self.disarm("the session was interrupted")
         self._heard_s, self.token, self.driver = -math.inf, "", None
         self.reason = "not armed since the session was resumed"
+
+    def newly_unasked(self, state: DriverState) -> int:
+        """The unasked discharges since the driver's last word. Those from before the session are not its own."""
+        boot = state.token.rpartition("-")[0]
+        known_boot, known = self._unasked or (boot, state.unasked)
+        known = known if boot == known_boot else 0
+        self._unasked = boot, max(known, state.unasked)
+        return min(max(0, state.unasked - known), _MOST_UNASKED)
 
     def hear(self, state: DriverState, now_s: float) -> None:
         self._heard_s, self.driver = now_s, state

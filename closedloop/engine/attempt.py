@@ -5,7 +5,8 @@ from dataclasses import replace
 from functools import partial
 
 from closedloop.core.messages import Pulse, PulseReport
-from closedloop.core.records import Trial, Values
+from closedloop.core.records import UNASKED, Trial, Values
+from closedloop.core.target import Target
 from closedloop.engine.context import Context
 from closedloop.engine.io import Job
 from closedloop.engine.jobs import describe_failure
@@ -19,6 +20,11 @@ def interrupted_trial(pulse: Pulse, stage: int, onset: float) -> Trial:
     return Trial(
         **dict(pulse.target), attempt=pulse.id, stage=stage, onset=onset, status="unconfirmed", reason="interrupted"
     )
+
+
+def unasked_trial(target: Target, attempt: int, stage: int, onset: float) -> Trial:
+    """For a discharge that no command stands behind."""
+    return Trial(**dict(target), attempt=attempt, stage=stage, onset=onset, status="unconfirmed", reason=UNASKED)
 
 
 class Attempt:

@@ -18,13 +18,14 @@ from closedloop.states.calibration import Calibration, calibrate
 _TIMEOUT_S = 180.0
 
 
-def fit(context: Context, rest: Rest, then: Callable[[], None]) -> None:
-    """Fit on the slow path, adopt the result and tell the operator."""
+def fit(context: Context, rest: Rest, then: Callable[[], None], retry: Callable[[], None]) -> None:
+    """Fit on the slow path, adopt the result and tell the operator. A failure ends the session."""
 
     def adopt(calibration: Calibration) -> None:
         if calibration.silent and not context.device.simulated:
-            context.end("bad_input", f"every EEG channel of {rest.stream.name!r} is flat")
-        elif calibration.silent:
+            context.end("bad_input", f"every EEG channel of {rest.stream.name!r} is flat", retry)
+            return
+        if calibration.silent:
             calibration.warnings.append("the EEG is flat in every channel, which only the simulated coil accepts")
         context.calibration, report = calibration, calibration.report(context.config)
         context.report = report
@@ -45,7 +46,7 @@ def fit(context: Context, rest: Rest, then: Callable[[], None]) -> None:
         vital=context.vital,
         own_head=context.resources.lead_field,
     )
-    context.jobs.submit("the calibration", work, adopt, context.abort, timeout_s=_TIMEOUT_S)
+    context.jobs.submit("the calibration", work, adopt, partial(context.abort, retry=retry), timeout_s=_TIMEOUT_S)
 
 
 class Calibrating(StageRun):
@@ -95,7 +96,10 @@ class Calibrating(StageRun):
         rest = Rest(samples, self._stream)
         self.progress, self.waiting_for = 1.0, "the calibration's result"
         self._context.emit(Rested(rest))
-        fit(self._context, rest, self._finish)
+        fit(self._context, rest, self._finish, self.begin)
 
     def _finish(self) -> None:
+        rhythm = self._context.report.rhythm if self._context.report else None
+        absent = rhythm is not None and not rhythm.present
+        self._context.doubts["calibration"] = "the calibration found no rhythm, so its phase means little" * absent
         self.done = True

@@ -2,6 +2,7 @@
 
 import math
 from collections import deque
+from collections.abc import Callable
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from closedloop.core.limits import DeviceInfo
 from closedloop.core.protocol import Config
 from closedloop.core.records import BadChannels, Best, Curve, Event, EventKind, MapResult, Threshold, Trial
 from closedloop.core.rest import CalibrationReport, Resources
+from closedloop.core.target import Target
 from closedloop.engine.arming import Arming
 from closedloop.engine.io import End, Job, Marker, Output
 from closedloop.engine.jobs import Jobs, describe_failure
@@ -50,6 +52,8 @@ class Context:
         self.marker_count = self.missed_cues = 0
         self.pulse_index = -math.inf
         """The sample of the last pulse."""
+        self.last_target = Target()
+        """Of the last pulse that was planned."""
         self.vital = check_needs(config, stream, resources.lead_field)
         """The channels that the protocol names."""
         self.calibration: Calibration | None = None
@@ -59,7 +63,16 @@ class Context:
         self.pacing = Pacing(config, device, stream.rate_hz)
         self.jobs = Jobs(self.emit)
         self.paused = False
+        self.hold = ""
+        """Why the engine has paused itself."""
+        self.doubts: dict[str, str] = {}
+        """By kind of result, what the operator must hear before the next stimulation."""
+        self.no_target = ""
+        """Why the last search left nothing to stimulate at."""
+        self.retry: Callable[[], None] | None = None
+        """What failed and ended the session, to be tried again if that is resumed."""
         self.ending: End | None = None
+        self.stages_done = 0
         self.attempts = self.accepted = self.refused = 0
         self.recent: deque[Trial] = deque(maxlen=10)
         self.warnings: deque[str] = deque(maxlen=5)
@@ -118,14 +131,19 @@ class Context:
         self.tell("warning", reason)
         self.arming.disarm(reason)
 
-    def end(self, stop_reason: str, detail: str = "") -> None:
+    def wait_for_operator(self, reason: str) -> None:
+        self.paused, self.hold = True, reason
+        self.tell("hold", reason)
+
+    def end(self, stop_reason: str, detail: str = "", retry: Callable[[], None] | None = None) -> None:
         """Disarm now. The session closes once the last attempt is accounted for."""
+        self.retry = retry or self.retry
         self.arming.disarm(detail or f"the session has ended: {stop_reason}")
         self.ending = self.ending or End(stop_reason=stop_reason, detail=detail)
 
-    def abort(self, job: Job) -> None:
+    def abort(self, job: Job, retry: Callable[[], None]) -> None:
         """End on a job that the session cannot do without."""
         if isinstance(job.error, InputError):
-            self.end("bad_input", str(job.error))
+            self.end("bad_input", str(job.error), retry)
         else:
-            self.end("fault", describe_failure(job))
+            self.end("fault", describe_failure(job), retry)

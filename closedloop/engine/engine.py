@@ -7,10 +7,12 @@ from closedloop.core.messages import Command, DriverState, Expect, Pulse, PulseR
 from closedloop.core.protocol import Config, Stage
 from closedloop.core.records import Summary, Trial
 from closedloop.core.rest import Resources
-from closedloop.engine.attempt import interrupted_trial
+from closedloop.engine.attempt import interrupted_trial, unasked_trial
 from closedloop.engine.calibrating import Calibrating
 from closedloop.engine.context import Context
+from closedloop.engine.holds import take_hold
 from closedloop.engine.io import Block, End, Fault, Input, JobDone, Marker, Output, Resume
+from closedloop.engine.planning import check_safety
 from closedloop.engine.stage import Resting, StageRun
 from closedloop.engine.steering import change_setting, mark_bad, mark_good
 from closedloop.engine.stimulating import Stimulating
@@ -25,6 +27,7 @@ class Engine:
         self, config: Config, stream: Stream, emg: Stream | None, device: DeviceInfo, seed: int, resources: Resources
     ) -> None:
         """Raises `InputError` if the protocol does not fit the stream or the device."""
+        check_safety(config)
         self.context = Context(config, stream, emg, device, seed, resources)
         self._stages = [self._build(stage, number) for number, stage in enumerate(config.stages, 1)]
         self.stage_number = 0
@@ -38,6 +41,12 @@ class Engine:
         """The keys that this protocol's trials may have in `values`."""
         stages = [stage for stage in self._stages if isinstance(stage, Stimulating)]
         return list(dict.fromkeys(column for stage in stages for column in stage.columns))
+
+    @property
+    def stimulations_left(self) -> dict[int, Stimulating]:
+        """Those that are running or still to come, by their number."""
+        stages = enumerate(self._stages, 1)
+        return {number: stage for number, stage in stages if isinstance(stage, Stimulating) and not stage.done}
 
     def step(self, now_s: float, item: Input) -> list[Output]:
         context = self.context
@@ -82,6 +91,9 @@ class Engine:
         for signal in context.signals:
             signal.resume()
         context.gap(context.signal.ring.end, "the session was interrupted")
+        if retry := context.retry:
+            context.retry = None
+            retry()
 
     def _count_unrecorded(self, pulse: Pulse) -> Trial:
         context = self.context
@@ -90,6 +102,18 @@ class Engine:
         context.pacing.record(pulse.fire_s, pulse.target)
         context.record(trial)
         return trial
+
+    def _count_unasked(self, discharges: int) -> None:
+        context = self.context
+        for _ in range(discharges):
+            context.attempts += 1
+            trial = unasked_trial(context.last_target, context.attempts, self.stage_number, context.signal.onset)
+            context.pacing.record(context.now_s, context.last_target)
+            context.record(trial)
+        if discharges:
+            context.pulse_index = context.signal.ring.end
+            context.pacing.start_over(context.now_s)
+            context.tell("warning", f"the stimulator gave {discharges} discharge(s) that nobody asked for")
 
     def _problem(self) -> str:
         context = self.context
@@ -115,6 +139,7 @@ class Engine:
         context = self.context
         match item:
             case DriverState():
+                self._count_unasked(context.arming.newly_unasked(item))
                 context.arming.hear(item, context.now_s)
             case PulseReport():
                 self.stage.report(item)
@@ -152,14 +177,20 @@ class Engine:
                 self._next_stage()
             case "pause" | "resume":
                 context.paused = command.action == "pause"
+                context.hold = context.hold if context.paused else ""
             case "stop":
                 context.end("stopped", command.text)
             case "set":
-                context.config = change_setting(context.config, command.text)
+                self._change(change_setting(context.config, command.text))
             case "bad":
                 mark_bad(context, command.text)
             case "good":
                 mark_good(context, command.text)
+
+    def _change(self, config: Config) -> None:
+        for stage in self.stimulations_left.values():
+            stage.check(config)
+        self.context.config = config
 
     def _arm(self, command: Command) -> None:
         context = self.context
@@ -169,25 +200,38 @@ class Engine:
             raise InputError(f"not armed: {problem}")
         context.arming.arm(context.now_s)
         if context.device.prepares:
-            targets = [
-                each
-                for stage in self._stages
-                if isinstance(stage, Stimulating) and not stage.done
-                for each in stage.targets
-            ]
+            targets = [each for stage in self.stimulations_left.values() for each in stage.targets]
             context.emit(Expect(token=context.arming.token, targets=targets[:_MOST_EXPECTED]))
 
     def _next_stage(self) -> None:
         context = self.context
+        context.stages_done = self.stage_number
         if self.stage_number == len(self._stages):
             reasons = [stage.stop_reason for stage in self._stages if stage.stop_reason]
             context.end(reasons[-1] if reasons else "completed")
+            return
+        if end := self._obstacle():
+            context.end(end.stop_reason, end.detail)
             return
         self.stage = self._stages[self.stage_number]
         title = context.config.stages[self.stage_number].title
         self.stage_number += 1
         context.tell("stage", f"{self.stage_number} of {len(self._stages)}: {title}")
+        if reason := take_hold(context, self.stage_number):
+            context.wait_for_operator(reason)
         self.stage.begin()
+
+    def _obstacle(self) -> End | None:
+        """What the results so far have made impossible. A dose is refused as soon as that is known."""
+        context, number = self.context, self.stage_number + 1
+        if context.no_target and context.config.stages[number - 1].where in ("best", "threshold"):
+            return End(stop_reason="no_target", detail=f"stage {number} needs a target, and {context.no_target}")
+        for later, stage in self.stimulations_left.items():
+            if refusal := stage.dose_refusal(context.config):
+                threshold = context.pacing.motor_threshold
+                known = f", now that the motor threshold is {threshold:.4g}" if threshold else ""
+                return End(stop_reason="over_limit", detail=f"stage {later} is not allowed{known}: {refusal}")
+        return None
 
     def _finish(self, end: End) -> None:
         context = self.context

@@ -8,6 +8,7 @@ import numpy as np
 from closedloop.core.plugins import make_extension
 from closedloop.core.protocol import GATES, Stage
 from closedloop.core.records import Values
+from closedloop.core.rest import Rest
 from closedloop.core.status import Level
 from closedloop.engine.calibrating import fit
 from closedloop.engine.context import Context
@@ -64,7 +65,7 @@ class Gating:
         if context.signal.bad != self._bad:
             # The filters give weight to a channel that has gone bad: fit them again without it.
             self._monitor = None
-            fit(context, monitor.calibration.rest, self._attach)
+            self._refit(monitor.calibration.rest)
             return
         while monitor.take_hop():
             for gate in self._gates:
@@ -98,6 +99,9 @@ class Gating:
 
     def levels(self) -> list[Level]:
         return [level for gate in self._gates for level in gate.levels()] if self._monitor else []
+
+    def _refit(self, rest: Rest) -> None:
+        fit(self._context, rest, self._attach, retry=lambda: self._refit(rest))
 
     def _attach(self) -> None:
         calibration = self._context.calibration

@@ -30,12 +30,14 @@ class Outline(Model):
     gated: bool
 
 
+def shortest_interval_s(config: Config) -> float:
+    """The pace of the protocol alone. A driver may be slower."""
+    limits = config.safety
+    return max(config.timing.interval_s or 0, limits.min_interval_s, TRAIN_INTERVAL_S * (not limits.allows_trains))
+
+
 def outline(config: Config) -> Outline:
-    interval_s = max(
-        config.timing.interval_s or 0,
-        config.safety.min_interval_s,
-        TRAIN_INTERVAL_S * (not config.safety.allows_trains),
-    )
+    interval_s = shortest_interval_s(config)
     stages: list[StageOutline] = []
     fewest = most = wanted = 0
     for stage in config.stages:
@@ -56,7 +58,7 @@ def outline(config: Config) -> Outline:
                 doing=_doing(stage, config),
                 fewest_pulses=low,
                 most_pulses=high,
-                intensity=_intensity(stage, config),
+                intensity=config.intensity_span(stage),
                 shortest_s=low * (interval_s + config.timing.jitter_s / 2) + breaks_s,
                 longest_s=high * (interval_s + config.timing.jitter_s / 2) + breaks_s,
             )
@@ -95,10 +97,9 @@ def _repeats_rejected(stage: Stage, config: Config) -> bool:
     return {"search": config.search.count == "accepted", "map": config.map.repeat_rejected}.get(stage.where, False)
 
 
-def _intensity(stage: Stage, config: Config) -> tuple[float, float]:
-    searched = stage.where in ("search", "best") and "intensity" in config.search.parameters
-    span = config.threshold.intensity if stage.where == "threshold" else config.search.intensity if searched else None
-    return span or (config.target.intensity, config.target.intensity)
+def _unit_of_highest(config: Config) -> str:
+    stage = max(config.stimulations, key=lambda each: config.intensity_span(each)[1])
+    return getattr(config, config.dose_table(stage)).unit or "in the driver's unit"
 
 
 def _doing(stage: Stage, config: Config) -> str:
@@ -111,7 +112,7 @@ def _doing(stage: Stage, config: Config) -> str:
     }
     parts = [where[stage.where], *[f"gated on {', '.join(stage.when)}"] * bool(stage.when)]
     parts += [f"measuring {', '.join(stage.measure)}"] * bool(stage.measure)
-    return "; ".join(parts + [f"{stage.sham:.0%} sham"] * bool(stage.sham))
+    return "; ".join(parts + [f"{100 * stage.sham:.3g}% sham"] * bool(stage.sham))
 
 
 def describe_outline(config: Config, whole: Outline) -> list[str]:
@@ -127,7 +128,8 @@ def describe_outline(config: Config, whole: Outline) -> list[str]:
         threshold = config.safety.motor_threshold
         share = f" ({whole.highest_intensity / threshold:.0%} of the motor threshold)" if threshold else ""
         lines.append(f"at most {whole.most_pulses} pulses, at least {whole.interval_s:g} s apart")
-        lines.append(f"highest intensity: {whole.highest_intensity:g} in the driver's unit{share}")
+        unit = _unit_of_highest(config)
+        lines.append(f"highest intensity: {whole.highest_intensity:g} {unit}{share}")
     lines.append(
         f"duration: {_duration(whole.shortest_s, whole.longest_s)}{', and the waits for its gates' * whole.gated}"
     )

@@ -6,11 +6,13 @@ import numpy as np
 
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
+from closedloop.core.limits import TRAIN_INTERVAL_S, Limits
 from closedloop.core.plugins import make_extension
 from closedloop.core.protocol import GATES, MEASURES, Config, Stage
 from closedloop.core.target import PARAMETERS, Target
 from closedloop.engine.context import Context
-from closedloop.safety.guard import target_refusal
+from closedloop.engine.outline import shortest_interval_s
+from closedloop.safety.guard import check_limits, pace_refusal, target_refusal
 from closedloop.search.bayesian import BayesianSearch
 from closedloop.search.mapping import MapPlanner
 from closedloop.search.plan import FixedPlanner, Planner
@@ -24,18 +26,31 @@ _TRANSIT_S = 0.003
 
 def check_protocol(config: Config) -> None:
     """What can be refused with no rig at hand."""
-    target, places = config.target.as_target(), {stage.where for stage in config.stimulations}
-    searched = config.search.intensity if "search" in places and "intensity" in config.search.parameters else None
-    intensities = [*(searched or ()), *((config.threshold.intensity or ()) if "threshold" in places else ())]
-    if places & {"fixed", "map"} or ("search" in places and not searched):
-        intensities.append(target.intensity)
-    for intensity in intensities:
-        if refusal := target_refusal(config.safety, target.replace(intensity=intensity)):
-            raise InputError(f"the target is not allowed: safety: {refusal}")
+    check_safety(config)
+    target = config.target.as_target()
+    for stage in config.stimulations:
+        for intensity in config.intensity_span(stage):
+            refusal = target_refusal(config.safety, target.replace(intensity=intensity))
+            if refusal := refusal or pace_refusal(config.safety, shortest_interval_s(config), intensity):
+                raise InputError(f"the target is not allowed: safety: {refusal}")
     for stage in config.stimulations:
         for group, names, built_in in (("gates", stage.when, GATES), ("measures", stage.measure, MEASURES)):
             for name in sorted(set(names) - set(built_in)):
                 make_extension(group, name, config.plugins.options, built_in)
+
+
+def check_safety(config: Config) -> None:
+    """Refuse a `[safety]` table that is unsafe or cannot act, and a train that it does not allow."""
+    limits, interval_s = config.safety, config.timing.interval_s
+    if config.model_fields_set >= set(Config.model_fields) - {"seed"}:
+        limits = Limits(**dict(limits))  # a program has written out every default
+    follows = any(stage.where == "threshold" for stage in config.stimulations[:-1])
+    check_limits(limits, "safety", threshold_follows=follows)
+    if interval_s is not None and interval_s < TRAIN_INTERVAL_S and not limits.allows_trains:
+        raise InputError(
+            f"timing.interval_s ({interval_s:g}) is below {TRAIN_INTERVAL_S:g} and makes a train, "
+            "which needs safety.motor_threshold and safety.train_pause_s"
+        )
 
 
 def prepare_planner(
@@ -47,7 +62,8 @@ def prepare_planner(
     """
     config, device = context.config, context.device
     _check_steering(stage, context)
-    _check_timing(stage, context)
+    _check_unit(stage, context)
+    check_timing(stage, context, config)
     target = config.target.as_target()
     if stage.where == "threshold":
         levels = _threshold_levels(context)
@@ -77,8 +93,22 @@ def prepare_planner(
     return lambda: FixedPlanner(target, stage.pulses or 1), targets
 
 
-def _check_timing(stage: Stage, context: Context) -> None:
+def _check_unit(stage: Stage, context: Context) -> None:
     config, device = context.config, context.device
+    table = config.dose_table(stage)
+    unit = getattr(config, table).unit
+    if unit and "".join(unit.lower().split()) != "".join(device.intensity_unit.lower().split()):
+        low, high = config.intensity_span(stage)
+        dose = f"{low:g}" if low == high else f"{low:g} to {high:g}"
+        raise InputError(
+            f"{table}.intensity is {dose} {unit}, but the {device.name} driver's unit is {device.intensity_unit}; "
+            f"set {table}.intensity to this person's dose in {device.intensity_unit}"
+        )
+
+
+def check_timing(stage: Stage, context: Context, config: Config) -> None:
+    """Refuse a pace or a lead that the rig cannot keep. `config` may be one that the operator asks for."""
+    device = context.device
     if config.timing.interval_s and (reason := context.pacing.slower_than_asked(config)):
         raise InputError(f"timing.interval_s: {reason}")
     if device.handover_s and config.timing.lead_s < device.handover_s + _TRANSIT_S:
@@ -128,8 +158,12 @@ def _threshold_levels(context: Context) -> Array:
 
 
 def _staircase(context: Context, levels: Array) -> Staircase:
-    """Away from its centre, the coil may not reach the highest levels."""
+    """The highest levels may be out of reach: away from the coil's centre, or after an earlier threshold."""
     target = _best(context)
-    allowed = [not context.pacing.target_refusal(target.replace(intensity=float(level))) for level in levels[1:]]
+    pacing = context.pacing
+    allowed = [
+        not (pacing.target_refusal(target.replace(intensity=level)) or pacing.dose_refusal(context.config, level))
+        for level in levels[1:].tolist()
+    ]
     doubt = "the search before it was not reliable" if context.best and not context.best.reliable else ""
     return Staircase(target, levels[[True, *allowed]], doubt)

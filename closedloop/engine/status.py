@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from closedloop.core.status import Health, Status
+from closedloop.core.status import Dose, Health, Status
 from closedloop.core.wording import describe_calibration
 from closedloop.engine.context import Context
 from closedloop.engine.engine import Engine
@@ -27,6 +27,8 @@ def snapshot(engine: Engine, now_s: float) -> Status:
         stages=len(context.config.stages),
         progress=engine.stage.progress,
         waiting_for=engine.stage.waiting_for if number else "the operator to start",
+        hold=context.hold,
+        dose=_dose(engine),
         pulses=context.pacing.pulses,
         budget=context.pacing.budget,
         signal=_health(context, now_s),
@@ -38,6 +40,23 @@ def snapshot(engine: Engine, now_s: float) -> Status:
         warnings=list(context.warnings),
         levels=engine.stage.levels,
         settings=live_settings(context.config),
+    )
+
+
+def _dose(engine: Engine) -> Dose:
+    context = engine.context
+    unit, threshold = context.device.intensity_unit, context.pacing.motor_threshold
+    doses = [] if engine.summary else [stage.dose for stage in engine.stimulations_left.values()]
+    if not doses:
+        return Dose(unit=unit, threshold=threshold)
+    upcoming, highest = doses[0][0], max(highest for _, highest in doses)
+    return Dose(
+        unit=unit,
+        next=upcoming,
+        highest=highest,
+        threshold=threshold,
+        next_percent_mt=100 * upcoming / threshold if threshold else None,
+        highest_percent_mt=100 * highest / threshold if threshold else None,
     )
 
 

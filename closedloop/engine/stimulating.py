@@ -2,8 +2,9 @@
 
 import math
 
+from closedloop.core.errors import InputError
 from closedloop.core.messages import DriverState, Prepare, Pulse, PulseReport, Standby
-from closedloop.core.protocol import Stage
+from closedloop.core.protocol import Config, Stage
 from closedloop.core.records import Estimate, Trial
 from closedloop.core.status import Level
 from closedloop.engine.attempt import Attempt
@@ -11,7 +12,7 @@ from closedloop.engine.context import Context
 from closedloop.engine.gating import Gating
 from closedloop.engine.io import Job
 from closedloop.engine.measuring import Measuring
-from closedloop.engine.planning import prepare_planner
+from closedloop.engine.planning import check_timing, prepare_planner
 from closedloop.engine.stage import StageRun
 from closedloop.search.plan import Plan, Planner, rescored
 
@@ -30,6 +31,8 @@ class Stimulating(StageRun):
         super().__init__(context)
         self._make_planner, self.targets = prepare_planner(stage, context, context.rng(number, 1))
         self._stage, self._number = stage, number
+        if refusal := self.dose_refusal(context.config):
+            raise InputError(f"the target is not allowed: {refusal}")
         self._measuring = Measuring(stage, context)
         self._gating = Gating(stage, context, context.rng(number, 2))
         self.columns = [*self._gating.columns, *self._measuring.columns]
@@ -55,6 +58,34 @@ class Stimulating(StageRun):
     @property
     def levels(self) -> list[Level]:
         return self._gating.levels()
+
+    @property
+    def dose(self) -> tuple[float, float]:
+        """The intensity of its next pulse, and the highest that it may give."""
+        low, high = self._context.config.intensity_span(self._stage)
+        if self._stage.where == "best" and self._context.best and not self._awaits_search():
+            low = high = self._context.best.intensity
+        return self._plan.target.intensity if self._plan else self._given[-1].intensity if self._given else low, high
+
+    def dose_refusal(self, config: Config) -> str:
+        """Why the limits, as they stand now, forbid this stage at that protocol's pace; or an empty string."""
+        context = self._context
+        low, high = config.intensity_span(self._stage)
+        if self._stage.where == "best" and context.best and not self._awaits_search():
+            high = context.best.intensity
+        elif context.threshold and self._stage.where in ("threshold", "best"):
+            high = low  # a later staircase ends at the limits, and a later search is judged itself
+        return context.pacing.dose_refusal(config, high)
+
+    def check(self, config: Config) -> None:
+        """Refuse a change of settings as it would have been refused at the start."""
+        check_timing(self._stage, self._context, config)
+        if refusal := self.dose_refusal(config):
+            raise InputError(refusal)
+
+    def _awaits_search(self) -> bool:
+        searches = [n for n, each in enumerate(self._context.config.stages, 1) if each.where == "search"]
+        return any(self._context.stages_done < number < self._number for number in searches)
 
     def begin(self) -> None:
         self._planner = self._make_planner()
@@ -209,7 +240,7 @@ class Stimulating(StageRun):
 
     def _abort(self, job: Job) -> None:
         self._planning = False
-        self._context.abort(job)
+        self._context.abort(job, self._replan)
 
     def _adopt(self, plan: Plan) -> None:
         context = self._context
@@ -229,11 +260,24 @@ class Stimulating(StageRun):
             )
         if plan.stop_reason:
             self.done, self.stop_reason = True, plan.stop_reason
+            self._hand_on(plan)
         elif context.pacing.pulses >= context.pacing.budget:
-            context.end("budget", f"the budget of {context.pacing.budget} pulses is spent")
+            context.end("budget", f"the budget of {context.pacing.budget} pulses is spent", self._replan)
         else:
             wait_s = context.pacing.interval_s(context.config) + self._rng.uniform(0, context.config.timing.jitter_s)
             self._plan, self._ready_s, self._prepared = plan, context.now_s, False
-            self._refusal = context.pacing.target_refusal(plan.target)
+            self._refusal, context.last_target = context.pacing.target_refusal(plan.target), plan.target
             self._gating.aim(plan.phase_deg)
             self._due_s = context.pacing.last_s + max(wait_s, plan.break_s)
+
+    def _hand_on(self, plan: Plan) -> None:
+        """What the stage's last plan means for the stages after it."""
+        context = self._context
+        for name, result in (("estimate", plan.best), ("threshold", plan.threshold)):
+            if result:
+                doubt = f"the {name} of stage {self._number} is not reliable: {result.doubt}"
+                context.doubts[name] = "" if result.reliable else doubt
+        if plan.best:
+            context.no_target = plan.no_target and f"the search of stage {self._number} found none: {plan.no_target}"
+        if plan.threshold:
+            context.pacing.bind(plan.threshold.intensity)

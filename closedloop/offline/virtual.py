@@ -49,9 +49,13 @@ class VirtualRig:
         stimulate: Callable[[float, Target], None] | None = None,
         watch: Watcher | None = None,
     ) -> None:
-        trains = config.safety.model_dump(include={"motor_threshold", "train_pause_s", "max_percent_mt"})
         coil = load_plugin("drivers", "simulated")(
-            {"limits": trains, "grid": config.simulation.grid}, on_fire=stimulate
+            {
+                "limits": config.safety.for_simulated_coil(),
+                "grid": config.simulation.grid,
+                "intensity_unit": config.intensity_unit or "V/m",
+            },
+            on_fire=stimulate,
         )
         header = Header(
             mode=mode, seed=seed, stream=stream, emg_stream=emg, device=coil.info, settings=config.replace(seed=seed)
@@ -93,7 +97,8 @@ class VirtualRig:
         self._queue.append(item)
         if self.now_s - self._beat_s >= HEARTBEAT_S:
             self._beat_s = self.now_s
-            self._answer(self.interlock.handle(self._heartbeat, self.now_s))
+            beat = self._heartbeat.replace(limits=self.engine.context.pacing.limits)
+            self._answer(self.interlock.handle(beat, self.now_s))
         self._drain()
 
     def _play(self, arrivals: Iterable[Arrival]) -> None:
@@ -107,6 +112,8 @@ class VirtualRig:
                 self.feed(End(stop_reason="fault", detail=arming.reason))  # nobody is here to arm again
             elif not arming.armed and all(signal.ring.end for signal in engine.context.signals):
                 self.feed(Command(action="arm", deadline_s=self.now_s))
+            if engine.context.hold:
+                self.feed(Command(action="resume"))  # the hold is on the record, and nobody is here to judge it
             if engine.summary:
                 return
         self.feed(End(stop_reason="source_ended"))

@@ -14,7 +14,7 @@ from closedloop.search import acquisition
 from closedloop.search.belief import Belief, Observations, robust_belief
 from closedloop.search.estimate import Estimate
 from closedloop.search.kernels import shapes
-from closedloop.search.plan import Plan, next_ceiling
+from closedloop.search.plan import Plan, next_ceiling, silence
 from closedloop.search.scale import modelled
 from closedloop.search.space import Space
 
@@ -59,7 +59,7 @@ class BayesianSearch:
             guess = Best(
                 **dict(space.target(values)), reliable=False, doubt="too few trials", searched=settings.parameters
             )
-            return self._pulse(point, progress, spent, guess)
+            return replace(self._pulse(point, progress, spent, guess), no_target=silence(accepted, settings))
         rng = np.random.default_rng([self._seed, len(given)])
         belief = (robust_belief if settings.robust else Belief)(self._shapes, observe(space, accepted, settings))
         surfaces, tried = belief.draw(_DRAWS, rng), self._up_to(max(trial.intensity for trial in accepted))
@@ -72,7 +72,8 @@ class BayesianSearch:
                 point = acquisition.by_knowledge_gradient(surfaces, optima, among, belief.noise_sd, rng)
         stop_reason = estimate.stop_reason(may_settle=count >= settings.min_pulses) or spent
         plan = self._pulse(point, progress, stop_reason, estimate.best(self._device))
-        return replace(plan, curve=estimate.curve(), surface=estimate.surface())
+        no_target = estimate.no_target() or silence(accepted, settings)
+        return replace(plan, curve=estimate.curve(), surface=estimate.surface(), no_target=no_target)
 
     def _enough(self, accepted: Sequence[Trial], settings: SearchSettings) -> float:
         """Whatever the model believes, no pulse goes further than a step beyond one that was clearly too strong."""

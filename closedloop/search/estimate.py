@@ -16,6 +16,7 @@ _RELIABLE_ODDS = 8.0
 _FLAT_ODDS = 20.0
 _RELIABLE_WIDTH = {"orientation_deg": 90.0, "phase_deg": 180.0, "x_mm": 20.0, "y_mm": 20.0, "intensity": np.inf}
 _SURE = 0.9
+FLAT = "the response is the same everywhere"
 
 
 def doubt_about(belief: Belief, intervals: dict[str, tuple[float, float]]) -> str:
@@ -62,6 +63,14 @@ class Estimate:
         if self._belief.log_odds < -np.log(_FLAT_ODDS):
             return "flat"
         return "converged" if self._is_precise() and not self._doubt() else ""
+
+    def no_target(self) -> str:
+        """Why the estimate is no place to stimulate, or an empty string."""
+        if unreached := self._unreached():
+            return unreached
+        # A search that has raised the intensity with no sign of a response has only found the ceiling.
+        least_odds = _RELIABLE_ODDS if self._intensity else 1 / _FLAT_ODDS
+        return FLAT if self._belief.log_odds < np.log(least_odds) else ""
 
     def needs_proof(self) -> bool:
         """The knowledge gradient dwells on a maximum's flanks, which place it well but look alike."""
@@ -151,9 +160,11 @@ class Estimate:
             else ""
         )
 
+    def _unreached(self) -> str:
+        return self._outside() or ("the amplitude may not have been reached" if self._reached.mean() < _SURE else "")
+
     def _doubt(self) -> str:
-        unreached = "the amplitude may not have been reached" if self._reached.mean() < _SURE else ""
-        return self._outside() or unreached or doubt_about(self._belief, self._optimum.intervals)
+        return self._unreached() or doubt_about(self._belief, self._optimum.intervals)
 
     def _response(self, point: int) -> tuple[float, float]:
         low, middle, high = np.quantile(measured(self._settings, self._surfaces[:, point]), [0.16, 0.5, 0.84]).tolist()

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from closedloop.core.protocol import Config
 from closedloop.core.records import Best, Curve, MapResult, Surface, Threshold, Trial
+from closedloop.core.settings.stimulation import SearchSettings
 from closedloop.core.target import Target
 
 
@@ -22,6 +23,8 @@ class Plan:
     """Why this pulse's response will not be used."""
     phase_deg: float | None = None
     """Where the phase gate is to aim, in place of its own conditions."""
+    no_target: str = ""
+    """Why `best` is nothing that a later stage may stimulate at."""
     threshold: Threshold | None = None
     best: Best | None = None
     curve: Curve | None = None
@@ -48,6 +51,16 @@ class FixedPlanner:
 def next_ceiling(given: Sequence[Trial], max_rise: float) -> float:
     """The highest intensity for the next pulse. A rejected trial has shown nothing, and earns no rise."""
     return given[-1].intensity + max_rise * given[-1].accepted if given else 0.0
+
+
+def silence(accepted: Sequence[Trial], settings: SearchSettings) -> str:
+    """Why these trials name no target whatever a model makes of them, or an empty string."""
+    if not accepted:
+        return "no trial was accepted"
+    largest = max(trial.response or 0.0 for trial in accepted)
+    if settings.amplitude and largest < settings.amplitude:
+        return "no response reached the amplitude"
+    return "no response rose above search.log_floor" if settings.log_floor and largest <= settings.log_floor else ""
 
 
 def rescored(given: Sequence[Trial], scores: Mapping[int, tuple[float, float]]) -> list[Trial]:

@@ -10,12 +10,12 @@ from closedloop.core.records import Best, Curve, Trial
 from closedloop.core.settings.stimulation import SearchSettings
 from closedloop.core.target import Target, wrap_deg
 from closedloop.search.belief import Belief, Observations
-from closedloop.search.estimate import doubt_about
+from closedloop.search.estimate import FLAT, doubt_about
 from closedloop.search.gp import Posterior, periodic_kernel
 from closedloop.search.gradient import first_best, log_knowledge_gradient
 from closedloop.search.kernels import shapes
 from closedloop.search.optimum import highest
-from closedloop.search.plan import Plan
+from closedloop.search.plan import Plan, silence
 from closedloop.search.space import Axis
 
 _ESTIMATE_GRID_DEG = np.arange(0, 360, 0.25)
@@ -45,14 +45,17 @@ class PublishedSearch:
         progress, spent = count / settings.max_pulses, "max_pulses" if count >= settings.max_pulses else ""
         if len(accepted) < 2:
             guess = Best(**dict(self._at(self._start_deg)), reliable=False, doubt="too few trials")
-            return Plan(self._at(self._start_deg + 180 * len(accepted)), progress, spent, best=guess)
+            target = self._at(self._start_deg + 180 * len(accepted))
+            return Plan(target, progress, spent, best=guess, no_target=silence(accepted, settings))
         responses = np.array([trial.response for trial in accepted])
         angles_deg = np.array([trial.orientation_deg for trial in accepted])
         model = fit(angles_deg, responses, settings.smoothness)
         best, curve = self._estimate(model, angles_deg, responses)
         self._estimates_deg[len(accepted) - 2 :] = [best.orientation_deg]
         converged = count >= settings.min_pulses and settled(self._estimates_deg, settings)
-        return Plan(self._next(model), progress, "converged" if converged else spent, best=best, curve=curve)
+        stop_reason = "converged" if converged else spent
+        no_target = FLAT if np.ptp(responses) == 0 else ""
+        return Plan(self._next(model), progress, stop_reason, best=best, curve=curve, no_target=no_target)
 
     def _at(self, orientation_deg: float) -> Target:
         return self._base.replace(orientation_deg=float(orientation_deg % 360))

@@ -1,6 +1,6 @@
 """Settings of when, where and how to pulse."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
@@ -40,9 +40,17 @@ class TargetSettings(Model):
     orientation_deg: Annotated[Number, Field(ge=-360, le=360)] = 0.0
     """Direction of the field; 0 is posterior to anterior."""
     intensity: Positive = 60.0
-    """In the driver's unit: V/m for the simulated coil."""
+    """The dose, in `unit`. The default is in V/m."""
+    unit: str = ""
+    """Of `intensity`, such as `V/m` or `% MSO`. A driver with another unit is refused. Empty: the driver's."""
     site: str = ""
     """The electrode under the coil's centre. Empty: `tep.channel`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _default_states_its_unit(cls, table: Any) -> Any:
+        """A dose that nobody chose must not become 60% of a stimulator's output."""
+        return {**table, "unit": "V/m"} if isinstance(table, dict) and "intensity" not in table else table
 
     def as_target(self) -> Target:
         return Target(
@@ -78,6 +86,8 @@ class SearchSettings(Model):
     """Spacing of the candidate places."""
     intensity: Intensities | None = None
     """Range of the intensity. A search over it needs this, and starts at its lower end."""
+    unit: str = ""
+    """Of `intensity`. Empty: the driver's."""
     step_intensity: Positive = 2.5
     """Spacing of the candidate intensities."""
     max_rise: Positive = 5.0
@@ -134,6 +144,8 @@ class SearchSettings(Model):
 class ThresholdSettings(Model):
     intensity: Intensities | None = None
     """Range of the staircase, which needs this and starts at its lower end."""
+    unit: str = ""
+    """Of `intensity`. Empty: the driver's."""
     step_intensity: Annotated[Number, Field(ge=0.1)] = 1.0
     """Spacing of its intensities."""
     max_rise: Positive = 5.0
