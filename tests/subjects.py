@@ -79,6 +79,35 @@ class Rhythmic:
         return wrapped(self.phase_deg(np.array([onset_s for onset_s, _ in self.pulses])) - target_deg)
 
 
+class Muscle:
+    """Noise, and in the EMG an MEP that is 50 µV at `threshold` and grows steeply with the intensity."""
+
+    channels = ("C3", "Cz", "C4", "Pz", "EMG")
+    rate_hz = 1000.0
+
+    def __init__(self, threshold=45.0):
+        self.threshold, self.rng = threshold, np.random.default_rng(3)
+        self.position, self.pulses, self.size_uv = 0, [], 0.0
+
+    def stimulate(self, onset_s, target):
+        self.pulses.append((onset_s, target))
+        self.size_uv = min(5000, 50 * (target.intensity / self.threshold) ** 16 * self.rng.lognormal(0, 0.3))
+
+    def read(self, n_samples):
+        time_s = (self.position + np.arange(n_samples)) / self.rate_hz
+        self.position += n_samples
+        data = self.rng.standard_normal((n_samples, len(self.channels)))
+        for onset_s, _ in self.pulses[-1:]:
+            since_s = time_s - onset_s - 0.022
+            data[:, -1] += self.size_uv / 2 * np.sin(2 * np.pi * since_s / 0.012) * ((since_s > 0) & (since_s < 0.012))
+        return data
+
+
+def mep_study(stages, overrides=()):
+    quick = {"safety.min_interval_s": 1.3, "timing.jitter_s": 0, "simulation.block_s": 0.1}
+    return closedloop.load_config("mep-hotspot", {"stages": stages, **quick, **dict(overrides)})
+
+
 def wrapped(angle_deg):
     return (np.asarray(angle_deg) + 180) % 360 - 180
 
