@@ -20,6 +20,10 @@ from simulators.emulators.base import LATE_S, Emulator
 Message = dict[str, Any]
 _FIELDS = {"displacement_x": (-18, 18), "displacement_y": (-18, 18), "rotation_angle": (0, 359), "algorithm": (0, 1)}
 _ERRORS = ("coil_error", "emergency_button_error", "charger_overtemperature_error", "door_error")
+STOPPED, STARTED, STOPPING = 0, 2, 3
+_ACCEPTED, _SUCCEEDED, _FAILED = range(3)
+_ALLOWED = "/mtms/stimulation/allowed"
+_MARGIN_S, _FEEDBACK_TIMEOUT_S = 0.001, 10.0
 
 
 def highest_intensity(place: Message) -> int:
@@ -34,21 +38,41 @@ def _is_sound(place: Message) -> bool:
 class MtmsEmulator(Emulator):
     """Its one thread owns all the state; connections only queue what they receive."""
 
-    def __init__(self, drift: float = 2e-4, cache_s: float = 0.002) -> None:
+    def __init__(self, drift: float = 2e-4, cache_s: float = 0.002, drain_s: float = 0.3) -> None:
+        """`drain_s` is how long a session takes to stop. The system's own simulator takes 6.2 s."""
         super().__init__()
         self._server = serve(self._receive, "127.0.0.1", 0, compression=None, close_timeout=0.2)
         self.driver_settings = {"url": f"ws://127.0.0.1:{self._server.socket.getsockname()[1]}"}
-        self.operational = self.in_session = self.charged = False
+        self.operational = self.charged = False
+        self.session = STOPPED
+        self.on_target = True
+        """What neuronavigation says of the coil."""
+        self.transit_s = 0.0
+        """How long a trial takes to reach the device."""
+        self.trigger_fails = False
+        self.feedbacks = 5
+        """How many of a pulse's five get through their best-effort queue."""
+        self.calls: list[tuple[str, int]] = []
+        """Each service that was called, with the session's state at the time."""
+        self._drain_s, self._draining, self._said_allowed = drain_s, False, True
         self.cached: set[str] = set()
         self._drift, self._cache_s, self._zero_s, self._busy, self._event = drift, cache_s, 0.0, False, 65_530
-        self._inbox: queue.SimpleQueue[tuple[ServerConnection, Message]] = queue.SimpleQueue()
+        self._inbox: queue.SimpleQueue[tuple[ServerConnection | None, Message]] = queue.SimpleQueue()
         self._topics: dict[ServerConnection, set[str]] = {}
         self._agenda: list[tuple[float, int, Callable[[], None]]] = []
         self._order = itertools.count()
 
     @property
+    def in_session(self) -> bool:
+        return self.session == STARTED
+
+    @property
     def enabled(self) -> bool:
         return self.in_session
+
+    def fire_by_hand(self, target: Target) -> None:
+        """Another client of the system gives a pulse."""
+        self._inbox.put((None, {"target": target}))
 
     def _receive(self, connection: ServerConnection) -> None:
         with suppress(WebSocketException):
@@ -74,17 +98,22 @@ class MtmsEmulator(Emulator):
             self._topics.popitem()[0].close()
 
     def _time_s(self) -> float:
-        return float((local_clock() - self._zero_s) * (1 + self._drift)) if self.in_session else 0.0
+        return float((local_clock() - self._zero_s) * (1 + self._drift)) if self.session else 0.0
 
     def _announce(self) -> None:
         self._after(0.05, self._announce)
         if "unplugged" in self.faults:
             self._drop_all()
-        self.in_session &= "front panel" not in self.faults  # someone has stopped it on the system's own screen
+        if "front panel" in self.faults and self.in_session:  # someone has stopped it on the system's own screen
+            self._stop_session()
+        if self.on_target != self._said_allowed:  # said only when it changes
+            self._said_allowed = self.on_target
+            self._publish(_ALLOWED, {"data": self._said_allowed})
         errors = {name: name == "charger_overtemperature_error" and "overheated" in self.faults for name in _ERRORS}
         health = {f"system_error_{kind}": errors for kind in ("current", "cumulative", "emergency")}
-        channels = [{"voltage": 1500 * self.charged, "channel_error": {"overvoltage_error": False}}] * 5
-        self._publish("/mtms/device/session", {"state": 2 * self.in_session, "time": self._time_s()})
+        channel = {"voltage": 1500 * self.charged, "pulse_count": len(self.fired)}
+        channels = [channel | {"channel_error": {"overvoltage_error": False}}] * 5
+        self._publish("/mtms/device/session", {"state": self.session, "time": self._time_s()})
         self._publish(
             "/mtms/device/system_state",
             {**health, "channel_states": channels, "device_state": {"value": 2 * self.operational}},
@@ -105,7 +134,11 @@ class MtmsEmulator(Emulator):
         if "silent" not in self.faults:
             self._after(LATE_S * ("late" in self.faults), send)
 
-    def _take(self, connection: ServerConnection, message: Message) -> None:
+    def _take(self, connection: ServerConnection | None, message: Message) -> None:
+        if connection is None:
+            self._discharge(message["target"], local_clock(), self._time_s(), 0)
+            return
+
         def answer(success: bool, **values: int) -> None:
             reply = {"op": "service_response", "service": message["service"], "result": True}
             self._say(connection, {**reply, "id": message.get("id"), "values": {"success": success, **values}})
@@ -113,12 +146,15 @@ class MtmsEmulator(Emulator):
         topics = self._topics.setdefault(connection, set())
         if message["op"] in ("subscribe", "advertise"):
             topics.add(message["topic"] if message["op"] == "subscribe" else f"may publish {message['topic']}")
+            if message["topic"] == _ALLOWED:  # latched
+                self._say(connection, {"op": "publish", "topic": _ALLOWED, "msg": {"data": self._said_allowed}})
         elif message["op"] == "call_service":
             self._serve(message["service"].removeprefix("/mtms/"), message["args"], answer)
         elif message["topic"] == "/mtms/trial/perform" and "may publish /mtms/trial/perform" in topics:
             self._perform(message["msg"])
 
     def _serve(self, service: str, arguments: Message, answer: Callable[..., None]) -> None:
+        self.calls.append((service, self.session))
         if service == "targeting/get_maximum_intensity":
             answer(_is_sound(arguments), maximum_intensity=highest_intensity(arguments))
         elif service == "trial/cache":
@@ -128,13 +164,26 @@ class MtmsEmulator(Emulator):
             key = json.dumps(arguments["targets"], sort_keys=True)  # the whole list is one entry
             self._work(sound and "stubborn" not in self.faults, self._cache_s, lambda: self.cached.add(key), answer)
         elif service == "trial/prepare":
-            self._work(self.in_session, 5 * 0.075, lambda: setattr(self, "charged", True), answer)
+            self._work(self.in_session, 5 * 0.075, lambda: setattr(self, "charged", self.in_session), answer)
         elif service in ("device/start", "device/stop"):
             self.operational = service.endswith("start")
             answer(True)
+        elif service == "device/session/start" and self.operational:
+            self.session, self._zero_s = STARTED, local_clock()  # a stop that is under way still ends it
+            answer(True)
+        elif service == "device/session/stop":
+            self._stop_session()
+            answer(True)
         else:
-            self.in_session, self._zero_s = service == "device/session/start" and self.operational, local_clock()
-            answer(service in ("device/session/start", "device/session/stop"))
+            answer(False)
+
+    def _stop_session(self) -> None:
+        def drained() -> None:
+            self.session, self.charged, self._draining = STOPPED, False, False
+
+        if not self._draining:
+            self._after(self._drain_s if self.session else 0.0, drained)
+        self.session, self.charged, self._draining = STOPPING, False, True
 
     def _work(self, possible: bool, duration_s: float, finish: Callable[[], None], answer: Callable[..., None]) -> None:
         def done() -> None:
@@ -151,31 +200,38 @@ class MtmsEmulator(Emulator):
     def _perform(self, trial: Message) -> None:
         known = json.dumps(trial["targets"], sort_keys=True) in self.cached and 0 <= trial["id"] < 65_536
         if self._busy or not (known and self.in_session and self.charged):
-            self._publish("/mtms/trial/state", {"id": trial["id"], "state": 2})
+            self._publish("/mtms/trial/state", {"id": trial["id"], "state": _FAILED})
             return
-        self._publish("/mtms/trial/state", {"id": trial["id"], "state": 0})
-        ahead_s = (trial["start_time"] - self._time_s()) / (1 + self._drift)
-        error = 6 if ahead_s < 0.001 else 8 if "recharging" in self.faults else 0
-        if "dud" not in self.faults:  # as with the FPGA down
-            self._busy, at_s = True, local_clock() + ahead_s
-            self._after(ahead_s * (not error), lambda: self._finish(trial, at_s, error))
+        self._busy = True
+        self._publish("/mtms/trial/state", {"id": trial["id"], "state": _ACCEPTED})
+        self._after(self.transit_s, lambda: self._queue(trial))
 
-    def _finish(self, trial: Message, at_s: float, error: int) -> None:
-        self._busy = False
+    def _queue(self, trial: Message) -> None:
+        ahead_s = (trial["start_time"] - self._time_s()) / (1 + self._drift)
+        at_s = local_clock() + ahead_s
+        if ahead_s < _MARGIN_S:  # it never reaches the coils, so they give no feedback
+            self._end(trial, _FAILED)
+        elif "dud" in self.faults:  # as with the FPGA down
+            self._after(_FEEDBACK_TIMEOUT_S, lambda: self._end(trial, _FAILED))
+        else:
+            self._after(ahead_s, lambda: self._finish(trial, at_s))
+
+    def _finish(self, trial: Message, at_s: float) -> None:
+        error = 10 if not self.on_target else 8 if "recharging" in self.faults else 0
+        own = trial["targets"][0]
+        place = {"x_mm": own["displacement_x"], "y_mm": own["displacement_y"], "orientation_deg": own["rotation_angle"]}
+        self._discharge(Target(**place, intensity=own["intensity"]), at_s, trial["start_time"], error)
+        self._end(trial, _FAILED if error or self.trigger_fails else _SUCCEEDED)
+
+    def _discharge(self, target: Target, at_s: float, session_s: float, error: int) -> None:
         if not error:
-            own, self.charged = trial["targets"][0], False
-            place = {
-                "x_mm": own["displacement_x"],
-                "y_mm": own["displacement_y"],
-                "orientation_deg": own["rotation_angle"],
-            }
-            self.fired.append((at_s, Target(**place, intensity=own["intensity"])))
-        for _ in range(5):
+            self.charged = False
+            self.fired.append((at_s, target))
+        for _ in range(self.feedbacks):
             self._event = (self._event + 1) % 65_536
-            feedback = {
-                "id": self._event,
-                "error": {"value": error},
-                "execution_time": 0.0 if error else trial["start_time"],
-            }
+            feedback = {"id": self._event, "error": {"value": error}, "execution_time": 0.0 if error else session_s}
             self._publish("/mtms/device/events/feedback/pulse", feedback)
-        self._publish("/mtms/trial/state", {"id": trial["id"], "state": 2 if error else 1})
+
+    def _end(self, trial: Message, state: int) -> None:
+        self._busy = False
+        self._publish("/mtms/trial/state", {"id": trial["id"], "state": state})
