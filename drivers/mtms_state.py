@@ -9,17 +9,27 @@ from drivers.remote_clock import RemoteClock
 from drivers.rosbridge import Message, Subscriptions
 
 _OPERATIONAL = _STARTED = 2
+_STOPPED, _STOPPING = 0, 3
 _SILENT_S = 0.5
 _CLOCK_STEP_S = 0.02
+_AS_ASKED_S, _SAME_PULSE_S = 0.02, 0.0004
 
 
 class MtmsState:
+    """The system's last word on each topic. The bridge's thread writes it."""
+
     def __init__(self) -> None:
         self.clock = RemoteClock()
         self.operational = self.in_session = self.charged = False
-        self.clock_stepped = False
+        self.stopping = self.stopped = self.clock_stepped = False
+        self.allowed = True
+        """False while the navigated coil is off target. The system itself refuses a pulse then."""
+        self.pulse_counts: list[int | None] = []
+        self.asked_s = self._unasked_s = -math.inf
+        """When our last trial was due, on the system's clock."""
+        self.unasked = 0
         self._errors: list[str] = []
-        self._session_time_s = self._health_s = self._session_s = -math.inf
+        self._session_time_s = self.health_s = self.session_s = -math.inf
         self.results: queue.SimpleQueue[Message] = queue.SimpleQueue()
         """Trial states and pulse feedback, in order of arrival."""
 
@@ -30,11 +40,12 @@ class MtmsState:
             "/mtms/device/system_state": ("mtms_device_interfaces/msg/SystemState", self._take_health),
             "/mtms/trial/trial_readiness": ("std_msgs/msg/Bool", self._take_readiness),
             "/mtms/trial/state": ("mtms_trial_interfaces/msg/TrialState", self.results.put),
-            "/mtms/device/events/feedback/pulse": ("mtms_event_interfaces/msg/PulseFeedback", self.results.put),
+            "/mtms/device/events/feedback/pulse": ("mtms_event_interfaces/msg/PulseFeedback", self._take_feedback),
+            "/mtms/stimulation/allowed": ("std_msgs/msg/Bool", self._take_allowed),
         }
 
     def fault(self) -> str:
-        if local_clock() - min(self._health_s, self._session_s if self.in_session else math.inf) > _SILENT_S:
+        if local_clock() - min(self.health_s, self.session_s if self.in_session else math.inf) > _SILENT_S:
             return "the system is silent"
         if self._errors:
             return f"the system reports {', '.join(self._errors)}"
@@ -52,13 +63,26 @@ class MtmsState:
             self.clock = RemoteClock()
         if started:
             self.clock.add(time_s, now_s)
-        self.in_session, self._session_time_s, self._session_s = started, time_s, now_s
+        self.stopping, self.stopped = message["state"] == _STOPPING, message["state"] == _STOPPED
+        self.in_session, self._session_time_s, self.session_s = started, time_s, now_s
 
     def _take_health(self, message: Message) -> None:
         flags = [message[f"system_error_{kind}"] for kind in ("current", "cumulative", "emergency")]
         flags += [channel["channel_error"] for channel in message["channel_states"]]
         self._errors = sorted({name for each in flags for name, raised in each.items() if raised})
-        self.operational, self._health_s = message["device_state"]["value"] == _OPERATIONAL, local_clock()
+        self.pulse_counts = [channel.get("pulse_count") for channel in message["channel_states"]]
+        self.operational, self.health_s = message["device_state"]["value"] == _OPERATIONAL, local_clock()
 
     def _take_readiness(self, message: Message) -> None:
         self.charged = message["data"] is True
+
+    def _take_allowed(self, message: Message) -> None:
+        self.allowed = message["data"] is True
+
+    def _take_feedback(self, message: Message) -> None:
+        """Every client hears of every pulse, once for each coil."""
+        at_s = float(message["execution_time"])
+        if message["error"]["value"] or abs(at_s - self.asked_s) <= _AS_ASKED_S:
+            self.results.put(message)
+        elif abs(at_s - self._unasked_s) > _SAME_PULSE_S:
+            self.unasked, self._unasked_s = self.unasked + 1, at_s

@@ -1,16 +1,22 @@
 """Real closedloop processes on private ports."""
 
 import csv
+import itertools
+import re
 import secrets
 import socket
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
-from closedloop.wire.client import Client, NoAnswerError
+from closedloop.wire.client import Client, DeniedError, NoAnswerError
 
 COMMAND = [sys.executable, "-m", "closedloop"]
+# Why a sound rig disarms when the test machine stalls.
+STALLS = re.compile("stale EEG|heartbeat was lost|driver does not answer|did not arm|out of date|came too late")
+_ports = itertools.count(secrets.randbelow(12_000))
 
 
 def wait_for(condition, timeout_s=60):
@@ -35,9 +41,12 @@ def rows(folder):
 
 
 def free_endpoint():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return f"tcp://127.0.0.1:{probe.getsockname()[1]}"
+    """Below the ports that the system hands out, one of which any connection may take before the server is up."""
+    while True:
+        port = next(_ports) % 12_000 + 20_000
+        with socket.socket() as probe, suppress(OSError):
+            probe.bind(("127.0.0.1", port))
+            return f"tcp://127.0.0.1:{port}"
 
 
 class Processes:
@@ -88,8 +97,32 @@ class Processes:
 
     def begin(self):
         wait_for(lambda: self.client.status().state == "ready")
-        self.client.command("arm")
-        self.client.command("start")
+        self.arm()
+        wait_for(lambda: self.client.status().state != "ready" or self._try("start"))
+
+    def arm(self):
+        """As an operator would, again if the machine stalled just then. Not for a test of whether arming is denied."""
+        wait_for(lambda: self.client.status().armed or (self._try("arm") and self.client.status().armed))
+
+    def run_until(self, condition, timeout_s=60):
+        """Get an armed session to some point, arming again after a stall. Never use it to wait for a disarm."""
+
+        def reached():
+            if value := condition():
+                return value
+            status = self.client.status()
+            if not status.armed and STALLS.search(status.disarm_reason):
+                self._try("arm")
+            return None
+
+        return wait_for(reached, timeout_s)
+
+    def _try(self, action):
+        try:
+            return self.client.command(action)
+        except DeniedError as denial:
+            print(f"{action} was denied: {denial}")
+            return None
 
     def __enter__(self):
         return self

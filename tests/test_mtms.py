@@ -46,7 +46,8 @@ def test_mtms_a_pulse_that_came_too_late_is_a_missed_chance():
 
 
 @pytest.mark.parametrize(
-    ("feedbacks", "trigger_fails", "status"), [(0, True, "unconfirmed"), (5, True, "delivered"), (2, False, "delivered")]
+    ("feedbacks", "trigger_fails", "status"),
+    [(0, True, "unconfirmed"), (5, True, "delivered"), (2, False, "delivered")],
 )
 def test_mtms_a_pulse_that_fired_is_never_taken_for_a_late_one(feedbacks, trigger_fails, status):
     with rig("mtms", EARLY) as (emulator, probe):
@@ -99,7 +100,9 @@ def test_mtms_stopping_is_not_stopped():
         probe.arm()
         probe.ask(Disarm(reason="a break"), DriverState)
         probe.fires()
-    began = [(service, state) for service, state in emulator.calls if service.endswith(("session/start", "device/stop"))]
+    began = [
+        (service, state) for service, state in emulator.calls if service.endswith(("session/start", "device/stop"))
+    ]
     assert began == [("device/session/start", STOPPED)] * 2 + [("device/stop", STOPPED)]
 
 

@@ -1,0 +1,74 @@
+"""The multi-locus driver's settings, and the targets that the system can give."""
+
+from itertools import product
+from math import hypot
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from closedloop.core.limits import DeviceInfo, Limits
+from closedloop.core.model import Count, Model, NonNegative, Number, Positive
+from closedloop.core.target import Target
+from drivers.rosbridge import Bridge, BridgeError, Message
+
+_HIGHEST, _REACH_MM = 135, 18
+
+
+class MtmsSettings(Model):
+    url: Annotated[str, Field(pattern=r"^wss?://")] = "ws://127.0.0.1:9091"
+    """Its rosbridge."""
+    step_deg: Literal[1, 2, 3, 5, 10, 15, 30] = 5
+    """The grid of orientations. Each target must be cached, which can take long."""
+    step_mm: Annotated[Count, Field(le=18)] = 1
+    """The grid of places."""
+    handover_s: Annotated[Number, Field(ge=0.004, le=0.09)] = 0.01
+    """A pulse is handed over this long before its time. From then on it cannot be cancelled."""
+    timing_s: Positive = 0.002
+    """How exactly the two clocks are matched, as `doctor` has measured it."""
+    recharge_s: NonNegative = 0.375
+    """The shortest time between pulses."""
+    triggers: tuple[bool, bool] = (True, True)
+    """Which of its two trigger outputs mark a pulse."""
+    limits: Limits = Limits()
+
+
+def _place(target: Target) -> Message:
+    x, y, angle = round(target.x_mm), round(target.y_mm), round(target.orientation_deg) % 360
+    return {"displacement_x": x, "displacement_y": y, "rotation_angle": angle, "algorithm": 0}
+
+
+def electric(target: Target) -> Message:
+    return _place(target) | {"intensity": round(target.intensity)}
+
+
+def describe(bridge: Bridge, own: MtmsSettings) -> DeviceInfo:
+    """The range is a cone under what the system reports at 25 places. Each target is asked about again."""
+    steps_mm = range(-_REACH_MM, _REACH_MM + 1, _REACH_MM // 2)
+    highest = {
+        (x, y): min(
+            highest_intensity(bridge, Target(x_mm=x, y_mm=y, orientation_deg=angle)) for angle in range(0, 180, 45)
+        )
+        for x, y in product(steps_mm, steps_mm)
+    }
+    centre = highest.pop((0, 0))
+    return DeviceInfo(
+        name="mtms",
+        simulated=False,
+        intensity_unit="V/m",
+        max_intensity=centre,
+        intensity_drop_per_mm=max(0.0, *((centre - own) / hypot(*place) for place, own in highest.items())),
+        reach_mm=_REACH_MM,
+        grid={"x_mm": own.step_mm, "y_mm": own.step_mm, "orientation_deg": own.step_deg, "intensity": 1},
+        recharge_s=own.recharge_s,
+        timing_s=own.timing_s,
+        handover_s=own.handover_s,
+        prepares=True,
+        limits=own.limits,
+    )
+
+
+def highest_intensity(bridge: Bridge, target: Target) -> int:
+    answer = bridge.call("/mtms/targeting/get_maximum_intensity", _place(target))
+    if not isinstance(highest := answer.get("maximum_intensity"), int):
+        raise BridgeError(f"the system gave {highest!r} as its highest intensity")
+    return min(_HIGHEST, highest)
