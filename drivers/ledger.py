@@ -14,6 +14,7 @@ from pylsl import local_clock
 
 from closedloop.core.errors import InputError
 from closedloop.core.model import Model, Number
+from closedloop.core.renaming import replace_file
 from closedloop.safety.device import Ledger
 
 
@@ -58,7 +59,7 @@ class FileLedger(Ledger):
                 file.write(Entry(pulses=pulses, last_unix_s=last_unix_s, armed=armed).model_dump_json())
                 file.flush()
                 os.fsync(file.fileno())
-            part.replace(self._path)
+            replace_file(part, self._path)
             self.problem = ""
         except OSError as error:
             self.problem = f"the driver cannot write {self._path}: {error.strerror}"

@@ -10,18 +10,20 @@ from collections.abc import Mapping, Sequence
 from typing import Self
 
 from closedloop.core.errors import ClosedLoopError, InputError
+from closedloop.service.windows_console import stop_when_window_closes
 
 _HAS_PARENT = "CLOSEDLOOP_CHILD"
 _GRACE_S = 5.0
 
 
 def stop_event() -> threading.Event:
-    """Set by Ctrl-C, by SIGTERM, and in a `Child` when its parent closes the pipe or dies."""
+    """Set by Ctrl-C, by SIGTERM, by closing the terminal, and in a `Child` when its parent closes the pipe or dies."""
     stop = threading.Event()
     for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
         number = getattr(signal, name, None)
         if number and (name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN):  # respect nohup
             signal.signal(number, lambda *_: stop.set())
+    stop_when_window_closes(stop)
 
     def follow_parent(pipe: int) -> None:
         os.read(pipe, 1)

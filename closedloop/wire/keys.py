@@ -3,16 +3,21 @@
 import os
 import re
 import shutil
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import zmq
 
 from closedloop.core.errors import InputError
 
+if TYPE_CHECKING:
+    from zmq.auth import Authenticator
+
 RIG = "rig"
+_STOP_ENDPOINT = "inproc://closedloop.authenticator"
 
 
 def make_keys(folder: Path, names: Sequence[str]) -> list[Path]:
@@ -76,15 +81,38 @@ def admitting(context: zmq.Context[Any], keys: str) -> Iterator[None]:
     if not keys:
         yield
         return
-    from zmq.auth.thread import ThreadAuthenticator
+    from zmq.auth import Authenticator
 
-    authenticator = ThreadAuthenticator(zmq.Context.shadow(context.underlying))
+    plain: zmq.Context[zmq.Socket[bytes]] = zmq.Context.shadow(context.underlying)
+    authenticator = Authenticator(plain)
     authenticator.configure_curve_callback("closedloop", _Allowed(keys))
     authenticator.start()
-    try:
-        yield
-    finally:
-        authenticator.stop()
+    with plain.socket(zmq.PAIR) as stop, plain.socket(zmq.PAIR) as stopped:
+        stop.bind(_STOP_ENDPOINT)
+        stopped.connect(_STOP_ENDPOINT)
+        thread = threading.Thread(target=_authenticate, args=(authenticator, stopped), daemon=True)
+        thread.start()
+        try:
+            yield
+        finally:
+            stop.send(b"")
+            thread.join()
+            authenticator.stop()
+
+
+def _authenticate(authenticator: "Authenticator", stopped: zmq.Socket[bytes]) -> None:
+    """In place of pyzmq's own thread, which waits on its sockets through the default event loop.
+
+    On Windows that loop cannot watch a socket without tornado, so the thread dies and nobody is admitted.
+    """
+    import asyncio
+
+    poller = zmq.Poller()
+    for socket in (authenticator.zap_socket, stopped):
+        poller.register(socket, zmq.POLLIN)
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        while stopped not in dict(poller.poll()):
+            runner.run(authenticator.handle_zap_message(authenticator.zap_socket.recv_multipart()))
 
 
 def _read(folder: str | os.PathLike[str], name: str) -> tuple[bytes, bytes]:
@@ -93,7 +121,7 @@ def _read(folder: str | os.PathLike[str], name: str) -> tuple[bytes, bytes]:
     path = Path(folder) / name
     try:
         public, secret = load_certificate(path)
-    except (OSError, ValueError):
+    except (OSError, ValueError, IndexError):  # the last is for a line that was cut short
         raise InputError(f"cannot read the key {path}; `closedloop keys` makes the folders") from None
     if len(public) != 40 or (name.endswith("secret") and len(secret or b"") != 40):
         raise InputError(f"the key {path} is damaged")
