@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 from closedloop.sources.lsl_config import write_private_config
+from tests import reruns
 from tests.browsers import chromium, find_chromium
 from tests.processes import Processes
 
@@ -18,6 +19,10 @@ for _name in ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"):
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_collection_modifyitems(config, items):
+    reruns.restrict(config, items)
 
 
 def pytest_unconfigure():

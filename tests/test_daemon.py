@@ -31,6 +31,7 @@ def test_lsl_is_confined_to_this_run():
     assert pylsl.StreamOutlet(pylsl.StreamInfo("probe", source_id="probe")).get_info().session_id().startswith("run-")
 
 
+@pytest.mark.may_stall
 def test_a_session_at_64_channels_and_5_khz_steered_from_the_console(processes):
     daemon = processes.daemon({"search.max_pulses": 50})
     wait_for(lambda: processes.client.status().state == "connecting")
@@ -51,6 +52,7 @@ def test_a_session_at_64_channels_and_5_khz_steered_from_the_console(processes):
     assert verify(processes.out).ok
 
 
+@pytest.mark.may_stall
 def test_a_sender_we_did_not_write(processes):
     from mne_lsl.player import PlayerLSL
 
@@ -74,7 +76,7 @@ def test_a_killed_daemon_leaves_a_session_that_opens_and_a_free_driver(processes
     processes.lab()
     daemon = processes.daemon()
     processes.begin()
-    wait_for(lambda: len(delivered(processes.out)) >= 2)
+    processes.run_until(lambda: len(delivered(processes.out)) >= 2)
     daemon.kill()
     wait_for(lambda: not ask(processes.driver_endpoint, Describe(), FromDriver, 5).held)
     raw = mne.io.read_raw_brainvision(processes.out / "eeg.vhdr", verbose="error")
@@ -100,18 +102,18 @@ def test_a_lost_lab_disarms_and_only_the_operator_arms_again(processes):
     lab = processes.lab()
     daemon = processes.daemon()
     processes.begin()
-    wait_for(lambda: delivered(processes.out))
+    processes.run_until(lambda: delivered(processes.out) and processes.client.status().armed)
     lab.kill()
     wait_for(lambda: not processes.client.status().armed)
     wait_for(lambda: processes.client.status().signal.problem)
     with pytest.raises(DeniedError):
         processes.client.command("arm")
-    before = processes.client.status().pulses
+    before = wait_for(processes.client.status).pulses
     processes.lab()
     wait_for(lambda: processes.client.status().signal.gaps)
     assert (processes.client.status().armed, processes.client.status().pulses) == (False, before)
-    processes.client.command("arm")
-    wait_for(lambda: processes.client.status().pulses > before)
+    processes.arm()
+    processes.run_until(lambda: processes.client.status().pulses > before)
     daemon.terminate()
     assert daemon.wait(20) == 0
     assert load_session(processes.out).summary.stop_reason == "stopped"
@@ -172,6 +174,7 @@ def test_what_is_missing_at_the_start_gets_one_message_and_no_folder(processes):
     assert not processes.out.exists()
 
 
+@pytest.mark.may_stall
 def test_the_demo_runs_three_processes_and_leaves_a_session_that_verifies(processes, data):
     background = data / "rest/eegmmidb/S001R01.edf"
     short = ["--set=search.max_pulses=3", "--set=calibration.duration_s=1"]

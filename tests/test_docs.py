@@ -9,6 +9,7 @@ import pytest
 import closedloop
 from closedloop.cli import commands
 from drivers.single_coil import SerialSettings
+from tests import reruns
 from tests.processes import cli, wait_for
 
 ROOT = Path(__file__).parents[1]
@@ -41,8 +42,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_safety_case_names_tests_that_exist():
-    named = re.findall(r"`(test_\w+)`", (ROOT / "docs/safety.md").read_text("utf-8"))
-    tests = sorted((ROOT / "tests").glob("test_*.py"))
+    named, tests = reruns.cited(), sorted((ROOT / "tests").rglob("test_*.py"))
     known = " ".join(f"def {path.stem}( {path.read_text('utf-8')}" for path in tests)
     assert len(named) > 20
     assert [name for name in named if f"def {name}" not in known] == []
@@ -62,6 +62,7 @@ def commands_in(page):
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("closedloop ")]
 
 
+@pytest.mark.may_stall
 @pytest.mark.parametrize("page", [page for page in PAGES if commands_in(page)], ids=lambda page: page.name)
 def test_the_commands_run(page, processes):
     """Those that need a stimulator or another machine are only parsed, and the others get private ports."""

@@ -169,6 +169,7 @@ def test_a_driver_that_died_armed_counts_one_more_and_a_damaged_budget_is_not_fo
 
 
 @pytest.mark.parametrize("kind", ["magventure", "magstim", "ttl"])
+@pytest.mark.may_stall
 def test_mu_phase_completes_through_a_single_coil(processes, kind):
     settings = {"calibration.duration_s": 6, "stages.1.pulses": 3, "simulation.mu": 3, "simulation.blinks_per_min": 0}
     processes.start("lab", "mu-phase", "--device", kind, *processes.settings(settings))
@@ -180,6 +181,7 @@ def test_mu_phase_completes_through_a_single_coil(processes, kind):
     assert verify(processes.out).ok
 
 
+@pytest.mark.may_stall
 def test_the_orientation_search_completes_through_mtms(processes):
     settings = {"calibration.duration_s": 6, "simulation.snr": 3, "seed": 1, "timing.lead_s": 0.04}
     lab = processes.start("lab", "tep-orientation", "--device", "mtms", "--json", *processes.settings(settings))

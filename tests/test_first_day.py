@@ -32,6 +32,7 @@ def start_app(processes, kind):
 
 
 @pytest.mark.parametrize("kind", APPS)
+@pytest.mark.may_stall
 def test_init_writes_a_protocol_with_which_each_amplifier_runs_a_session(processes, tmp_path, kind):
     start_app(processes, kind)
     count, more = 8 if kind == "openbci" else 32, []

@@ -12,6 +12,7 @@ from closedloop.web.follower import Follower
 from tests.processes import wait_for
 
 
+@pytest.mark.may_stall
 def test_the_client_follows_a_session_and_the_markers_give_its_pulses(processes):
     name = f"markers-{processes.stream[6:-1]}"
     settings = {"markers.stream": name, "simulation.rate_hz": 5000, "search.max_pulses": 4, "search.count": "pulses"}

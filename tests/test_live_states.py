@@ -19,6 +19,7 @@ def test_the_demo_runs_a_gated_preset(tmp_path, preset):
     assert verify(tmp_path).ok
 
 
+@pytest.mark.may_stall
 def test_erd_with_cues_a_second_stream_and_feedback(processes):
     settings = {"calibration.duration_s": 6, "stages.1.pulses": 2, "emg.stream": "muscles", "emg.stale_s": 2}
     settings |= {"erd.levels_percent": [10], "erd.fixed_delays_s": [], "erd.feedback_stream": "feedback"}

@@ -198,8 +198,8 @@ def test_01_a_sender_that_exits_or_is_suspended_and_returns(processes, number, c
     wait_for(lambda: processes.client.status().signal.problem)
     first.send_signal(signal.SIGCONT) if number == "SIGSTOP" else sender(processes)
     wait_for(lambda: not processes.client.status().signal.problem)
-    assert not processes.client.status().armed
-    assert processes.client.command("arm").armed
+    assert not wait_for(processes.client.status).armed
+    processes.arm()
 
 
 def test_02_the_sender_may_start_later_but_not_return_changed(processes):
@@ -310,7 +310,7 @@ def test_17_a_stalled_console_holds_nothing_up_and_a_late_one_sees_the_present(p
         for _ in range(300):
             stalled.send(encode(Command(action="status")))
         wait_for(lambda: Client(processes.daemon_endpoint).status().pulses >= 5)
-        status = Client(processes.daemon_endpoint).status()
+        status = wait_for(Client(processes.daemon_endpoint).status)
     assert (status.armed, status.signal.gaps) == (True, 0)
     assert status.trials[-1].attempt >= 4
 
@@ -328,8 +328,9 @@ def test_18_a_wrong_or_unlisted_key_is_refused_and_the_client_says_so(processes)
     wait_for(lambda: client.status().state == "ready")
     for keys in (ours / "gone", theirs / "desk", ""):
         assert_one_message(processes.console("arm", "--keys", keys), "refused the connection", 1)
-    assert not client.status().armed
-    assert client.command("arm").armed
+    assert not wait_for(client.status).armed
+    processes.client = client
+    processes.arm()
     assert client.disarm() == ["driver", "daemon"]
 
 

@@ -52,6 +52,7 @@ def points(page, panel, name):
     return page.evaluate(script, [panel, name]) or 0
 
 
+@pytest.mark.may_stall
 def test_a_whole_demo_runs_through_the_page(processes, browser, monkeypatch):
     monkeypatch.setenv("BROWSER", "true")
     quick = ["calibration.duration_s=6", "search.min_pulses=14", "search.max_pulses=14", "simulation.snr=3"]

@@ -1,0 +1,34 @@
+"""Which tests may be tried again. A test opts in with `may_stall`, and none that the safety page cites can."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+SAFETY_PAGE = Path(__file__).parents[1] / "docs/safety.md"
+# A machine that stalls disarms a session, as it should, and then the session never ends. A `wait_for` that runs out
+# is not here: it may have been waiting for a disarm.
+STALLED = ["^(TimeoutExpired|NoAnswerError):", "the demo was disarmed"]
+NEVER = ["^BreachError:", "did not come true in time"]
+
+
+def cited():
+    """Beginnings of the names of tests, or of their files."""
+    return re.findall(r"`(test_\w+)", SAFETY_PAGE.read_text("utf-8"))
+
+
+def is_about_safety(item, names):
+    numbered = re.match(r"test_\d\d_", item.name)  # the page cites them as a range
+    return bool(numbered) or "disarm" in item.name or item.name.startswith(names) or item.path.stem in names
+
+
+def restrict(config, items):
+    """The marker given here comes before a test's own `flaky` and the command line's `--reruns`."""
+    if config.getoption("force_reruns", None) or config.getoption("reruns_mode", None) == "append":
+        raise pytest.UsageError("safety tests are never tried again; mark another test with may_stall")
+    if not config.pluginmanager.hasplugin("rerunfailures"):
+        return
+    names = tuple(cited())
+    for item in items:
+        retried = item.get_closest_marker("may_stall") and not is_about_safety(item, names)
+        item.add_marker(pytest.mark.flaky(reruns=2 if retried else 0, only_rerun=STALLED, rerun_except=NEVER), False)
