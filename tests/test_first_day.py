@@ -9,9 +9,11 @@ import pytest
 
 import closedloop
 from closedloop.core.config import preset_names
+from closedloop.core.messages import Describe, Description
 from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.engine.outline import outline
 from closedloop.sources.lsl import MarkerInlet, SampleInlet, find
+from closedloop.wire.client import ask
 from tests.amplifier_apps import APPS, SITES
 from tests.processes import cli, free_endpoint, rows, wait_for
 
@@ -35,18 +37,19 @@ def start_app(processes, kind):
 @pytest.mark.may_stall
 def test_init_writes_a_protocol_with_which_each_amplifier_runs_a_session(processes, tmp_path, kind):
     start_app(processes, kind)
+    processes.driver()
+    wait_for(lambda: ask(processes.driver_endpoint, Describe(), Description, 0.5))
+    own = [f"--set=eeg.stream={processes.stream}", f"--set=driver.endpoint={processes.driver_endpoint}"]
     count, more = 8 if kind == "openbci" else 32, []
     if kind in ("eego", "openbci"):
-        unnamed = cli("init", "--out", tmp_path / "first.toml", f"--set=eeg.stream={processes.stream}")
+        unnamed = cli("init", "--out", tmp_path / "first.toml", *own)
         assert ("eeg.montage" in unnamed.stderr, "# montage" in (tmp_path / "first.toml").read_text("utf-8")) == (
             True,
             True,
         )
         (tmp_path / "cap.txt").write_text("\n".join(SITES[:count]))
         more = [f"--set=eeg.montage={tmp_path / 'cap.txt'}"]
-    done = cli(
-        "init", "tep-orientation-tervo", "--out", tmp_path / "rig.toml", f"--set=eeg.stream={processes.stream}", *more
-    )
+    done = cli("init", "tep-orientation-tervo", "--out", tmp_path / "rig.toml", *own, *more)
     assert done.returncode == 0, done.stderr
     config = closedloop.load_config(tmp_path / "rig.toml")
     assert (config.eeg.amplifier, config.eeg.unit, config.tep.channel) == (
@@ -55,7 +58,6 @@ def test_init_writes_a_protocol_with_which_each_amplifier_runs_a_session(process
         "Fz" if kind == "openbci" else "FC1",
     )
 
-    processes.driver()
     daemon = processes.daemon({"search.max_pulses": 2, "onset.source": "driver"}, tmp_path / "rig.toml")
     processes.begin()
     assert daemon.wait(60) == 0
@@ -82,6 +84,8 @@ def test_a_held_trigger_is_one_marker_and_init_sees_through_a_wrong_unit(process
         tmp_path / "rig.toml",
         f"--set=eeg.stream={processes.stream}",
         "--set=eeg.amplifier=none",
+        "--set=target.intensity=30",
+        f"--set=driver.endpoint={processes.driver_endpoint}",
     ]
     assert (cli(*arguments).returncode, closedloop.load_config(tmp_path / "rig.toml").eeg.unit) == (0, "V")
     assert "exists" in cli(*arguments).stderr

@@ -69,12 +69,14 @@ def doctor(
     source = config or common.DEFAULT_PRESET
     settings = common.load(source, assignments)
     from closedloop.rig.delay import measure_delay
-    from closedloop.rig.doctor import describe_driver, examine
+    from closedloop.rig.doctor import check_test_dose, describe_driver, examine
     from closedloop.service.children import stop_event
 
     findings = _tell(examine(settings, seconds, with_protocol=config is not None), as_json)
     if pulses and all(finding.verdict != "failed" for finding in findings):
-        _confirm(pulses, settings.target.intensity, describe_driver(settings).device)
+        device = describe_driver(settings).device
+        check_test_dose(settings, device)
+        _confirm(pulses, settings.target.intensity, device)
         delay = measure_delay(source, list(assignments), settings, pulses, common.session_folder(out), stop_event())
         findings += _tell([delay], as_json)
     _conclude(findings, as_json)
@@ -117,26 +119,36 @@ def keys(folder: Path, names: tuple[str, ...]) -> None:
 @click.option("--out", type=common.PATH, default=Path("protocol.toml"), show_default=True, metavar="FILE")
 @common.set_option
 def init(preset: str, out: Path, assignments: tuple[str, ...]) -> None:
-    """Look at the LSL streams, and write a commented protocol for this rig that extends PRESET. It fires nothing."""
+    """Look at the LSL streams and the driver, and write a commented protocol for this rig that extends PRESET.
+
+    It fires nothing, and leaves the dose for you to fill in.
+    """
     from closedloop.core.config import parse_overrides, preset_names
     from closedloop.core.wording import printable
 
     if out.exists():
         raise InputError(f"{out} exists; choose another --out")
     config = common.load(preset, assignments)
-    from closedloop.rig.drafting import draft, placed
+    from closedloop.rig.doctor import find_device
+    from closedloop.rig.drafting import draft, placed, unfilled
     from closedloop.rig.looking import look
 
     rig, given = look(config), parse_overrides(assignments)
     parent = preset if preset in preset_names() else Path(preset).resolve().as_posix()
-    text = draft(parent, config, rig, given)
+    device = find_device(config)
+    text = draft(parent, config, rig, given, device)
     out.parent.mkdir(parents=True, exist_ok=True)
     out.write_text(text, encoding="utf-8")
     if not placed(rig.stream):
         click.echo("warning: the channels have no 10-05 names; give them with eeg.montage", err=True)
-    click.echo(
-        printable(f"{out} is for {rig.stream.name!r}. Set its [target] and [safety], then run `closedloop check` on it")
-    )
+    if device is None:
+        click.echo(f"warning: no driver answers at {config.driver.endpoint}, so the dose's unit is not known", err=True)
+    click.echo(printable(f"{out} is for {rig.stream.name!r}."))
+    unit = device.intensity_unit if device else "the driver's unit"
+    until = "the simulated coil takes the preset's" if device and device.simulated else "the protocol cannot fire"
+    for number, key in unfilled(text):
+        click.echo(printable(f"Fill in line {number}: {key}, in {unit}. Until then, {until}."))
+    click.echo("Set its [target] and [safety], then run `closedloop check` on it")
 
 
 COMMANDS = (init, doctor, conform, keys)

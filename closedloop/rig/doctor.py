@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 from pylsl import local_clock
@@ -12,11 +13,14 @@ from closedloop.core.limits import DeviceInfo
 from closedloop.core.messages import Describe, Description
 from closedloop.core.protocol import Config
 from closedloop.engine.engine import Engine
+from closedloop.engine.outline import outline
+from closedloop.engine.planning import check_protocol
 from closedloop.rig.findings import Finding, judged
 from closedloop.rig.streams import check_streams
 from closedloop.session.resources import named_resources
 from closedloop.sources.lsl_config import configure
 from closedloop.wire.client import ask
+from closedloop.wire.request import may_listen
 
 _WAKINGS = 200
 
@@ -43,11 +47,32 @@ def describe_driver(config: Config) -> Description:
     return description
 
 
+def find_device(config: Config) -> DeviceInfo | None:
+    """The driver's, if one is running."""
+    with suppress(ClosedLoopError):
+        return describe_driver(config).device if may_listen(config.driver.endpoint) else None
+    return None
+
+
+def is_other_unit(unit: str, device: DeviceInfo) -> bool:
+    """An empty unit is the driver's."""
+    return bool(unit) and "".join(unit.lower().split()) != "".join(device.intensity_unit.lower().split())
+
+
+def check_test_dose(config: Config, device: DeviceInfo) -> None:
+    """`--pulses` fires at the target, whatever the protocol's stages do, and with no protocol at a preset's."""
+    if is_other_unit(config.target.unit, device):
+        raise InputError(
+            f"target.intensity is {config.target.intensity:g} {config.target.unit}, but the {device.name} driver's "
+            f"unit is {device.intensity_unit}; give a low dose in that unit with --set target.intensity=NUMBER"
+        )
+
+
 def _judge_driver(description: Description) -> Finding:
     device, limits = description.device, description.device.limits
     text = (
-        f"{device.name}; steers {', '.join(device.steers) or 'nothing'}; times to {1e3 * device.timing_s:g} ms; "
-        f"{description.pulses} of {limits.max_pulses} pulses spent"
+        f"{device.name}; intensity in {device.intensity_unit}; steers {', '.join(device.steers) or 'nothing'}; "
+        f"times to {1e3 * device.timing_s:g} ms; {description.pulses} of {limits.max_pulses} pulses spent"
     )
     problems = {
         description.fault: description.fault,
@@ -61,10 +86,13 @@ def _judge_driver(description: Description) -> Finding:
 
 def _judge_protocol(config: Config, streams: dict[str, Stream], device: DeviceInfo) -> Finding:
     try:
+        check_protocol(config)
         Engine(config, streams["eeg"], streams.get("emg"), device, 0, named_resources(config))
     except InputError as error:
         return judged("protocol", True, str(error))
-    return judged("protocol", False, f"{config.name} fits the stream and the driver")
+    highest = outline(config).highest_intensity
+    dose = f"; its highest dose is {highest:g} {device.intensity_unit}" if highest else ""
+    return judged("protocol", False, f"{config.name} fits the stream and the driver{dose}")
 
 
 def _judge_scheduling(lead_s: float) -> Finding:

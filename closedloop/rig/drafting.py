@@ -8,19 +8,26 @@ from typing import Any
 import numpy as np
 
 from closedloop.core.channels import Stream, standard_name
+from closedloop.core.limits import DeviceInfo
 from closedloop.core.protocol import Config
 from closedloop.dsp import head
+from closedloop.rig.doctor import is_other_unit
 from closedloop.rig.looking import Rig
 from closedloop.sources.amplifiers import PROFILES
 from closedloop.sources.montage import is_banked
 
 Line = tuple[str, Any, str]
 """A dotted key, its value and a comment. A key that begins with `#` is only offered."""
+_BLANK = "FILL IN"
+_PRESETS_UNIT = "V/m"
 
 
-def draft(preset: str, config: Config, rig: Rig, given: Mapping[str, Any]) -> str:
+def draft(preset: str, config: Config, rig: Rig, given: Mapping[str, Any], device: DeviceInfo | None = None) -> str:
     """`given` are the user's own settings, which stand."""
-    stream, lines = rig.stream, [*_eeg(config, rig), *_channels(config, rig), *_limits(config)]
+    stream, lines = (
+        rig.stream,
+        [*_eeg(config, rig), *_channels(config, rig), *_doses(config, given, device), *_limits(config)],
+    )
     lines = [line for line in lines if line[0].lstrip("#") not in given] + [
         (key, value, "") for key, value in given.items()
     ]
@@ -37,6 +44,15 @@ def draft(preset: str, config: Config, rig: Rig, given: Mapping[str, Any]) -> st
     return "\n".join(text) + "\n"
 
 
+def unfilled(text: str) -> Iterator[tuple[int, str]]:
+    """The number and the key of each line of a draft that waits for a dose."""
+    table = ""
+    for number, line in enumerate(text.split("\n"), 1):
+        table = line.strip("[]") if line.startswith("[") else table
+        if line.lstrip("# ").startswith("intensity = ") and _BLANK in line:
+            yield number, f"{table}.intensity"
+
+
 def _table(key: str) -> str:
     return key.lstrip("#").rpartition(".")[0]
 
@@ -49,6 +65,8 @@ def _line(key: str, value: Any, comment: str) -> str:
 def _toml(value: Any) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{_toml(key)} = {_toml(inner)}" for key, inner in value.items()) + " }"
+    if isinstance(value, list):
+        return f"[{', '.join(map(_toml, value))}]"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
@@ -92,13 +110,32 @@ def _channels(config: Config, rig: Rig) -> Iterator[Line]:
         yield "phase.weights", {centre: 1.0, **dict.fromkeys(ring, -0.25)}, "this cap's nearest to the preset's"
 
 
+def _doses(config: Config, given: Mapping[str, Any], device: DeviceInfo | None) -> Iterator[Line]:
+    """A preset's dose was not chosen for this person, so it is left blank. One that the lab has given stands."""
+    unit = device.intensity_unit if device else "the driver's unit (V/m, or % of the maximum output)"
+    for table in dict.fromkeys(map(config.dose_table, config.stimulations)):
+        key, settings = f"{table}.intensity", getattr(config, table)
+        if settings.unit == _PRESETS_UNIT and key not in given:
+            blank, what = (_BLANK, "dose") if table == "target" else ([_BLANK] * 2, "lowest and highest dose")
+            if device and (device.simulated or is_other_unit(settings.unit, device)):
+                # The file can then be checked and rehearsed, since the preset's dose reaches no person.
+                yield f"#{key}", blank, f"remove the first #, and give this person's {what} in {unit}"
+            else:
+                yield key, blank, f"this person's {what} in {unit}, without quotes"
+            own_unit = ""
+        else:
+            yield key, settings.intensity, f"in {settings.unit or unit}"
+            own_unit = settings.unit
+        if stated := own_unit or (device and device.intensity_unit):
+            yield f"{table}.unit", stated, "a driver with another unit is refused"
+
+
 def _limits(config: Config) -> Iterator[Line]:
     safety = config.safety
-    yield "target.intensity", config.target.intensity, "in the driver's unit: V/m, or % of the maximum output"
     yield (
         "#" * (safety.max_intensity is None) + "safety.max_intensity",
         safety.max_intensity or 100.0,
-        "no pulse is stronger",
+        "in the driver's unit; no pulse is stronger",
     )
     yield "#safety.motor_threshold", 50.0, f"this person's; with it, no pulse exceeds {safety.max_percent_mt:g}% of it"
     yield "safety.min_interval_s", safety.min_interval_s, ""
