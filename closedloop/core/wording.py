@@ -4,8 +4,14 @@ from closedloop.core.misses import misses
 from closedloop.core.records import Best, Event, Summary, Threshold, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.core.settings.stimulation import SearchSettings
-from closedloop.core.status import Health
+from closedloop.core.status import Dose, Health
 from closedloop.core.target import Target
+
+EARLY_ENDINGS = {
+    "no_target": "stopped early, with no target",
+    "over_limit": "stopped early, before a dose over the limits",
+}
+"""The stop reasons of a session whose own results ruled out a later stage."""
 
 
 def printable(text: str) -> str:
@@ -45,6 +51,22 @@ def describe_health(signal: Health) -> str:
     return f"EEG ok: {shape}{level}, {signal.gaps} gaps{bad} ({signal.stream})"
 
 
+def describe_dose(dose: Dose) -> list[str]:
+    """The next pulse's, and the highest that may follow."""
+    if dose.next is None and dose.highest is None:
+        return ["next dose: no pulse is left"]
+    next_dose = _intensity(dose.next, dose.unit, dose.next_percent_mt)
+    highest = _intensity(dose.highest, dose.unit, dose.highest_percent_mt)
+    return [printable(f"next dose: {next_dose}"), printable(f"highest dose: {highest}")]
+
+
+def _intensity(value: float | None, unit: str, percent_mt: float | None) -> str:
+    if value is None:
+        return "not known yet"
+    share = "no motor threshold known" if percent_mt is None else f"{round(percent_mt, 1):g}% of motor threshold"
+    return f"{value:.4g} {unit} ({share})"
+
+
 def describe_target(target: Target) -> str:
     place = f", x {target.x_mm:.0f} mm, y {target.y_mm:.0f} mm" if target.x_mm or target.y_mm else ""
     return f"{target.orientation_deg:.0f}°{place}, intensity {target.intensity:.4g}"
@@ -74,8 +96,13 @@ def _estimate(name: str, value: float | None, interval: tuple[float, float] | No
     return f"{text} (90% interval {span})" if span else text
 
 
+def describe_ending(summary: Summary) -> str:
+    reason = EARLY_ENDINGS.get(summary.stop_reason, summary.stop_reason)
+    return reason + (f" ({summary.detail})" if summary.detail else "")
+
+
 def describe_summary(summary: Summary) -> list[str]:
-    ending = summary.stop_reason + (f" ({summary.detail})" if summary.detail else "")
+    ending = describe_ending(summary)
     lines = [f"{summary.pulses} pulses, {summary.accepted} accepted, in {summary.duration_s:.0f} s: {ending}"]
     if summary.best:
         lines.append(f"found {describe_best(summary.best)}")

@@ -1,6 +1,9 @@
 """What was done in a session, as a paragraph for a paper."""
 
+import re
+
 from closedloop.core.protocol import Config, Stage
+from closedloop.session.header import Header
 from closedloop.session.reader import Session
 
 REFERENCES = {
@@ -36,13 +39,32 @@ def methods(session: Session) -> list[str]:
     return [paragraph, *(entry for cited, entry in REFERENCES.items() if cited in paragraph)]
 
 
+def has_virtual_subject(header: Header) -> bool:
+    stream = header.stream
+    # Version 0.1.0 left no mark but the names that `lab` and `demo` give their streams.
+    named = "virtual" not in stream.model_fields_set and re.fullmatch(r"closedloop-lab|demo-[0-9a-f]{8}", stream.name)
+    return header.mode == "simulate" or stream.virtual or bool(named)
+
+
+def _rehearsal(header: Header) -> list[str]:
+    """First in the paragraph, which may be copied without the report's banner."""
+    device, made_up = header.device, []
+    if has_virtual_subject(header):
+        made_up.append("the subject was virtual")
+    if device.simulated or device.emulated:
+        made_up.append("the coil was simulated" if device.simulated else "the stimulator was an emulator")
+    nobody = ", so no person was stimulated" * (device.simulated or device.emulated)
+    return [f"This was a simulated session: {_listed(made_up)}{nobody}."] if made_up else []
+
+
 def _recording(session: Session) -> list[str]:
     header, stream, bad = session.header, session.stream, len(session.bad_channels)
-    verb = "simulated" if header.mode == "simulate" else "recorded"
+    verb = "simulated" if has_virtual_subject(header) else "replayed" if header.mode == "replay" else "recorded"
     sentences = [
+        *_rehearsal(header),
         f"EEG was {verb} from {len(stream.of_kind('eeg'))} channels at {stream.rate_hz:g} Hz"
         f"{f', of which {bad} were left out as bad' if bad else ''}, and stimulation was controlled by closedloop "
-        f"{header.versions.get('closedloop', '')} through its {header.device.name} driver."
+        f"{header.versions.get('closedloop', '')} through its {header.device.name} driver.",
     ]
     if session.calibration:
         sentences.append(f"The calibration used {session.calibration.duration_s:g} s of resting EEG.")
@@ -51,11 +73,13 @@ def _recording(session: Session) -> list[str]:
 
 def _pulses(session: Session) -> list[str]:
     given, sentences = [trial for trial in session.trials if trial.given], []
+    device = session.header.device
+    verb = "simulated" if device.simulated or device.emulated else "given"
     if given:
         low, high = (pick(trial.intensity for trial in given) for pick in (min, max))
         intensity = f"{low:g}" if low == high else f"{low:g}–{high:g}"
         sentences.append(
-            f"In all, {len(given)} pulses were given at {intensity} {session.header.device.intensity_unit}, at least "
+            f"In all, {len(given)} pulses were {verb} at {intensity} {device.intensity_unit}, at least "
             f"{session.header.settings.safety.min_interval_s:g} s apart, and {session.summary.accepted} trials "
             "were accepted."
         )

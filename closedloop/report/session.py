@@ -9,10 +9,10 @@ import numpy as np
 
 from closedloop.core.errors import InputError
 from closedloop.core.records import Event
-from closedloop.core.wording import describe_calibration, describe_summary
+from closedloop.core.wording import EARLY_ENDINGS, describe_calibration, describe_ending, describe_summary
 from closedloop.report import plot, responses, search, states
 from closedloop.report.evoked import Evoked
-from closedloop.report.methods import methods
+from closedloop.report.methods import has_virtual_subject, methods
 from closedloop.report.page import Section, Table, settings_table, write_page
 from closedloop.session.reader import Session, load_session
 
@@ -32,7 +32,7 @@ def write_report(source: str | Path, out: str | Path | None = None) -> Path:
         _states(session),
         _rejections(session),
         _timing(session),
-        _log("Safety events", session, "armed", "disarmed", "denied", "warning", "gap"),
+        _log("Safety events", session, "armed", "disarmed", "denied", "warning", "hold", "gap"),
         _log("Stages, commands and notes", session, "stage", "operator", "note", "info"),
         Section("Methods", methods(session)),
         _settings(session),
@@ -45,8 +45,17 @@ def _alerts(session: Session) -> Iterator[str]:
     summary = session.summary
     if summary.stop_reason == "interrupted":
         yield "This session has no end: it was interrupted, or is still running. This is what it had recorded."
+    if summary.stop_reason in EARLY_ENDINGS:
+        yield f"The session {describe_ending(summary)}."
     if session.header.device.simulated:
         yield "The coil was simulated: no pulse reached a person."
+    elif session.header.device.emulated:
+        yield (
+            f"The coil was simulated: the {session.header.device.name} driver ran on an emulator of its stimulator, "
+            "and no pulse reached a person."
+        )
+    if has_virtual_subject(session.header):
+        yield "The EEG was simulated: it came from a virtual subject, and not from a person."
     if summary.best and not summary.best.reliable:
         yield f"The estimate is not reliable: {summary.best.doubt}."
     if unconfirmed := sum(trial.status == "unconfirmed" for trial in session.trials):

@@ -115,7 +115,7 @@ def _write_events(recorded: Session, path: Any) -> None:
 
 def _describe_recording(recorded: Session, path: Any, names: list[str]) -> None:
     header, settings = recorded.header, recorded.header.settings
-    simulated = " The pulses were simulated." * header.device.simulated
+    simulated = " The pulses were simulated." * (header.device.simulated or header.device.emulated)
     entries = {
         "TaskDescription": f"Closed-loop TMS with the protocol {settings.name!r}, through the "
         f"{header.device.name} driver: {', '.join(stage.title for stage in settings.stages)}.{simulated}",
