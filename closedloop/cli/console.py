@@ -97,7 +97,7 @@ def _send(client: "Client", action: Any, words: tuple[str, ...], as_json: bool) 
     if as_json:
         click.echo(status.model_dump_json())
         return
-    from closedloop.console.view import lines
+    from closedloop.console.view import headlines, lines
 
-    shown = [line.plain.strip() for line in lines(status) if line.plain]
-    click.echo("\n".join(shown if action == "status" else shown[:2]))
+    shown = lines(status) if action == "status" else headlines(status)
+    click.echo("\n".join(line.plain.strip() for line in shown if line.plain))

@@ -141,9 +141,11 @@ def _line_printer() -> Callable[["Status"], None]:
     from closedloop.core.wording import describe, describe_best, printable
 
     seen: set[object] = set()
+    hold = ""
 
     def show(status: "Status") -> None:
-        if status.waiting_for == "the next target":
+        nonlocal hold
+        if status.waiting_for == "the next target" and not status.hold:
             return  # the estimate would lag its pulse
         estimate = f"; estimate {describe_best(status.best)}" if status.best else ""
         news: dict[object, str] = {trial.attempt: describe(trial) + estimate for trial in status.trials}
@@ -159,5 +161,8 @@ def _line_printer() -> Callable[["Status"], None]:
         for key in (key for key in news if key not in seen):
             click.echo(printable(news[key]), err=True)
         seen.update(news)
+        if status.hold and status.hold != hold:
+            click.echo(printable(f"hold: {status.hold}"), err=True)
+        hold = status.hold
 
     return show

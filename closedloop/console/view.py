@@ -1,34 +1,57 @@
 """The status as a screen. Everything is `Text`, so no name or note is read as markup."""
 
-from rich.console import Group, RenderableType
+from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
 from closedloop.console.plot import plot
 from closedloop.core.status import Status
-from closedloop.core.wording import describe_best, describe_health, describe_threshold, outcome, printable
+from closedloop.core.wording import (
+    describe_best,
+    describe_dose,
+    describe_health,
+    describe_threshold,
+    outcome,
+    printable,
+)
 
 KEYS = "SPACE or d disarm   a arm   s start   p pause   r resume   x stop   q quit"
+_HOLD_KEYS = "press r to go on, or x to stop"
+_HOLD_COMMANDS = "`closedloop console resume` goes on, and `closedloop console stop` ends the session"
 
 
 def _text(content: str, style: str = "") -> Text:
     return Text(printable(content), style, no_wrap=True, overflow="ellipsis")
 
 
+def _whole(content: str, style: str) -> Text:
+    """It wraps, since no part of it may be cut off."""
+    return Text(printable(content), style)
+
+
 def banner(status: Status) -> Text:
     coil = "simulated coil" if status.simulated else status.device
     if status.armed:
         return _text(f" ARMED  {coil} ", "bold white on red")
-    return _text(f" DISARMED  {status.disarm_reason} ", "bold white on blue")
+    return _whole(f" DISARMED  {status.disarm_reason} ", "bold white on blue")
 
 
-def lines(status: Status) -> list[Text]:
+def headlines(status: Status, after_hold: str = _HOLD_COMMANDS) -> list[Text]:
+    """What the operator must see after every command: armed or not, the stage, the dose and any hold."""
+    stage = f", stage {status.stage_number} of {status.stages}: {status.stage}" if status.stage_number else ""
+    shown = [banner(status), _text(f"{status.protocol}: {status.state}{stage}")]
+    if status.dose and status.state != "finished":
+        shown += [_whole(line, "bold") for line in describe_dose(status.dose)]
+    if status.hold and status.state != "finished":
+        shown += [_whole(line, "bold black on yellow") for line in (f" ON HOLD  {status.hold} ", f" {after_hold} ")]
+    return shown
+
+
+def lines(status: Status, after_hold: str = _HOLD_COMMANDS) -> list[Text]:
     """The state in a few lines."""
     bar = ("█" * round(20 * status.progress)).ljust(20, "░")
-    stage = f", stage {status.stage_number} of {status.stages}: {status.stage}" if status.stage_number else ""
     shown = [
-        banner(status),
-        _text(f"{status.protocol}: {status.state}{stage}"),
+        *headlines(status, after_hold),
         _text(f"{bar} {status.progress:4.0%}   pulses {status.pulses} of at most {status.budget}"),
         _text(f"waiting for {status.waiting_for}" if status.waiting_for else ""),
     ]
@@ -43,22 +66,30 @@ def lines(status: Status) -> list[Text]:
     return shown + [_text(f"warning: {warning}", "yellow") for warning in status.warnings[-2:]]
 
 
-def screen(status: Status | None, footer: str, width: int, height: int) -> RenderableType:
+def screen(status: Status | None, footer: str, width: int, height: int, *, ending: str = "") -> RenderableType:
+    """`ending` is how the last session ended, if its daemon has said so before it went."""
     if status is None:
         # No old numbers: they would look live.
         return Group(
             _text(" NO CONNECTION to the daemon; the coil's state is unknown ", "bold black on yellow"),
+            *([_whole(f"the last session is over: {ending}", "bold")] if ending else []),
             _text(footer),
         )
-    parts: list[RenderableType] = [*lines(status)]
-    room = height - len(parts) - 2
+    top, bottom = lines(status, _HOLD_KEYS), [_whole(line, "reverse") for line in footer.split("\n")]
+    room = height - _height([*top, *bottom], width) - 1
+    parts: list[RenderableType] = [*top]
     rows = max(1, min(len(status.trials), room // 3 if status.curve else room - 1))
     if status.curve and room - rows - 3 >= 3:
         marked = getattr(status.best, status.curve.parameter, None)
         parts.append(plot(status.curve, marked, min(width, 100), min(12, room - rows - 3)))
-    if status.trials:
+    if status.trials and room > 0:
         parts.append(_trials(status, rows))
-    return Group(*parts, _text(footer, "reverse"))
+    return Group(*parts, *bottom)
+
+
+def _height(texts: list[Text], width: int) -> int:
+    console = Console(width=width)
+    return sum(len(text.wrap(console, width)) for text in texts)
 
 
 def _trials(status: Status, rows: int) -> Table:

@@ -4,11 +4,19 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeInt
 
+from closedloop.core.messages import Command
 from closedloop.core.model import Model
 from closedloop.core.records import BadChannels, Estimate, Event, Summary, Trial
 from closedloop.core.rest import CalibrationReport
 
 Record = Trial | Event | Estimate | BadChannels | CalibrationReport | Summary
+
+
+class Attended(Model):
+    """A command from a live console, which shows that one is there. After such an `arm`, they must keep coming."""
+
+    type: Literal["attended"] = "attended"
+    command: Command
 
 
 class Look(Model):

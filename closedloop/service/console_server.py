@@ -4,17 +4,22 @@ import asyncio
 import threading
 
 import zmq.asyncio
+from pylsl import local_clock
 
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Command, Reply
-from closedloop.core.news import Look, Read
+from closedloop.core.news import Attended, Look, Read
 from closedloop.core.records import Event
 from closedloop.core.status import Status
+from closedloop.core.wording import EARLY_ENDINGS, describe_ending
+from closedloop.engine.io import Fault
+from closedloop.safety.attendance import Attendance
 from closedloop.service.archive import Archive
 from closedloop.service.hub import Hub
 from closedloop.wire.codec import WireError, decode, encode
 
 _LONGEST_TEXT = 10_000
+_LAST_LOOK_S = 0.6  # a live console asks five times a second
 _CONNECTING = "the stream and the driver"
 _STILL_CONNECTING = f"the daemon is still waiting for {_CONNECTING}"
 
@@ -25,6 +30,17 @@ class ConsoleServer:
         self.hub: Hub | None = None
         self.archive: Archive | None = None
         self._disarms = 0
+        self._attendance = Attendance()
+        self._was_attended = False
+
+    def disarm_if_unattended(self) -> None:
+        if self.hub and (problem := self._attendance.problem(local_clock(), armed=self.hub.engine.context.arming.live)):
+            self.hub.feed(Fault(reason=problem))
+
+    async def show_ending(self) -> None:
+        """Stay for a live console to learn how the session ended."""
+        if self._was_attended:
+            await asyncio.sleep(_LAST_LOOK_S)
 
     async def serve(self) -> None:
         # A task per request, so that an arm that awaits the driver does not hold up a disarm.
@@ -35,12 +51,16 @@ class ConsoleServer:
     async def _answer(self, frames: list[bytes]) -> None:
         *route, frame = frames
         try:
-            answer = await self._frames_for(decode(frame, Command | Look | Read))
+            answer = await self._frames_for(decode(frame, Command | Attended | Look | Read))
         except WireError as error:
             answer = self._reply(str(error))
         await self._socket.send_multipart([*route, *answer], copy=False)
 
-    async def _frames_for(self, request: Command | Look | Read) -> list[bytes]:
+    async def _frames_for(self, request: Command | Attended | Look | Read) -> list[bytes]:
+        if isinstance(request, Attended):
+            self._was_attended = True
+            self._attendance.see_console(local_clock())
+            return self._reply(await self._obey(request.command, by_console=True))
         if isinstance(request, Command):
             return self._reply(await self._obey(request))
         if self.archive is None:
@@ -58,9 +78,13 @@ class ConsoleServer:
     def _status(self) -> Status:
         if self.hub is None:
             return Status(state="connecting", protocol=self._protocol, waiting_for=_CONNECTING, disarms=self._disarms)
-        return self.hub.status().replace(folder=self._folder, disarms=self._disarms)
+        status = self.hub.status().replace(folder=self._folder, disarms=self._disarms)
+        summary = self.hub.engine.summary
+        if summary and summary.stop_reason in EARLY_ENDINGS:  # also if the coil was disarmed before, for another reason
+            return status.replace(disarm_reason=describe_ending(summary))
+        return status
 
-    async def _obey(self, command: Command) -> str:
+    async def _obey(self, command: Command, *, by_console: bool = False) -> str:
         if command.action == "status":
             return ""
         self._disarms += command.action == "disarm"
@@ -72,11 +96,14 @@ class ConsoleServer:
             if command.action == "stop":
                 self._stop.set()
             return "" if command.action in ("stop", "disarm") else _STILL_CONNECTING
+        arming = self.hub.engine.context.arming
+        was_armed, disarms = arming.live, arming.disarms
         outputs = self.hub.feed(command)
         denials = [output.text for output in outputs if isinstance(output, Event) and output.kind == "denied"]
         if denials or command.action != "arm":
             return "".join(denials)
-        arming = self.hub.engine.context.arming
+        # Another thread may have disarmed between the look and the command.
+        self._attendance.arm(local_clock(), by_console=by_console, was_armed=was_armed and arming.disarms == disarms)
         while arming.live and not arming.armed:
             await asyncio.sleep(0.002)
         return "" if arming.armed else f"not armed: {arming.reason}"

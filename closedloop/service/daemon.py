@@ -124,7 +124,7 @@ class _Daemon:
         header = Header(mode="run", seed=config.seed or 0, stream=eeg, emg_stream=emg, device=device, settings=config)
         restored = self._restored
         if restored:
-            restored.check_nothing_changed(header)
+            restored.check_nothing_changed(_without_new_marks(header, restored.header))
         engine = restored.engine if restored else header.engine(self._resources)
         archive = Archive(self._folder, header, self._way, restored.past.outputs if restored else ())
         markers = MarkerPublisher(marker_outlet(config.markers.stream))
@@ -140,7 +140,7 @@ class _Daemon:
             stack.callback(reader.stop)
             reader.start(inlet, hub.feed, self._way if reader is readers[0] else None)
         stack.callback(hub.close)
-        self._tasks += [asyncio.create_task(work) for work in (_listen(driver, hub), _beat(driver, header))]
+        self._tasks += [asyncio.create_task(work) for work in (_listen(driver, hub), _beat(driver, hub, header))]
         await _settle(hub)
         console.hub, console.archive = hub, archive
         log.info("reading %r, recording to %s; disarmed", header.stream.name, self._folder)
@@ -148,9 +148,9 @@ class _Daemon:
             log.info("resumed after %d pulses; to go on: `closedloop console arm`", engine.context.pacing.pulses)
         else:
             log.info("to begin: `closedloop console arm`, then `closedloop console start`")
-        summary = await self._supervise(hub, recorder)
+        summary = await self._supervise(hub, recorder, console)
         await asyncio.to_thread(recorder.close)
-        await archive.see_off()
+        await asyncio.gather(archive.see_off(), console.show_ending())
         return summary.replace(stop_reason="fault", detail=recorder.problem) if recorder.problem else summary
 
     async def _await(
@@ -165,7 +165,7 @@ class _Daemon:
             await asyncio.sleep(0.05)
         return found
 
-    async def _supervise(self, hub: Hub, recorder: Recorder) -> Summary:
+    async def _supervise(self, hub: Hub, recorder: Recorder, console: ConsoleServer) -> Summary:
         while hub.engine.summary is None:
             failure = hub.crash or next((task.exception() for task in self._tasks if task.done()), None)
             if failure:
@@ -175,9 +175,21 @@ class _Daemon:
                     hub.feed(End(stop_reason="fault", detail=recorder.problem))
                 elif self._stop.is_set():
                     hub.feed(Command(action="stop", text="by a signal"))
+            console.disarm_if_unattended()
             hub.tick(_TICK_S)
             await asyncio.sleep(_TICK_S)
         return hub.engine.summary
+
+
+def _without_new_marks(now: Header, then: Header) -> Header:
+    """Version 0.1.0 did not record that a rig was virtual, so for its sessions that is no change of rig."""
+    if "emulated" in then.device.model_fields_set:
+        return now
+    return now.replace(
+        device=now.device.replace(emulated=False),
+        stream=now.stream.replace(virtual=False),
+        emg_stream=now.emg_stream and now.emg_stream.replace(virtual=False),
+    )
 
 
 async def _all(*waits: Awaitable[Any]) -> list[Any]:
@@ -216,8 +228,9 @@ async def _listen(driver: DriverLink, hub: Hub) -> None:
             hub.feed(Fault(reason=f"driver: {said}"))
 
 
-async def _beat(driver: DriverLink, header: Header) -> None:
+async def _beat(driver: DriverLink, hub: Hub, header: Header) -> None:
     """On the loop that also feeds the engine, so a stuck engine stops the heartbeat."""
     while True:
-        await driver.beat(header.settings.safety, header.device)
+        # The limits tighten once the session has measured a threshold.
+        await driver.beat(hub.engine.context.pacing.limits, header.device)
         await asyncio.sleep(HEARTBEAT_S)

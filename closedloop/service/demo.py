@@ -111,9 +111,13 @@ class Demo:
             daemon.check()
 
     def _operate(self, status: Status) -> None:
-        if status.state == "ready":
-            if not status.simulated:
-                raise ClosedLoopError("the demo arms only the simulated coil")
+        if (status.state == "ready" or status.hold) and not status.simulated:
+            raise ClosedLoopError("the demo arms only the simulated coil")
+        if status.state == "paused" and status.hold:
+            log.info("the demo goes on, since no person is under this coil")
+            with suppress(DeniedError):  # it may be ending
+                self.client.resume()
+        elif status.state == "ready":
             with suppress(DeniedError):  # the stream may need another moment
                 self.client.arm()
                 self.client.start()

@@ -29,6 +29,7 @@ from closedloop.web.watcher import Watcher
 from closedloop.wire.client import Client
 
 _MOST_BYTES = 100_000
+_ATTEND_S = 0.2
 
 
 class Order(Model):
@@ -37,6 +38,8 @@ class Order(Model):
     clock_s: float | None = None
     disarms: int | None = None
     """For `arm`, both from the status that the operator saw. A request that was held up then arms nothing."""
+    attended: bool = False
+    """For `arm`: it comes from a page, and lasts only while a live console is there."""
 
 
 class Routes:
@@ -47,6 +50,7 @@ class Routes:
         script = plotly_script().encode()
         routes = [
             Route("/status", self.status),
+            Route("/attend", self.attend, methods=["POST"]),
             Route("/panels", self.panels),
             Route("/command", self.command, methods=["POST"]),
             Route("/plotly.js", lambda request: Response(script, media_type="text/javascript")),
@@ -56,6 +60,12 @@ class Routes:
 
     async def status(self, request: Request) -> Response:
         return Response(as_json(self._watcher.view()), media_type="application/json")
+
+    async def attend(self, request: Request) -> Response:
+        """The late answer paces the page, whose own timers a browser slows to one a minute in a hidden tab."""
+        self._watcher.hear_page()
+        await asyncio.sleep(_ATTEND_S)
+        return Response(status_code=204)
 
     def panels(self, request: Request) -> Response:
         page = request.query_params.get("page", "0")
@@ -81,7 +91,9 @@ class Routes:
         elif order.clock_s is None or order.disarms is None:
             raise InputError("arm needs the clock_s and the disarms of the status that was seen")
         else:
-            self._client.arm(Status(state="ready", clock_s=order.clock_s, disarms=order.disarms))
+            self._client.arm(
+                Status(state="ready", clock_s=order.clock_s, disarms=order.disarms), attended=order.attended
+            )
         return ""
 
 

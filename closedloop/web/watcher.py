@@ -7,7 +7,7 @@ from typing import Any
 
 from closedloop.core.errors import ClosedLoopError
 from closedloop.core.status import Level, Status
-from closedloop.core.wording import describe_best, describe_health, describe_threshold
+from closedloop.core.wording import describe_best, describe_dose, describe_health, describe_threshold
 from closedloop.wire.client import Client
 
 _PERIOD_S = 0.2
@@ -19,17 +19,23 @@ class Watcher:
         self._client = client
         self._seen: tuple[Status | None, float] = None, 0.0
         self._problem = "waiting for the daemon"
+        self._pages_heard = self._pages_told = 0
         self.levels: deque[tuple[float, list[Level]]] = deque(maxlen=round(HISTORY_S / _PERIOD_S))
 
     @property
     def status(self) -> Status | None:
         return self._seen[0]
 
+    def hear_page(self) -> None:
+        """A page has shown that it runs. This process alone is no console, since nobody can see it."""
+        self._pages_heard += 1
+
     def run(self, stop: threading.Event) -> None:
         while not stop.is_set():
             asked_s = time.monotonic()
             try:
-                status = self._client.status()
+                told, self._pages_told = self._pages_told, self._pages_heard
+                status = self._client.attend() if told != self._pages_told else self._client.status()
                 self._seen, self._problem = (status, asked_s), ""
                 self.levels.append((status.clock_s, status.levels))
             except (ClosedLoopError, ValueError) as error:
@@ -46,6 +52,7 @@ class Watcher:
         words = {
             "found": "\n".join(text for text in found if isinstance(text, str)),
             "doubtful": doubtful,
+            "dose_lines": describe_dose(status.dose) if status.dose and status.state != "finished" else [],
             "health": describe_health(status.signal) if status.signal else "",
             "unhealthy": bool(status.signal and status.signal.problem),
         }

@@ -49,6 +49,10 @@ class Client:
     def status(self) -> Status:
         return self._send(Command(action="status"))
 
+    def attend(self) -> Status:
+        """The status, for a live console. It tells the daemon that an operator can see it and disarm."""
+        return self._send(Command(action="status"), attended=True)
+
     def command(self, action: Action, text: str = "") -> Status:
         """Any of the commands below, by its name."""
         if action == "arm":
@@ -60,11 +64,14 @@ class Client:
             self._connected(self.status())
         return self._send(Command(action=action, text=text))
 
-    def arm(self, seen: Status | None = None) -> Status:
-        """`seen` is the status on which the operator decided. It must be fresh, and any disarm since then wins."""
+    def arm(self, seen: Status | None = None, *, attended: bool = False) -> Status:
+        """`seen` is the status on which the operator decided. It must be fresh, and any disarm since then wins.
+
+        With `attended`, the daemon disarms once no console has called `attend` for 3 s.
+        """
         asked = seen or self.status()
         deadline_s = self._connected(asked).clock_s + _ARM_VALID_S
-        return self._send(Command(action="arm", deadline_s=deadline_s, disarms=asked.disarms))
+        return self._send(Command(action="arm", deadline_s=deadline_s, disarms=asked.disarms), attended=attended)
 
     def start(self) -> Status:
         return self.command("start")
@@ -159,8 +166,13 @@ class Client:
             status = self.status()
         return status
 
-    def _send(self, command: Command) -> Status:
-        return Status.model_validate(self._ask(command, Reply)[0].status)
+    def _send(self, command: Command, *, attended: bool = False) -> Status:
+        message: Model = command
+        if attended:
+            from closedloop.core.news import Attended
+
+            message = Attended(command=command)
+        return Status.model_validate(self._ask(message, Reply)[0].status)
 
     def _ask(self, message: Model, expected: Any) -> list[Any]:
         """The answer, and the frames after it."""

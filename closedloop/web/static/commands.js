@@ -42,24 +42,32 @@ function ask(action) {
   const status = current();
   if (!status) return;
   question = { action, disarms: status.disarms, askedMs: performance.now() };
-  const coil = status.simulated ? "the simulated coil" : `the ${status.device} stimulator`;
-  write("question", action === "arm" ? `Arm ${coil}? Pulses may follow at once.` : "End the session for good?");
   write("yes", action === "arm" ? "Yes, arm" : "Yes, stop");
   showCommands();
   byId("no").focus(); // so that a second Enter confirms nothing
+}
+
+/** @param {Status} status */
+function armingQuestion(status) {
+  const coil = status.simulated ? "the simulated coil" : `the ${status.device} stimulator`;
+  return [`Arm ${coil}? Pulses may follow at once.`, ...status.dose_lines].join("\n");
 }
 
 function confirm() {
   const [asked, status] = [question, current()];
   if (!asked || !status || performance.now() - asked.askedMs < DOUBLE_CLICK_MS) return;
   question = null;
-  send(asked.action, { clock_s: status.clock_s, disarms: asked.disarms });
+  send(asked.action, { clock_s: status.clock_s, disarms: asked.disarms, attended: true });
   byId("start").focus();
 }
 
 export function showCommands() {
   const status = current();
   if (question && (!status || performance.now() - question.askedMs > QUESTION_MS)) question = null;
+  // Written anew each time, so that the dose in the question is never an old one.
+  if (question && status) {
+    write("question", question.action === "arm" ? armingQuestion(status) : "End the session for good?");
+  }
   byId("confirm").hidden = !question;
   byId("notice").hidden = performance.now() > noticeUntilMs;
   find("#commands", HTMLFieldSetElement).disabled = !status || status.state === "finished";

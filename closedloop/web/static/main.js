@@ -4,7 +4,7 @@ import { bindCommands, disarm, showCommands } from "./commands.js";
 import { bindForms, showSettings } from "./forms.js";
 import { repeat } from "./page.js";
 import { bindPanels, drawPanels, fetchPanels, showAge, showView } from "./panels.js";
-import { current, fetchStatus, showStatus } from "./status.js";
+import { attend, current, fetchStatus, showStatus } from "./status.js";
 
 function show() {
   showStatus();
@@ -34,6 +34,7 @@ addEventListener("keydown", onKey, { capture: true });
 document.addEventListener("visibilitychange", show);
 setInterval(show, 100);
 repeat(fetchStatus, 200);
+repeat(attend, 200);
 repeat(async () => {
   await fetchPanels().catch((error) => console.warn(error));
   await drawPanels();

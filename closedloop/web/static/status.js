@@ -30,11 +30,16 @@ export async function fetchStatus() {
   }
 }
 
+/** Tells the daemon that this page runs, until a request fails. It uses no timer, which a hidden tab would slow. */
+export async function attend() {
+  while ((await request("attend", { method: "POST" })).ok);
+}
+
 export function showStatus() {
   const status = current();
   const [link, state, cause] = banner(status);
   document.body.dataset.link = link;
-  document.title = `${state} · closedloop`;
+  document.title = `${state}${status?.hold ? ", ON HOLD" : ""} · closedloop`;
   write("state", state);
   write("cause", cause);
   if (last) showFacts(last);
@@ -45,7 +50,7 @@ export function showStatus() {
  * @returns {[string, string, string]}
  */
 function banner(status) {
-  if (last?.state === "finished") return ["ended", "SESSION OVER", `${last.disarm_reason}. Nothing here is live.`];
+  if (last?.state === "finished") return ["ended", "SESSION OVER", `${last.disarm_reason.replace(/\.$/, "")}. Nothing here is live.`];
   if (!status) return ["lost", "NO CONNECTION", `The coil's state is unknown: ${problem || "no answer"}`];
   if (status.state === "connecting") return ["live", "CONNECTING", "disarmed"];
   if (status.armed) return ["armed", "ARMED", status.simulated ? "simulated coil" : status.device];
@@ -60,6 +65,9 @@ function showFacts(status) {
   write("pulses", `${status.pulses} of ${status.budget} pulses`);
   find("#progress", HTMLProgressElement).value = status.progress;
   find("#budget", HTMLProgressElement).value = status.pulses / Math.max(1, status.budget);
+  write("dose", status.dose_lines.join(" · "));
+  write("hold-reason", status.hold);
+  byId("hold").hidden = !status.hold || status.state === "finished";
   write("waiting", status.waiting_for && status.state !== "finished" ? `Waiting for ${status.waiting_for}` : "");
   write("found", status.found);
   write("health", status.state === "finished" ? "" : status.health);

@@ -19,6 +19,8 @@ interface Status {
   stages: number;
   progress: number;
   waiting_for: string;
+  hold: string;
+  dose_lines: string[];
   pulses: number;
   budget: number;
   calibration: string;
