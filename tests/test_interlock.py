@@ -4,6 +4,7 @@ import math
 
 import pytest
 
+from closedloop.core.errors import InputError
 from closedloop.core.limits import Limits
 from closedloop.core.messages import Arm, Disarm, Heartbeat, Pulse, PulseReport
 from closedloop.core.target import Target
@@ -174,3 +175,38 @@ def test_a_train_ends_where_the_table_says(rate_hz, intensity, pulses):
     assert guard.pulses == pulses
     assert not guard.refusal(guard.last_s + 20.001, target)
     assert pulses == 1 or guard.refusal(guard.last_s + 19, target)
+
+
+@pytest.mark.parametrize(
+    ("own", "message"),
+    [
+        ({"max_percent_mt": 110}, "limits.max_percent_mt"),
+        ({"motor_threshold": 50, "train_pause_s": 1.01}, "limits.train_pause_s"),
+    ],
+)
+def test_a_driver_does_not_start_with_a_limit_that_is_unsafe_or_cannot_act(own, message):
+    with pytest.raises(InputError, match=message):
+        Driver(own)
+
+
+@pytest.mark.parametrize(
+    ("wait", "intensity", "reason"),
+    [(3, 50, "142.9% of motor threshold"), (2.5, 40, "min_interval_s 2.8"), (3, 40, "")],
+)
+def test_a_threshold_measured_in_the_session_binds_and_the_pulses_so_far_are_kept(wait, intensity, reason):
+    driver = Driver(daemons={"min_interval_s": 2.8}).arm()
+    driver.send(driver.make())
+    for threshold in (35, 60, None):  # it never loosens
+        driver.limits = driver.limits.replace(motor_threshold=threshold)
+        driver.beat()
+    driver.wait(wait)
+    assert reason in driver.send(driver.make(intensity=intensity)).reason
+    assert len(driver.fired) == (1 if reason else 2)
+
+
+def test_a_new_threshold_cancels_a_waiting_pulse_above_it():
+    driver = Driver().arm()
+    driver.gate.handle(driver.make(), 0)
+    driver.limits = driver.limits.replace(motor_threshold=35)
+    assert "of motor threshold" in driver.beat()[-1].reason
+    assert driver.gate.fire(lambda time_s: time_s) == driver.fired == []

@@ -8,6 +8,8 @@ from closedloop.core.errors import ClosedLoopError
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.target import Target
 
+UNASKED_FAULT = "it gave a discharge that nobody asked for"
+
 
 class RefusedError(ClosedLoopError):
     """It is certain that nothing fired."""

@@ -21,8 +21,8 @@ from closedloop.core.messages import (
     ToDriver,
 )
 from closedloop.core.target import Target
-from closedloop.safety.device import Device, Ledger, RefusedError
-from closedloop.safety.guard import Guard, device_refusal, target_refusal
+from closedloop.safety.device import UNASKED_FAULT, Device, Ledger, RefusedError
+from closedloop.safety.guard import Guard, check_limits, device_refusal, target_refusal
 
 _MAX_AHEAD_S = 0.5  # a time further ahead comes from a wrong clock
 _MAX_TOLERANCE_S = 0.051
@@ -32,6 +32,7 @@ _UNKNOWN_S = 0.5  # how much later a pulse with no confirmation may have come
 class Interlock:
     def __init__(self, device: Device, boot: str, ledger: Ledger | None = None) -> None:
         """`boot` must differ between runs of a driver: it starts every token."""
+        check_limits(device.info.limits, "limits")
         self._device = device
         self._boot = boot
         self._disarms = 0
@@ -42,6 +43,7 @@ class Interlock:
         self._ledger = ledger or Ledger()
         self._own.restore(*self._ledger.spent())
         self._unstored = False
+        self._unasked = 0
         self._prepared: Target | None = None
         self._heard_s = -math.inf
         self._last_id = 0
@@ -53,7 +55,14 @@ class Interlock:
     def state(self) -> DriverState:
         unready = self._device.unready(self._prepared) if self._prepared else ""
         ready = None if unready else self._prepared
-        return DriverState(armed=self.armed, token=self._token, reason=self._reason, ready=ready, waiting_for=unready)
+        return DriverState(
+            armed=self.armed,
+            token=self._token,
+            reason=self._reason,
+            ready=ready,
+            waiting_for=unready,
+            unasked=self._unasked,
+        )
 
     @property
     def _token(self) -> str:
@@ -80,6 +89,8 @@ class Interlock:
 
     def watch(self, now_s: float) -> list[FromDriver]:
         """The watchdog. Call it often."""
+        if answers := self._count_unasked(now_s):
+            return answers
         if self._unstored:
             self._store()
         problem = self._problem(now_s) if self.armed else ""
@@ -100,6 +111,8 @@ class Interlock:
         if pulse is None:
             return []
         fire_s = wait_until(pulse.fire_s - handover_s) + handover_s
+        if answers := self._count_unasked(fire_s):
+            return answers
         if fault := self._device.fault():
             return self.disarm(f"device fault: {fault}")
         self.pending = None
@@ -130,6 +143,20 @@ class Interlock:
         for guard in (self._own, self._daemons):
             guard.record(fired_s + self._device.info.timing_s, target)
         self._unstored = True  # until the next `watch`, so that a slow disk does not hold up the report
+
+    def _count_unasked(self, now_s: float) -> list[FromDriver]:
+        """Armed or not, they reached the coil: they spend the budget, and the interval starts again."""
+        new = self._device.unasked() - self._unasked
+        if new <= 0:
+            return []
+        self._unasked += new
+        for guard in (self._own, self._daemons):
+            guard.restore(guard.pulses + new, max(guard.last_s, now_s))
+        was_armed = self.armed
+        answers = self.disarm(f"device fault: {UNASKED_FAULT} ({self._unasked} since the driver started)")
+        if not was_armed:
+            self._store()
+        return answers
 
     def _store(self) -> None:
         self._unstored = False
@@ -176,10 +203,15 @@ class Interlock:
             self.disarm("not armed yet")
             self.link, self._last_id, self._daemons = beat.link, 0, Guard(beat.limits)
         self._heard_s = now_s
+        self._daemons.tighten(beat.limits)
+        if self.pending and (refusal := self._daemons.refusal(self.pending.fire_s, self.pending.target)):
+            return [*answers, *self.disarm(f"a pulse was refused: {refusal}")]
         return [*answers, self.state]
 
     def _arm(self, arm: Arm, now_s: float) -> list[FromDriver]:
         info = self._device.info
+        if answers := self._count_unasked(now_s):
+            return answers
         if arm.token != self._token or not now_s <= arm.deadline_s:
             return self.disarm("the request to arm was out of date")
         if not info.simulated and info.limits.max_intensity is None:
