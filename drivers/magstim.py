@@ -1,27 +1,39 @@
 """Magstim 200², BiStim² and Rapid², with single pulses. The coil's safety switch is never overridden."""
 
+import logging
+import math
 import threading
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 from pylsl import local_clock
 
 from closedloop.core.validation import validate
-from closedloop.safety.device import RefusedError
-from drivers.single_coil import SERIAL_TIMING_S, LinkError, Reading, SerialSettings, SingleCoil
+from closedloop.safety.device import UNASKED_FAULT, RefusedError
+from drivers.course import Reading
+from drivers.single_coil import SERIAL_TIMING_S, LinkError, SerialSettings, SingleCoil
 
+log = logging.getLogger("closedloop")
+QUICKFIRE_WARNING = (
+    "a QuickFire cable wires RTS to the trigger input, so opening or closing the stimulator's port can fire it; "
+    "keep it disarmed, and the coil off the head, whenever the driver starts or the cable is plugged in"
+)
 _ARMED, _READY, _COIL, _REPLACE_COIL, _ERROR, _REMOTE = 2, 4, 8, 16, 32, 128
-_SINGLE_PULSE = 8  # of the Rapid's second status byte
+_SINGLE_PULSE, _COIL_READY = 8, 32  # of the Rapid's second status byte
 _RAPID_BYTES = (21, 24)  # its parameters' length depends on its software
 _ANSWER_S = 0.3
 _UP_S, _DOWN_S, _ARMING_S = 0.01, 0.1, 1.1
 _TEMPERATURE_EVERY_S = 0.4
+_LAPSE_S = 1.5  # with no message for a second, a unit under remote control disarms
+_SHOWS_S = 0.3  # for a pulse or a command to show in the status
+_BISTIM_MODES = b"1234"  # in the answer to X@, where 0 is a single stimulator
 
 
 class MagstimSettings(SerialSettings):
     model: Literal["200", "bistim", "rapid"] = "200"
-    """A BiStim² must have its second pulse's power at 0, and a Rapid² must be in single-pulse mode."""
+    """A BiStim² needs a second power of 0 and an interval above 0, and a Rapid² needs single-pulse mode."""
     unlock_code: Annotated[str, Field(pattern=r"^[ -~]*$")] = ""
     """For a Rapid² that needs one."""
 
@@ -50,15 +62,49 @@ def _fault(status: int) -> str:
     return next((fault for fault, holds in faults.items() if holds), "")
 
 
+def _pair_fault(model: str, second_power: int, interval: int, tells_bistim: bool) -> str:
+    if model == "200":
+        found = f"second power {second_power}%, interval {interval}"
+        bistim = second_power or interval or tells_bistim
+        return f'it is a BiStim² ({found}), not a 200²; set model = "bistim"' if bistim else ""
+    if second_power:
+        return "its second pulse's power is not 0"
+    return "" if interval else "its pulse interval is 0, at which a BiStim² discharges both units together"
+
+
 class Magstim(SingleCoil):
+    """It reports no discharge. One that nobody asked for shows as a charge that is lost for no reason."""
+
+    idle_s = 50.0  # it disarms itself at 60 s, which could not be told from someone's stopping it
+
     def __init__(self, settings: Mapping[str, Any]) -> None:
         self._own = validate(MagstimSettings, settings)
         self._talking = threading.Lock()
         self._temperature_c = self._temperature_s = self._armed_s = 0.0
+        self._acted_s = self._ready_s = -math.inf
+        self._knows_mode = self._tells_bistim = self._warned = False
+        self._unasked = 0
         super().__init__("magstim", self._own, 9600, confirms=False)
 
+    def before_opening(self) -> None:
+        if not self._warned:
+            log.warning("warning: about to open %s: %s", self._own.port, QUICKFIRE_WARNING)
+        self._warned = True
+        self._closing.wait(_LAPSE_S)  # it may still be armed, by this driver or by one that was killed
+
     def greet(self) -> None:
+        self._warned, self._ready_s = False, -math.inf
         self._ask(b"Q" + (self._own.unlock_code.encode() or b"@"))
+
+    def survey(self) -> None:
+        """With both of its second values at 0, only its mode tells a BiStim² from a 200². Few sources know of it."""
+        if self._own.model == "200":
+            try:
+                self._read_mode()
+                self._knows_mode = True
+            except LinkError:
+                self._closing.wait(_SHOWS_S / 3)  # for the rest of its complaint
+                self.greet()
 
     def part(self) -> None:
         self._ask(b"R@")
@@ -67,26 +113,38 @@ class Magstim(SingleCoil):
         if local_clock() > self._temperature_s + _TEMPERATURE_EVERY_S:
             reply, self._temperature_s = self._ask(b"F@", 9), local_clock()
             self._temperature_c = max(_number(reply[2:5]), _number(reply[5:8])) / 10
+            if self._knows_mode:
+                self._read_mode()
+        asked_s, coil_ready = local_clock(), True
         if self._own.model == "rapid":
             reply = self._ask(b"\\@", *_RAPID_BYTES)
             power, mode = reply[3:6], "" if reply[2] & _SINGLE_PULSE else "it is not in single-pulse mode"
+            coil_ready = bool(reply[2] & _COIL_READY)
         else:
             reply = self._ask(b"J@", 12)
-            paired = self._own.model == "bistim" and _number(reply[5:8])
-            power, mode = reply[2:5], "its second pulse's power is not 0" if paired else ""
+            power = reply[2:5]
+            mode = _pair_fault(self._own.model, _number(reply[5:8]), _number(reply[8:11]), self._tells_bistim)
         if not reply[1] & _REMOTE:
             raise LinkError(_fault(reply[1]))  # it is then greeted again
-        charged = bool(reply[1] & _READY) and local_clock() > self._armed_s + _ARMING_S
-        return Reading(
-            _number(power), bool(reply[1] & (_ARMED | _READY)), charged, self._temperature_c, _fault(reply[1]) or mode
-        )
+        stray = self._follow_charge(reply[1], asked_s, coil_ready)
+        charged = coil_ready and bool(reply[1] & _READY) and asked_s > self._armed_s + _ARMING_S
+        enabled, fault = bool(reply[1] & (_ARMED | _READY)), stray or _fault(reply[1]) or mode
+        reading = Reading(_number(power), enabled, charged, self._temperature_c, fault)
+        return reading if coil_ready else replace(reading, waits_for="the coil to be ready; hold its safety switch")
+
+    def unasked(self) -> int:
+        return self._unasked
+
+    def before_firing(self) -> None:
+        self._acted_s = local_clock()
 
     def send_intensity(self, percent: int, previous: int) -> float:
         self._ask(b"@%03d" % percent)
+        self._acted_s = local_clock()
         return max(_UP_S * (percent - previous), _DOWN_S * (previous - percent))
 
     def send_enabled(self, enabled: bool) -> None:
-        self._armed_s = local_clock()
+        self._armed_s = self._acted_s = local_clock()
         self._ask(b"EB" if enabled else b"EA")
 
     def send_fire(self) -> None:
@@ -98,6 +156,17 @@ class Magstim(SingleCoil):
             raise RefusedError(str(error)) from None
         finally:
             self._talking.release()
+
+    def _read_mode(self) -> None:
+        self._tells_bistim = self._ask(b"X@", 4)[2] in _BISTIM_MODES
+
+    def _follow_charge(self, status: int, asked_s: float, coil_ready: bool) -> str:
+        """The fault, if it was ready and is charging again though nothing was sent."""
+        charging = coil_ready and status & _ARMED and not status & _READY
+        stray = bool(charging and self._ready_s > self._acted_s + _SHOWS_S)
+        self._ready_s = asked_s if status & _READY else -math.inf
+        self._unasked += stray
+        return UNASKED_FAULT if stray else ""
 
     def _ask(self, text: bytes, least: int = 3, most: int = 0) -> bytes:
         with self._talking:

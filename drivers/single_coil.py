@@ -4,7 +4,6 @@ import math
 import threading
 from abc import abstractmethod
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
@@ -15,13 +14,13 @@ from closedloop.core.limits import DeviceInfo, Limits
 from closedloop.core.model import Model, NonNegative, Positive
 from closedloop.core.target import Target
 from closedloop.safety.device import Device, RefusedError
+from drivers.course import Course, Reading
 from drivers.ports import PORT_ERRORS, make_port
-from drivers.trigger import Trigger, TriggerSettings
+from drivers.trigger import Trigger, TriggerSettings, warn_of_line
 
 SERIAL_TIMING_S = 0.05
 _POLL_S = 0.05
 _SILENT_S = 0.5
-_TAKE_S = 2.5  # for an intensity or an enabling to show in the status
 
 
 class LinkError(OSError):
@@ -46,31 +45,14 @@ class SerialSettings(Model):
         return self
 
 
-@dataclass(frozen=True)
-class Reading:
-    intensity: int
-    enabled: bool
-    charged: bool
-    temperature_c: float
-    fault: str = ""
-
-
-@dataclass
-class _Course:
-    """From one arming to the next disarm. A new one forgets the old one's faults."""
-
-    armed: bool = False
-    wanted: int | None = None
-    sent: int | None = None
-    taken: int | None = None
-    asked_s: float = 0.0
-    settled_s: float = 0.0
-    enabling: bool = False
-    enabled: bool = False
-    fault: str = ""
-
-
 class SingleCoil(Device):
+    """A stimulator on a serial line, of which only the intensity can be set."""
+
+    sets_while_disabled = True
+    """Whether an intensity that is set before enabling is known to hold."""
+    idle_s = math.inf
+    """After this long without a pulse it is disabled and enabled again."""
+
     def __init__(self, name: str, settings: SerialSettings, baud: int, *, confirms: bool) -> None:
         trigger = settings.trigger
         self.info = DeviceInfo(
@@ -86,13 +68,18 @@ class SingleCoil(Device):
             confirms=confirms,
             limits=settings.limits,
         )
-        self._settings, self._course, self._closing = settings, _Course(), threading.Event()
+        self._settings, self._course, self._closing = settings, Course(), threading.Event()
+        self._deciding = threading.Lock()  # so that it is not disabled for idleness just as it fires
         self._shares = trigger is not None and trigger.port == settings.port
         self.port = make_port(settings.port, baud, low=("rts", "dtr") if self._shares else ("rts",), timeout_s=0.005)
         self._trouble, self._read_s = "", -math.inf
+        if trigger and self._shares:
+            warn_of_line(trigger)
         try:
             self._connect()
             self._turn()  # disables it before any trigger port is opened
+            self.survey()
+            self._turn()
             self._trigger = Trigger(trigger, self.port if self._shares else None) if trigger else None
         except (*PORT_ERRORS, InputError) as error:
             self.port.close()
@@ -116,6 +103,15 @@ class SingleCoil(Device):
     @abstractmethod
     def send_fire(self) -> None: ...
 
+    def before_opening(self) -> None:
+        """Each time that the port is about to be opened."""
+
+    def survey(self) -> None:
+        """Once, to learn what this unit can tell."""
+
+    def before_firing(self) -> None:
+        """When nothing but the trigger is left to do."""
+
     def greet(self) -> None:
         """After the port has been opened."""
 
@@ -132,7 +128,7 @@ class SingleCoil(Device):
 
     def set_armed(self, armed: bool) -> None:
         if armed != self._course.armed:
-            self._course = _Course(armed)
+            self._course = Course(armed, self.sets_while_disabled)
 
     def prepare(self, target: Target) -> None:
         self._course.wanted = round(target.intensity)
@@ -142,12 +138,25 @@ class SingleCoil(Device):
         if not course.wanted == course.taken == reading.intensity == round(target.intensity):
             return "the stimulator to take the intensity"
         ready = course.enabled and reading.charged and self._read_s > course.settled_s
-        return "" if ready else "the stimulator to charge"
+        return "" if ready else reading.waits_for
 
     def fire(self, fire_s: float, target: Target, sham: bool) -> float:
         if fault := self.fault():
             raise RefusedError(fault)
-        self._course.settled_s = fire_s + _POLL_S  # only a later reading can show that it has charged again
+        with self._deciding:
+            if unready := self.unready(target):
+                raise RefusedError(f"still waiting for {unready}", late=True)
+            course = self._course
+            course.settled_s = fire_s + _POLL_S  # only a later reading can show that it has charged again
+            used_s, course.used_s = course.used_s, fire_s
+        self.before_firing()
+        try:
+            return self._send_pulse(fire_s)
+        except RefusedError:
+            course.used_s = used_s
+            raise
+
+    def _send_pulse(self, fire_s: float) -> float:
         if self._trigger:
             return self._trigger.fire()
         self.send_fire()
@@ -158,6 +167,7 @@ class SingleCoil(Device):
         self._thread.join(2.0)
         with suppress(*PORT_ERRORS):
             self.send_enabled(False)
+        with suppress(*PORT_ERRORS):
             self.part()
         if self._trigger:
             self._trigger.close()
@@ -165,6 +175,9 @@ class SingleCoil(Device):
 
     def _connect(self) -> None:
         if not self.port.is_open:
+            self.before_opening()
+            if self._closing.is_set():
+                raise LinkError("the driver was stopped")
             self.port.open()
         self.port.reset_input_buffer()
         self.greet()
@@ -195,7 +208,14 @@ class SingleCoil(Device):
             self.port.close()
         self._closing.wait(0.2)
 
-    def _fail(self, course: _Course, trouble: str) -> None:
+    def alarm(self, fault: str) -> None:
+        """From the keeping thread: a fault that cannot wait for the next reading."""
+        course = self._course
+        if course.armed:
+            course.fault = course.fault or fault
+        self.send_enabled(False)
+
+    def _fail(self, course: Course, trouble: str) -> None:
         """While armed, even a trouble that passes must be seen."""
         self._trouble = trouble
         if course.armed:
@@ -207,34 +227,12 @@ class SingleCoil(Device):
         hot = reading.temperature_c > self._settings.max_temperature_c
         self._fail(course, reading.fault or (f"the coil is at {reading.temperature_c:g} °C" if hot else ""))
         self._read_s = asked_s
-        if course.armed and not course.fault and course.wanted is not None:
-            course.fault = self._follow_intensity(course, course.wanted, reading) or self._follow_enabling(
-                course, reading
-            )
-        if reading.enabled and (course.fault or not course.enabling):
-            self.send_enabled(False)
-
-    def _follow_intensity(self, course: _Course, wanted: int, reading: Reading) -> str:
-        if course.taken is not None and reading.intensity != course.taken:
-            return f"the intensity was changed on the stimulator, from {course.taken} to {reading.intensity}%"
-        if course.sent != wanted:
-            course.sent, course.taken, course.asked_s = wanted, None, local_clock()
-            course.settled_s = local_clock() + self.send_intensity(wanted, reading.intensity)
-        elif reading.intensity == wanted:
-            course.taken = wanted
-        elif local_clock() > course.asked_s + _TAKE_S:
-            return f"the stimulator did not take an intensity of {wanted}%, and is at {reading.intensity}%"
-        return ""
-
-    def _follow_enabling(self, course: _Course, reading: Reading) -> str:
-        if course.enabled:
-            return "" if reading.enabled else "the stimulator has disabled itself, or someone has"
-        if course.enabling:
-            course.enabled = reading.enabled
-            return (
-                "" if reading.enabled or local_clock() < course.asked_s + _TAKE_S else "the stimulator does not enable"
-            )
-        if course.taken is not None:
-            course.enabling, course.asked_s = True, local_clock()
-            self.send_enabled(True)
-        return ""
+        with self._deciding:
+            if reading.enabled and local_clock() > course.used_s + self.idle_s:
+                course.enable_again()
+        step = course.follow(reading, local_clock())
+        if step == "intensity" and course.sent is not None:
+            follows_s = self.send_intensity(course.sent, reading.intensity)
+            course.settled_s = max(course.settled_s, local_clock() + follows_s)
+        elif step:
+            self.send_enabled(step == "enable")

@@ -48,7 +48,15 @@ class TriggerSettings(Model):
         return self
 
 
+def warn_of_line(settings: TriggerSettings) -> None:
+    """Before the port is opened."""
+    if settings.line != "byte":
+        log.warning("warning: the trigger is on %s: %s", settings.line.upper(), LINE_WARNING)
+
+
 class Trigger:
+    """The output that fires the stimulator."""
+
     def __init__(self, settings: TriggerSettings, shared: serial.Serial | None = None) -> None:
         """`shared` is the stimulator's own port, when its cable carries the line."""
         self._settings, self._owned = settings, shared is None
@@ -56,8 +64,8 @@ class Trigger:
             settings.port, settings.baud, low=() if settings.line == "byte" else ("rts", "dtr")
         )
         self._tried_s, self._lost = -math.inf, ""
-        if settings.line != "byte":
-            log.warning("warning: the trigger is on %s: %s", settings.line.upper(), LINE_WARNING)
+        if self._owned:
+            warn_of_line(settings)
         try:
             self._open()
         except PORT_ERRORS as error:

@@ -13,7 +13,7 @@ from closedloop.wire.codec import encode
 from closedloop.wire.sockets import connect, plain_socket
 from drivers.server import serve
 from simulators.emulators import make_emulator
-from tests.processes import free_endpoint
+from tests.processes import free_endpoint, wait_for
 
 REAL = ("mtms", "magventure", "magstim", "ttl")
 LIMITS = {"limits.max_intensity": 90, "limits.min_interval_s": 1.05}
@@ -59,3 +59,12 @@ def rig(kind, settings=(), serial=False, emulator=None):
         probing(endpoint) as probe,
     ):
         yield emulator, probe
+
+
+def disarmed(probe):
+    """The driver's state, once it has disarmed."""
+    return wait_for(lambda: not (state := probe.state()).armed and state, 20)
+
+
+def intensities(emulator):
+    return [target.intensity for _, target in emulator.fired]

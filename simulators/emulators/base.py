@@ -6,7 +6,18 @@ from typing import Literal, Self
 
 from closedloop.core.target import Target
 
-Fault = Literal["late", "silent", "garbled", "overheated", "unplugged", "front panel", "recharging", "stubborn", "dud"]
+Fault = Literal[
+    "late",
+    "silent",
+    "garbled",
+    "overheated",
+    "unplugged",
+    "front panel",
+    "recharging",
+    "stubborn",
+    "dud",
+    "stray pulse",
+]
 LATE_S = 0.7
 
 
@@ -14,7 +25,8 @@ class Emulator(ABC):
     """`faults` may change at any time.
 
     `late` answers after 0.7 s, `silent` obeys without answering, `recharging` ignores pulses, `stubborn` keeps its
-    intensity, and `dud` accepts a pulse and gives none.
+    intensity, and `dud` accepts a pulse and gives none. With `stray pulse`, a serial stimulator fires once
+    by itself as soon as it is charged, as from a foot switch.
     """
 
     driver_settings: dict[str, object]

@@ -2,9 +2,11 @@
 
 from pylsl import local_clock
 
+from closedloop.core.target import Target
 from simulators.emulators.terminal import TerminalEmulator
 
 _KEEP_ALIVE_S = 1.0  # the manual asks for a message every 0.5 s
+_TOGETHER = 1.13  # both units of a BiStim² at once, against one
 
 
 def _sealed(text: bytes) -> bytes:
@@ -12,11 +14,21 @@ def _sealed(text: bytes) -> bytes:
 
 
 class MagstimEmulator(TerminalEmulator):
+    """Its attributes are its panel."""
+
+    idle_s = 60.0
+    """Armed for this long without a pulse, it disarms itself."""
+
     def __init__(self, model: str = "200", unlock_code: str = "") -> None:
         super().__init__()
         self.driver_settings |= {"model": model, "unlock_code": unlock_code}
         self.intensity, self.second_power, self.single_pulse = 30.0, 0, True
-        self.remote = False
+        self.interval_ms = 10 if model == "bistim" else 0
+        self.recharge_s = {"bistim": 4.0, "rapid": 1.0}.get(model, self.recharge_s)
+        self.remote, self.switch_held = False, True
+        self.tells_mode = False
+        """Whether it knows `X@`, which only one source describes."""
+        self._bistim, self._used_s = model == "bistim", 0.0
         self._rapid, self._code = model == "rapid", unlock_code.encode() or b"@"
         self._buffer, self._heard_s = b"", 0.0
 
@@ -29,7 +41,19 @@ class MagstimEmulator(TerminalEmulator):
             text, self._buffer, self._heard_s = self._buffer[:length], self._buffer[length:], local_clock()
             self.say(self._answer(text[:1], text[1:-1]) if text == _sealed(text[:-1]) else _sealed(text[:1] + b"?"))
 
+    def discharge(self) -> bool:
+        if not (self.switch_held and super().discharge()):
+            return False
+        self._used_s = self.fired[-1][0]
+        if self._bistim and not self.interval_ms:
+            self.fired[-1] = (self._used_s, Target(intensity=_TOGETHER * self.intensity))
+        elif self._bistim and self.second_power:
+            self.fired.append((self._used_s + self.interval_ms / 1000, Target(intensity=self.second_power)))
+        return True
+
     def tick(self) -> None:
+        if local_clock() > self._used_s + self.idle_s:
+            self.enabled = False
         if local_clock() > self._heard_s + _KEEP_ALIVE_S:
             self.enabled = self.remote = False
             self._buffer = b""
@@ -40,7 +64,7 @@ class MagstimEmulator(TerminalEmulator):
         super().turn_knob()
 
     def _answer(self, letter: bytes, data: bytes) -> bytes:
-        if letter not in (b"Q", b"R", b"@", b"E", b"F", b"\\" if self._rapid else b"J"):
+        if letter not in b"QR@EF" + (b"\\" if self._rapid else b"J") + b"X" * self.tells_mode:
             return b"?"
         if letter in b"@E" and data != b"A" and not self.remote:
             return _sealed(letter + b"S")
@@ -58,9 +82,15 @@ class MagstimEmulator(TerminalEmulator):
         )
         power = b"%03d" % self.intensity
         extras = {
-            b"J": power + b"%03d000" % self.second_power,
+            b"J": power + b"%03d%03d" % (self.second_power, self.interval_ms),
+            b"X": b"0" if not self._bistim else b"2" if self.interval_ms else b"1",
             b"F": b"%03d000" % (10 * self.temperature_c),
-            b"\\": bytes([0x30 | self.single_pulse << 3]) + power + b"0000" + b"00001" + b"0000" + b"0010",
+            b"\\": bytes([0x10 | self.switch_held << 5 | self.single_pulse << 3])
+            + power
+            + b"0000"
+            + b"00001"
+            + b"0000"
+            + b"0010",
         }
         return _sealed(letter + bytes([sum(bit << place for place, bit in enumerate(bits))]) + extras.get(letter, b""))
 
@@ -73,8 +103,10 @@ class MagstimEmulator(TerminalEmulator):
             return self._set_power(data)
         elif letter == b"E" and data == b"H":
             return b"" if self.discharge() or "dud" in self.faults else b"S"
+        elif letter == b"E" and data == b"B" and self.enabled:
+            return b"S"
         elif letter == b"E":
-            self.enabled, self._charged_s = data == b"B", local_clock() + 1.0
+            self.enabled, self._charged_s, self._used_s = data == b"B", local_clock() + 1.0, local_clock()
         return b""
 
     def _set_power(self, data: bytes) -> bytes:

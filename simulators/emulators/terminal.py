@@ -47,7 +47,10 @@ class Cable:
 
 
 class TerminalEmulator(Emulator):
+    """A stimulator with one serial line. It runs in its own thread."""
+
     recharge_s = 0.3
+    reply_s = 0.0
 
     def __init__(self) -> None:
         super().__init__()
@@ -75,6 +78,10 @@ class TerminalEmulator(Emulator):
         self._charged_s = local_clock() + self.recharge_s
         return True
 
+    def trigger(self) -> None:
+        """An edge on its trigger input."""
+        self.discharge()
+
     def take(self, data: bytes) -> None:
         """Bytes from the serial line."""
 
@@ -88,7 +95,7 @@ class TerminalEmulator(Emulator):
         if "garbled" in self.faults:
             data = data[:-2] + bytes([data[-2:][0] ^ 0x10]) + data[-1:]
         if "silent" not in self.faults:
-            self._outgoing.append((local_clock() + LATE_S * ("late" in self.faults), data))
+            self._outgoing.append((local_clock() + (LATE_S if "late" in self.faults else self.reply_s), data))
 
     def _run(self) -> None:
         with self._folder:
@@ -110,6 +117,8 @@ class TerminalEmulator(Emulator):
         if "front panel" in self.faults and not self._turned:
             self.turn_knob()
         self._turned = "front panel" in self.faults
+        if "stray pulse" in self.faults and self.discharge():
+            self.faults.discard("stray pulse")
         self.tick()
         while self._outgoing and self._outgoing[0][0] <= local_clock():
             data = self._outgoing.popleft()[1]
@@ -119,7 +128,7 @@ class TerminalEmulator(Emulator):
     def _follow_box(self, data: bytes) -> None:
         for byte in data:
             if byte & 1 and not self._high:
-                self.discharge()
+                self.trigger()
             self._high = bool(byte & 1)
 
 
