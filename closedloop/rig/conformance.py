@@ -49,7 +49,8 @@ class Probe:
 
     def __init__(self, socket: zmq.Socket[bytes], intensity: float) -> None:
         self._socket, self._link, self._id = socket, secrets.token_hex(8), 0
-        self.device = self.ask(Describe(), Description).device
+        description = self.ask(Describe(), Description)
+        self.device, self.spent_before = description.device, description.pulses
         self.target = Target(intensity=intensity)
         # Tighter than the driver's own, so that a driver which fails a check gives nothing worse.
         self._limits = self.device.limits.replace(max_intensity=intensity, train_pause_s=None)
@@ -73,6 +74,11 @@ class Probe:
 
     def heartbeat(self) -> Heartbeat:
         return Heartbeat(link=self._link, limits=self._limits, device=self.device)
+
+    def state_threshold(self, motor_threshold: float) -> None:
+        """As a daemon does once its session has measured one."""
+        self._limits = self._limits.replace(motor_threshold=motor_threshold)
+        self.state()
 
     def state(self) -> DriverState:
         self.ask(Describe(), Description)  # whatever it still had to say comes before this answer
@@ -180,6 +186,28 @@ def disarms_when_the_heartbeat_stops(probe: Probe) -> None:
     _require(not probe.state().armed, "it stayed armed")
 
 
+def obeys_a_threshold_measured_in_the_session(probe: Probe) -> None:
+    """The last to arm, since the threshold stays."""
+    probe.arm()
+    probe.state_threshold(90 * probe.target.intensity / probe.device.limits.max_percent_mt)
+    probe.refuses(probe.pulse())
+
+
+def counts_its_pulses_and_gives_no_others(probe: Probe) -> None:
+    spent = probe.ask(Describe(), Description).pulses - probe.spent_before
+    _require(spent == PULSES, f"it counted {spent} pulses, where {PULSES} were asked for")
+
+
+def _run(check: Callable[[Probe], None], probe: Probe) -> None:
+    """A discharge that nobody asked for fails any check, and is the likely cause of whatever else went wrong."""
+    before = probe.state().unasked
+    try:
+        check(probe)
+    finally:
+        unasked = probe.state().unasked - before
+        _require(not unasked, f"discharges that nobody asked for: {unasked}")
+
+
 CHECKS: tuple[Callable[[Probe], None], ...] = (
     starts_disarmed,
     ignores_an_old_request_to_arm,
@@ -190,6 +218,8 @@ CHECKS: tuple[Callable[[Probe], None], ...] = (
     never_fires_an_id_twice,
     serves_one_daemon_and_survives_nonsense,
     disarms_when_the_heartbeat_stops,
+    obeys_a_threshold_measured_in_the_session,
+    counts_its_pulses_and_gives_no_others,
 )
 
 
@@ -202,7 +232,7 @@ def conform(endpoint: str, intensity: float, keys: str = "") -> Iterator[Finding
             for check in CHECKS:
                 name = check.__name__.replace("_", " ")
                 try:
-                    check(probe)
+                    _run(check, probe)
                 except (BreachError, zmq.Again) as breach:
                     yield judged(name, True, str(breach))
                     return
