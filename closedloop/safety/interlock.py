@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+from closedloop.core.limits import Limits
 from closedloop.core.messages import (
     HEARTBEAT_TIMEOUT_S,
     Arm,
@@ -203,10 +204,15 @@ class Interlock:
             self.disarm("not armed yet")
             self.link, self._last_id, self._daemons = beat.link, 0, Guard(beat.limits)
         self._heard_s = now_s
-        self._daemons.tighten(beat.limits)
-        if self.pending and (refusal := self._daemons.refusal(self.pending.fire_s, self.pending.target)):
-            return [*answers, *self.disarm(f"a pulse was refused: {refusal}")]
-        return [*answers, self.state]
+        return [*answers, *(self._tighten(beat.limits) or [self.state])]
+
+    def _tighten(self, limits: Limits) -> list[FromDriver]:
+        """A threshold that the session has measured binds at once, even the pulse that is waiting."""
+        guard, pulse, before = self._daemons, self.pending, self._daemons.limits
+        guard.tighten(limits)
+        if pulse and guard.limits is not before and (refusal := guard.refusal(pulse.fire_s, pulse.target)):
+            return self.disarm(f"a pulse was refused: {refusal}")
+        return []
 
     def _arm(self, arm: Arm, now_s: float) -> list[FromDriver]:
         info = self._device.info
