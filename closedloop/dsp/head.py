@@ -13,6 +13,11 @@ from closedloop.core.errors import InputError, suggest
 MONTAGE = "colin27_1005"
 CORTEX = 0.82  # the cortex's distance from the centre, as a fraction of the scalp's
 _DEEPEST_BONE = 0.87
+_LAYERS = ((0.90, 0.33), (0.92, 1.0), (0.97, 0.004), (1.0, 0.33))  # relative radius and S/m: brain to scalp
+# Berg and Scherg's three dipoles for those layers, as MNE 1.13 once fitted them. That fit has many solutions that
+# are equally good, and finds another on each processor, so a session would not replay on a second computer.
+_ECCENTRICITIES = (0.9448359874179917, 0.6677604222170581, -0.29131729347978164)
+_MAGNITUDES = (0.414714197195374, 2.071801714804225, -0.030850449368638705)
 
 
 @cache
@@ -64,7 +69,10 @@ def conductor() -> object:
     import mne
 
     centre_mm, radius_mm = sphere_mm()
-    return mne.make_sphere_model(centre_mm / 1e3, radius_mm / 1e3, verbose="error")
+    sphere = mne.make_sphere_model(centre_mm / 1e3, None, verbose="error")
+    sphere["layers"] = [{"rad": radius_mm / 1e3 * share, "rel_rad": share, "sigma": sigma} for share, sigma in _LAYERS]
+    sphere.update({"mu": np.array(_ECCENTRICITIES), "lambda": np.array(_MAGNITUDES), "nfit": len(_MAGNITUDES)})
+    return sphere
 
 
 def electrode_info(labels: Sequence[str]) -> Any:
