@@ -1,11 +1,15 @@
 """Drivers, simulators and a lab's own classes, found by name."""
 
+import inspect
 import runpy
+import sys
 from importlib import import_module
 from importlib.metadata import entry_points
 from typing import Any
 
 from closedloop.core.errors import InputError, suggest
+
+_METHODS = {"gates": "check", "measures": "measure"}
 
 
 def load_plugin(group: str, name: str, built_in: tuple[str, ...] = ()) -> Any:
@@ -22,15 +26,44 @@ def short_name(name: str) -> str:
 
 
 def make_extension(group: str, name: str, options: dict[str, dict[str, Any]], built_in: tuple[str, ...]) -> Any:
-    """An instance of an entry point, of `module:Class` or of `file.py:Class`."""
+    """An instance of an entry point, of `module:Class` or of `file.py:Class`. Only a gate's or a measure's is made."""
     home, _, attribute = name.rpartition(":")
+    arguments = options.get(attribute, {})
     try:
-        if not home:
-            kind = load_plugin(group, name, built_in)
-        else:
-            kind = runpy.run_path(home)[attribute] if home.endswith(".py") else getattr(import_module(home), attribute)
-        return kind(**options.get(attribute, {}))
+        kind = _find(home, attribute) if home else load_plugin(group, name, built_in)
+        if not _is_extension(kind, _METHODS[group], arguments):
+            raise InputError(
+                f"{name} is not a {group.removesuffix('s')}: "
+                f"that is a class with a window_s and a method {_METHODS[group]}(window)"
+            )
+        return kind(**arguments)
     except InputError:
         raise
-    except Exception as error:  # the lab's code may raise anything
+    except (Exception, SystemExit) as error:  # the lab's code may raise anything
         raise InputError(f"cannot load {name}: {type(error).__name__}: {error}") from None
+
+
+def _find(home: str, attribute: str) -> Any:
+    """None for Python's own modules and for a package's program, where importing alone can do something."""
+    if home.endswith(".py"):
+        return runpy.run_path(home)[attribute]
+    if home.endswith(".__main__") or home.partition(".")[0] in sys.stdlib_module_names:
+        return None
+    return getattr(import_module(home), attribute)
+
+
+def _is_extension(kind: Any, method: str, arguments: dict[str, Any]) -> bool:
+    """Judged from the class alone, since making an instance already runs it."""
+    if not inspect.isclass(kind) or kind.__module__.partition(".")[0] in sys.stdlib_module_names:
+        return False
+    return callable(getattr(kind, method, None)) and ("window_s" in arguments or _has_window(kind))
+
+
+def _has_window(kind: type) -> bool:
+    """As an attribute, as a field, or set by one of its methods."""
+    for base in kind.__mro__:
+        codes = [inspect.unwrap(each).__code__ for each in vars(base).values() if inspect.isfunction(each)]
+        names = {*vars(base), *inspect.get_annotations(base), *(name for code in codes for name in code.co_names)}
+        if "window_s" in names:
+            return True
+    return False
