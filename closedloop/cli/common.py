@@ -29,6 +29,9 @@ out_option = click.option(
 seed_option = click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Source of all randomness.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 keys_option = click.option("--keys", default="", metavar="DIR", help="A folder made by `closedloop keys`.")
+trust_option = click.option(
+    "--trust-code", is_flag=True, help="Run the gates and measures that the session names, even if they came with it."
+)
 background_option = click.option(
     "--background", type=PATH, metavar="FILE", help="A recording to use as the ongoing EEG."
 )

@@ -20,10 +20,18 @@ EMULATED = ("mtms", "magventure", "magstim", "ttl")
 @click.command()
 @click.argument("config", required=False)
 @click.option("--resume", type=common.PATH, metavar="DIR", help="Continue this interrupted session, disarmed.")
+@common.trust_option
 @common.out_option
 @common.set_option
 @common.json_option
-def run(config: str | None, resume: Path | None, out: Path | None, assignments: tuple[str, ...], as_json: bool) -> None:
+def run(
+    config: str | None,
+    resume: Path | None,
+    trust_code: bool,
+    out: Path | None,
+    assignments: tuple[str, ...],
+    as_json: bool,
+) -> None:
     """Run the daemon for one session. It starts disarmed; steer it with `closedloop console`."""
     from closedloop.service.children import stop_event
 
@@ -33,7 +41,7 @@ def run(config: str | None, resume: Path | None, out: Path | None, assignments: 
     if resume:
         from closedloop.session.resume import restore, settings_to_resume
 
-        settings, restored = settings_to_resume(resume, assignments), restore(resume)
+        settings, restored = settings_to_resume(resume, assignments), restore(resume, trust_code=trust_code)
     else:
         settings = common.load(config or "", assignments)
     from closedloop.service.daemon import run_daemon

@@ -1,6 +1,7 @@
 """Commands that need no stream and no driver."""
 
 import json
+from dataclasses import asdict
 from pathlib import Path
 
 import click
@@ -12,7 +13,8 @@ from closedloop.core.errors import ClosedLoopError, InputError
 @click.command()
 @click.argument("source", type=common.PATH)
 @click.option("--config", help="Another protocol to put the EEG through.")
-@click.option("--verify", "verifying", is_flag=True, help="Re-derive every decision, and name the first that differs.")
+@click.option("--verify", "verifying", is_flag=True, help="Check its files, its pulses and its decisions.")
+@common.trust_option
 @common.seed_option
 @common.out_option
 @common.set_option
@@ -21,6 +23,7 @@ def replay(
     source: Path,
     config: str | None,
     verifying: bool,
+    trust_code: bool,
     seed: int | None,
     out: Path | None,
     assignments: tuple[str, ...],
@@ -28,6 +31,7 @@ def replay(
 ) -> None:
     """Put a session folder or a recording through the engine and the simulated coil."""
     from closedloop.core.config import parse_overrides, with_overrides
+    from closedloop.offline.rederive import DEPARTED
     from closedloop.offline.replay import replay
     from closedloop.session.header import read_header
 
@@ -35,24 +39,31 @@ def replay(
         if config or assignments or seed is not None:
             raise InputError("--verify uses the session's own protocol and seed; leave out --config, --set and --seed")
         if out:
-            replay(source, out=out)
-        _verify(source, as_json)
+            replay(source, out=out, trust_code=trust_code)
+        _verify(source, trust_code, as_json)
         return
     settings = common.load(config, assignments) if config else None
     if settings is None and assignments and source.is_dir():
         settings = with_overrides(read_header(source).settings, parse_overrides(assignments))
-    result = replay(source, settings, seed=seed, out=out, watch=common.show_progress)
+    trusted = trust_code or config is not None  # a protocol that the user names is the user's
+    result = replay(source, settings, seed=seed, out=out, watch=common.show_progress, trust_code=trusted)
     common.show_result(result.summary, result.folder, as_json)
+    if result.stop_reason == DEPARTED:
+        raise ClosedLoopError(result.summary.detail)
 
 
-def _verify(source: Path, as_json: bool) -> None:
+def _verify(source: Path, trust_code: bool, as_json: bool) -> None:
+    from closedloop.core.wording import printable
     from closedloop.offline.verify import verify
 
-    verdict = verify(source)
+    verdict = verify(source, trust_code=trust_code)
+    sound = "the files are whole and agree, and every pulse was within its limits"
     if as_json:
-        click.echo(json.dumps({"ok": verdict.ok, "decisions": verdict.decisions, "difference": verdict.difference}))
+        click.echo(json.dumps({"ok": verdict.ok, **asdict(verdict)}))
+    elif verdict.not_derived:
+        click.echo(f"verified: {sound}\nThe decisions were not derived again: {printable(verdict.not_derived)}")
     elif verdict.ok:
-        click.echo(f"verified: all {verdict.decisions} decisions are the same")
+        click.echo(f"verified: all {verdict.decisions} decisions are the same, {sound}")
     if not verdict.ok:
         raise ClosedLoopError(f"first difference: {verdict.difference}")
 

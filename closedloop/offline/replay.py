@@ -10,8 +10,9 @@ from closedloop.core.errors import InputError
 from closedloop.core.protocol import Config
 from closedloop.core.records import Result
 from closedloop.engine.io import Block, Marker
-from closedloop.offline.verify import rederive
+from closedloop.offline.rederive import rederive
 from closedloop.offline.virtual import VirtualRig, Watcher
+from closedloop.session.consent import remember_code, require_consent
 from closedloop.session.header import check_free
 from closedloop.session.source import open_source
 from closedloop.sources.recording import Recording
@@ -27,24 +28,35 @@ def replay(
     seed: int | None = None,
     out: str | Path | None = None,
     watch: Watcher | None = None,
+    trust_code: bool = False,
 ) -> Result:
-    """With neither `config` nor `seed`, a session's own inputs are played again and give its own decisions."""
+    """With neither `config` nor `seed`, a session's own inputs are played again and give its own decisions.
+
+    If a pulse then differs from the recorded one, the result ends before it, with the stop reason `departed`.
+    `trust_code` is consent to import the gates and measures that the session names, even if they came with it.
+    """
     folder = None if out is None else Path(out)
     if folder:
         check_free(folder)
+    from_file = isinstance(config, str | Path)
     config = load_config(config) if isinstance(config, str | Path) else config
     recording, session = open_source(Path(source), config.eeg if config else None)
     if config is None:
         if session is None:
             raise InputError(f"{source} is a recording, not a session: give a protocol with --config")
         if seed is None:
-            return rederive(session, folder)
+            return rederive(session, folder, trust_code=trust_code)
         config = session.header.settings
+    # A `Config` may well be the session's own, with a setting changed.
+    if session and not (from_file or trust_code):
+        require_consent(config, session.folder, named_in=session.header.settings)
     if seed is None and config.seed is None and session:
         seed = session.header.seed
     # The recording's triggers and artefacts belong to other pulses than ours.
     config = config.replace(onset=config.onset.replace(source="driver"), emg=config.emg.replace(stream=""))
     rig = VirtualRig(config, recording.stream, mode="replay", seed=config.seed_or(seed), out=folder, watch=watch)
+    if folder:
+        remember_code(config, except_in=session.header.settings if session else None)
     return rig.run((at_s, items.copy) for at_s, items in _arrivals(recording, config))
 
 

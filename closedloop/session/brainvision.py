@@ -6,6 +6,7 @@ import numpy as np
 
 from closedloop.core.arrays import Array
 from closedloop.core.channels import Stream
+from closedloop.core.records import Event, Trial
 
 SAMPLE = np.dtype("<f4")
 
@@ -44,6 +45,15 @@ def header_text(stream: Stream, stem: str) -> str:
 
 def marker_line(number: int, kind: str, text: str, sample: int) -> str:
     return f"Mk{number}={kind},{_field(text)},{max(sample, 0) + 1},1,0\n"
+
+
+def marker_of(record: object, rate_hz: float) -> tuple[str, str, int] | None:
+    """The kind, text and sample of the marker that a pulse or a gap gets."""
+    if isinstance(record, Trial) and record.given:
+        return "Stimulus", "S  1" if record.status == "delivered" else "S  2", round(record.onset * rate_hz)
+    if isinstance(record, Event) and record.kind == "gap":
+        return "Comment", "gap", round(record.onset * rate_hz)
+    return None
 
 
 def count_samples(path: Path, channels: int) -> int:

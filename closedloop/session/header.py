@@ -19,6 +19,7 @@ from closedloop.core.validation import validate
 from closedloop.engine.engine import Engine
 
 SESSION_FORMAT = 1
+RULES = 2
 FILES: tuple[str, ...] = (
     "session.json",
     "eeg.vhdr",
@@ -42,10 +43,21 @@ class Header(Model):
     started: str = Field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
     seed: int
     versions: dict[str, str] = Field(default_factory=_versions)
+    rules: int = RULES
+    """The edition of the safety rules, which says what its limits meant. Version 0.1 had the first."""
     stream: Stream
     emg_stream: Stream | None = None
     device: DeviceInfo
     settings: Config
+
+    @property
+    def is_current(self) -> bool:
+        """Whether this version wrote it. An installed checkout may give a stale number, so the rules count too."""
+        return (self.versions.get("closedloop"), self.rules) == (version("closedloop"), RULES)
+
+    def for_replay(self) -> "Header":
+        """Of a session that this version derives from the same inputs."""
+        return self.replace(mode="replay", versions=_versions(), rules=RULES)
 
     def engine(self, resources: Resources) -> Engine:
         return Engine(self.settings, self.stream, self.emg_stream, self.device, self.seed, resources)
@@ -59,7 +71,7 @@ def read_header(folder: Path) -> Header:
         fields = json.loads(path.read_bytes())
         if fields["format"] > SESSION_FORMAT:
             raise InputError(f"it has format {fields['format']}, and this closedloop reads up to {SESSION_FORMAT}")
-        return validate(Header, fields)
+        return validate(Header, {"rules": 1} | fields)
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"cannot read {path}: {error}") from None
 

@@ -17,6 +17,10 @@ HEAD_FILE = "head.npz"
 _DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile)
 
 
+def calibration_stem(number: int) -> str:
+    return "calibration" if number == 1 else f"calibration-{number}"
+
+
 def named_resources(config: Config) -> Resources:
     """From the files that a protocol names."""
     rest = read_rest(Path(config.calibration.file)) if config.calibration.file else None

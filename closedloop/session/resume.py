@@ -14,12 +14,14 @@ from closedloop.core.rest import CalibrationReport
 from closedloop.engine.engine import Engine
 from closedloop.engine.io import Output, Rested
 from closedloop.session import brainvision, journal
+from closedloop.session.checks import first_problem
 from closedloop.session.header import Header, read_header
-from closedloop.session.playback import Comparison, Step, fresh_engine, play
+from closedloop.session.playback import Comparison, Player, Step
 from closedloop.session.reader import load_session
 from closedloop.session.writer import Past
 
 log = logging.getLogger("closedloop")
+_KEPT = (Trial, Event, CalibrationReport)
 _CONNECTIONS = (
     "console.endpoint",
     "console.keys",
@@ -57,8 +59,8 @@ def settings_to_resume(folder: Path, assignments: Sequence[str]) -> Config:
     return with_overrides(read_header(folder).settings, overrides)
 
 
-def restore(folder: Path) -> Restored:
-    """It only reads. The files are mended once the rig has answered."""
+def restore(folder: Path, *, trust_code: bool = False) -> Restored:
+    """It only reads, and refuses a damaged folder. What a kill has torn is mended once the rig has answered."""
     session = load_session(folder)
     if session.header.mode != "run":
         raise InputError(f"{folder} comes from `{session.header.mode}`; only a daemon's session can be resumed")
@@ -66,24 +68,36 @@ def restore(folder: Path) -> Restored:
         raise InputError(f"{folder} has run to its end ({session.summary.stop_reason})")
     path = folder / "events.jsonl"
     size = path.stat().st_size
+    if problem := first_problem(session):
+        raise InputError(f"cannot resume {folder}: {problem}. Nothing was changed; get a whole copy of the folder")
     log.info("replaying %.0f s of %s", session.summary.duration_s, folder)
-    engine = fresh_engine(session)
-    comparison, entries, at_s = Comparison(engine), 0, 0.0
+    player = Player(session, trust_code=trust_code)
+    past, engine = _replay(player), player.engine
+    commands = journal.commands(folder / journal.COMMANDS_FILE)
+    unrecorded = [pulse for pulse in commands if pulse.id > engine.context.attempts]
+    return Restored(session.header, engine, past, unrecorded, path, size)
+
+
+def _replay(player: Player) -> Past:
+    """The past is as the journal has it, and not as it was derived, so that the files go on agreeing."""
+    folder, header = player.session.folder, player.session.header
+    comparison, entries, at_s = Comparison(player), 0, 0.0
     outputs: list[Output] = []
-    for entry in play(session, engine):
+    for entry in player.play():
         if difference := comparison.take(entry):
             raise InputError(f"cannot resume {folder}: {difference}")
         entries += 1
         if isinstance(entry, Step):
             at_s = entry.at_s
-            outputs += [each for each in entry.outputs if isinstance(each, Trial | Event | Rested | CalibrationReport)]
-    commands = folder / journal.COMMANDS_FILE
+            outputs += [each for each in entry.outputs if isinstance(each, Rested)]
+        elif isinstance(entry, _KEPT):
+            outputs.append(entry)
+    outputs += [each for each in comparison.unmatched if isinstance(each, _KEPT)]
     lengths = {
-        "events.jsonl": journal.end_of(path, entries),
-        commands.name: journal.end_of(commands),
+        "events.jsonl": journal.end_of(folder / "events.jsonl", entries),
+        journal.COMMANDS_FILE: journal.end_of(folder / journal.COMMANDS_FILE),
     }
-    for stem, signal in zip(("eeg", "emg"), engine.context.signals, strict=False):
-        lengths[f"{stem}.eeg"] = signal.ring.end * len(signal.stream.channels) * brainvision.SAMPLE.itemsize
-    past = Past(lengths, outputs, [journal.line(at_s, decision) for decision in comparison.unmatched])
-    unrecorded = [pulse for pulse in journal.commands(commands) if pulse.id > engine.context.attempts]
-    return Restored(session.header, engine, past, unrecorded, path, size)
+    for stem, stream in (("eeg", header.stream), ("emg", header.emg_stream)):
+        if stream:
+            lengths[f"{stem}.eeg"] = player.samples[stem] * len(stream.channels) * brainvision.SAMPLE.itemsize
+    return Past(lengths, outputs, [journal.line(at_s, decision) for decision in comparison.unmatched])

@@ -11,12 +11,14 @@ from typing import Literal
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Pulse
-from closedloop.core.records import Event, Summary, Trial
+from closedloop.core.records import Summary, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.engine import Engine
 from closedloop.engine.io import Block, Decision, Input, Output, Rested, Resume
 from closedloop.session import brainvision, journal, resources, table
+from closedloop.session.consent import remember_code
 from closedloop.session.header import Header, check_free
+from closedloop.session.trimmed import Trimmed
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,13 @@ class SessionWriter:
         self._markers, self._calibrations = 1, 0
         self._summary: Summary | None = None
         self._stack = ExitStack()
+        self._trimmed = Trimmed(folder) if past else None
         try:
             folder.mkdir(parents=True, exist_ok=True)
             self._add("eeg.vmrk", brainvision.marker_header("eeg"))
             self._add("trials.tsv", table.header_line(self._columns))
-            if past:
-                self._restore(past)
+            if past and self._trimmed:
+                self._restore(past, self._trimmed)
             mode: Literal["ab", "xb"] = "ab" if past else "xb"
             self._files = {
                 name: self._stack.enter_context((folder / name).open(mode, buffering=0)) for name in appended
@@ -74,7 +77,8 @@ class SessionWriter:
         for output in outputs:
             if isinstance(output, Decision):
                 self._add("events.jsonl", journal.line(at_s, output))
-            self._store(output)
+            for name, content in self._note(output).items():
+                self._create(name, content)
 
     def write_ahead(self, pulse: Pulse) -> None:
         """At once, and from any thread."""
@@ -100,17 +104,22 @@ class SessionWriter:
             if self._summary:
                 self._create("summary.json", self._summary.model_dump_json(indent=2, exclude={"type"}) + "\n")
 
-    def _restore(self, past: Past) -> None:
+    def _restore(self, past: Past, trimmed: Trimmed) -> None:
         """A kill may have cut any file anywhere, so the table and the markers are written anew."""
         for name, length in past.lengths.items():
-            os.truncate(self.folder / name, length)
+            trimmed.cut(name, length)
+        files: dict[str, bytes] = {}
         for output in past.outputs:
-            self._store(output)
+            files |= self._note(output)
+        # The calibrations' files were whole before the journal spoke of them.
+        files = {name: content for name, content in files.items() if not (self.folder / name).exists()}
         for name in ("eeg.vmrk", "trials.tsv"):
-            self._create(name, bytes(self._pending[name]))
+            files[name] = bytes(self._pending[name])
             self._pending[name].clear()
+        for name, content in files.items():
+            self._create(name, content)
         self._add("events.jsonl", "".join(past.unwritten))
-        (self.folder / "summary.json").unlink(missing_ok=True)
+        trimmed.remove("summary.json")
 
     def _describe(self, header: Header, streams: dict[str, Stream], engine: Engine) -> None:
         for stem, stream in streams.items():
@@ -120,38 +129,35 @@ class SessionWriter:
         if lead_field := engine.context.resources.lead_field:
             self._create(resources.HEAD_FILE, resources.head_bytes(lead_field))
         self._create("session.json", header.model_dump_json(indent=2) + "\n")
+        if header.mode != "replay":  # whose protocol may be someone else's
+            remember_code(header.settings)
 
-    def _store(self, output: Output) -> None:
+    def _note(self, output: Output) -> dict[str, bytes]:
+        """Add to the table and the markers, and return any file that the output makes."""
+        if marker := brainvision.marker_of(output, self._rate_hz):
+            self._markers += 1
+            self._add("eeg.vmrk", brainvision.marker_line(self._markers, *marker))
         match output:
             case Trial():
                 self._add("trials.tsv", "\t".join(table.cells(output, self._columns)) + "\n")
-                if output.given:
-                    self._mark("Stimulus", "S  1" if output.status == "delivered" else "S  2", output.onset)
-            case Event(kind="gap"):
-                self._mark("Comment", "gap", output.onset)
             case Rested():
                 self._calibrations += 1
-                self._create(f"{self._calibration_stem}.npz", resources.rest_bytes(output.rest))
+                return {f"{resources.calibration_stem(self._calibrations)}.npz": resources.rest_bytes(output.rest)}
             case CalibrationReport():
-                self._create(
-                    f"{self._calibration_stem}.json", output.model_dump_json(indent=2, exclude={"type"}) + "\n"
-                )
+                text = output.model_dump_json(indent=2, exclude={"type"}) + "\n"
+                return {f"{resources.calibration_stem(self._calibrations)}.json": text.encode()}
             case Summary():
                 self._summary = output
-
-    @property
-    def _calibration_stem(self) -> str:
-        return "calibration" if self._calibrations == 1 else f"calibration-{self._calibrations}"
-
-    def _mark(self, kind: str, text: str, onset: float) -> None:
-        self._markers += 1
-        self._add("eeg.vmrk", brainvision.marker_line(self._markers, kind, text, round(onset * self._rate_hz)))
+        return {}
 
     def _add(self, name: str, text: str) -> None:
         self._pending[name] += text.encode()
 
     def _create(self, name: str, content: str | bytes) -> None:
         """Renamed into place, so that it exists only when it is whole."""
+        data = content.encode() if isinstance(content, str) else content
+        if self._trimmed:
+            self._trimmed.before_replacing(name, data)
         part = self.folder / f"{name}.part"
-        part.write_bytes(content.encode() if isinstance(content, str) else content)
+        part.write_bytes(data)
         part.replace(self.folder / name)

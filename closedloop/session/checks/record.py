@@ -1,0 +1,92 @@
+"""One reading of a session's files, as the checks need it."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from closedloop.core.errors import InputError
+from closedloop.core.messages import Pulse
+from closedloop.core.records import Event, Summary, Trial
+from closedloop.core.rest import CalibrationReport
+from closedloop.engine.io import Resume
+from closedloop.session import journal
+from closedloop.session.header import Header
+
+_TEXTS = ("summary.json", "trials.tsv", "eeg.vmrk", "eeg.vhdr", "emg.vmrk", "emg.vhdr")
+
+
+@dataclass(frozen=True)
+class Sent:
+    """A pulse's command."""
+
+    pulse: Pulse
+    stage: int
+    run: int
+    """How often the session had been resumed. Each run may have a clock of its own."""
+    journal_s: float
+
+
+@dataclass
+class Record:
+    """The journal's content. Each `journal_s` is how much EEG the journal had listed by then."""
+
+    folder: Path
+    header: Header
+    texts: dict[str, str]
+    """Of the small files that exist."""
+    commands: list[Pulse] = field(default_factory=list)
+    samples: dict[str, int] = field(default_factory=lambda: {"eeg": 0, "emg": 0})
+    samples_at_last_trial: dict[str, int] = field(default_factory=lambda: {"eeg": 0, "emg": 0})
+    sent: list[Sent] = field(default_factory=list)
+    happenings: list[tuple[float, Trial | Event]] = field(default_factory=list)
+    calibrations: list[tuple[int, CalibrationReport]] = field(default_factory=list)
+    """Each with its stage."""
+    summary: Summary | None = None
+    stage: int = 0
+    run: int = 0
+
+    @property
+    def finished(self) -> bool:
+        """Whether its files were closed in order, which `summary.json` is the last sign of."""
+        return "summary.json" in self.texts
+
+    @property
+    def journal_s(self) -> float:
+        return self.samples["eeg"] / self.header.stream.rate_hz
+
+    @property
+    def trials(self) -> list[Trial]:
+        return [each for _, each in self.happenings if isinstance(each, Trial)]
+
+    def take(self, entry: object) -> None:
+        match entry:
+            case journal.BlockEntry():
+                self.samples["emg" if entry.emg else "eeg"] += entry.samples
+            case Pulse():
+                self.sent.append(Sent(entry, self.stage, self.run, self.journal_s))
+            case Trial():
+                self.happenings.append((self.journal_s, entry))
+                self.samples_at_last_trial = dict(self.samples)
+            case Event():
+                self.happenings.append((self.journal_s, entry))
+                self.stage += entry.kind == "stage"
+            case CalibrationReport():
+                self.calibrations.append((self.stage, entry))
+            case Summary():
+                self.summary = entry
+            case Resume():
+                self.sent += [Sent(pulse, self.stage, self.run, self.journal_s) for pulse in entry.unrecorded]
+                self.summary, self.run = None, self.run + 1
+
+
+def read_record(folder: Path, header: Header) -> Record:
+    """In the reverse of the order of writing, so that a session that is still running agrees with itself."""
+    try:
+        paths = [folder / name for name in _TEXTS]
+        texts = {path.name: path.read_text("utf-8-sig", "replace") for path in paths if path.is_file()}
+        record = Record(folder, header, texts)
+        for _, entry in journal.entries(folder / "events.jsonl"):
+            record.take(entry)
+        record.commands = journal.commands(folder / journal.COMMANDS_FILE)
+    except OSError as error:
+        raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
+    return record
