@@ -119,11 +119,11 @@ def test_mtms_caches_the_grid_first_and_keeps_to_its_range():
     ("kind", "serial", "preset", "settings", "message"),
     [
         ("magstim", False, "tep-orientation", {}, "steers orientation_deg"),
-        ("magventure", True, "mu-phase", {}, "only to 50 ms"),
+        ("magventure", True, "mu-phase", {"target.intensity": 50}, "only to 50 ms"),
         ("magventure", False, "mu-phase", {"target.intensity": 60.5}, "grid"),
-        ("magventure", False, "mu-phase", {"target.orientation_deg": 45}, "cannot turn"),
+        ("magventure", False, "mu-phase", {"target.intensity": 50, "target.orientation_deg": 45}, "cannot turn"),
         ("magventure", False, "erd", {}, "no sham coil"),
-        ("ttl", False, "mu-phase", {}, "not the 50 that is set"),
+        ("ttl", False, "mu-phase", {"target.intensity": 60}, "not the 50 that is set"),
         ("ttl", False, "mu-phase", {"target.intensity": 50, "onset.source": "driver"}, "cannot confirm"),
         ("mtms", False, "mu-phase", {}, "lead_s of at least 0.013"),
     ],
@@ -172,6 +172,7 @@ def test_a_driver_that_died_armed_counts_one_more_and_a_damaged_budget_is_not_fo
 @pytest.mark.may_stall
 def test_mu_phase_completes_through_a_single_coil(processes, kind):
     settings = {"calibration.duration_s": 6, "stages.1.pulses": 3, "simulation.mu": 3, "simulation.blinks_per_min": 0}
+    settings["target.intensity"] = 60
     processes.start("lab", "mu-phase", "--device", kind, *processes.settings(settings))
     daemon = processes.daemon(settings, "mu-phase")
     processes.begin()
@@ -202,6 +203,7 @@ def test_doctor_checks_the_rig_and_fires_only_when_confirmed(processes):
     )
     wait_for(lambda: "virtual subject" in lab.log.read_text())
     arguments = ["doctor", "--seconds=3", "--pulses=5", "--json", "--out", processes.out, *processes.settings()]
+    arguments.append("--set=target.intensity=60")
     declined = cli(*arguments, input="y\n")
     assert (declined.returncode, "nothing was fired" in declined.stderr) == (1, True)
     assert "0 of 1000 pulses" in declined.stderr
