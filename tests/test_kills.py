@@ -20,7 +20,7 @@ from tests.test_cli import assert_one_message
 from tests.test_scenarios import sender
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs signals, prlimit and pseudo-terminals")
-TRAINS = {"motor_threshold": 50, "train_pause_s": 1.1, "min_interval_s": 0.21}
+TRAINS = {"motor_threshold": 50, "train_pause_s": 5, "min_interval_s": 0.21}
 
 
 def start(processes, emulator, settings):

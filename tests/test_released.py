@@ -20,6 +20,7 @@ from closedloop.session.resume import restore
 from simulators.subject import VirtualSubject
 from tests.contract import contract, pinned
 from tests.processes import cli, rows
+from tests.test_record import edit_header, resume
 
 RELEASED = Path(__file__).with_name("released")
 
@@ -107,6 +108,16 @@ def test_limits_are_judged_as_the_version_that_gave_the_pulses_meant_them(tmp_pa
 def test_a_setting_that_is_now_refused_does_not_run_again(again):
     with pytest.raises(InputError, match=r"opens and verifies.*max_percent_mt"):
         again(RELEASED / "killed")
+
+
+def test_a_session_that_the_release_left_unfinished_is_resumed(tmp_path):
+    folder = shutil.copytree(RELEASED / "killed", tmp_path / "killed")
+    edit_header(folder, "settings.safety.max_percent_mt", 130.0)
+    before = closedloop.load_session(folder)
+    resume(folder)
+    after = closedloop.load_session(folder)
+    assert (after.trials[:2], after.summary.pulses, after.summary.stop_reason) == (before.trials[:2], 3, "stopped")
+    assert (after.notes[0][1], closedloop.verify(folder).ok) == ("eyes open", True)
 
 
 def test_a_session_of_the_release_replays_to_its_own_trials(folder):

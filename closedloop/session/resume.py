@@ -44,12 +44,16 @@ class Restored:
     """Before the replay."""
 
     def check_nothing_changed(self, now: Header) -> None:
-        if self.journal_path.stat().st_size != self.journal_bytes:
-            raise InputError(f"cannot resume: another daemon has been writing {self.journal_path}")
+        _check_unwritten(self.journal_path, self.journal_bytes)
         for what in ("stream", "emg_stream", "device"):
             old, new = getattr(self.header, what), getattr(now, what)
             if changed := [key for key, value in old or () if value != getattr(new, key)]:
                 raise InputError(f"cannot resume: the {what} differs from the session's in its {' and '.join(changed)}")
+
+
+def _check_unwritten(journal_path: Path, size: int) -> None:
+    if journal_path.stat().st_size != size:
+        raise InputError(f"cannot resume: another daemon has been writing {journal_path}")
 
 
 def settings_to_resume(folder: Path, assignments: Sequence[str]) -> Config:
@@ -69,6 +73,7 @@ def restore(folder: Path, *, trust_code: bool = False) -> Restored:
     path = folder / "events.jsonl"
     size = path.stat().st_size
     if problem := first_problem(session):
+        _check_unwritten(path, size)  # a session that is still running is not damaged
         raise InputError(f"cannot resume {folder}: {problem}. Nothing was changed; get a whole copy of the folder")
     log.info("replaying %.0f s of %s", session.summary.duration_s, folder)
     player = Player(session, trust_code=trust_code)

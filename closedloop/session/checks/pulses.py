@@ -64,7 +64,7 @@ def _unmatched(record: Record) -> Iterator[str]:
     open_ids = [number for number in sent if number not in rows]
     for trial in trials:
         if pulse := sent.get(trial.attempt):
-            own = trial.model_dump(include=set(PARAMETERS))
+            own = {name: getattr(trial, name) for name in PARAMETERS}
             if difference := first_difference(own, pulse.target.model_dump(), "commanded"):
                 yield f"trial {trial.attempt} differs from its pulse in {difference}"
         elif trial.status == "delivered" and open_ids:
