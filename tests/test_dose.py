@@ -115,3 +115,15 @@ def test_a_discharge_that_nobody_asked_for_counts_in_the_session():
     assert not bench.armed
     assert [(trial.status, trial.reason) for trial in bench.trials[1:]] == [("unconfirmed", UNASKED)] * 4
     assert snapshot(bench.engine, 0).pulses == 5
+
+
+def test_unasked_discharges_that_spend_the_budget_cancel_the_planned_pulse():
+    stages = [{"kind": "stimulation", "measure": [], "pulses": 3}]
+    bench = Bench(config({"stages": stages, "safety.max_pulses": 3})).begin()
+    bench.until(lambda: bench.trials)
+    bench.run(0.5)
+    bench.rig.feed(DriverState(armed=False, token="virtual-7", reason="device fault", unasked=2))
+    bench.run(0.5)
+    bench.command("arm")
+    bench.run(8)
+    assert (len(bench.fired), bench.engine.summary.stop_reason) == (1, "budget")

@@ -123,8 +123,8 @@ class Stimulating(StageRun):
         if self._attempt:
             self.waiting_for = self._attempt.waiting_for
             self._attempt.advance()
-        elif self._plan and (self._planned_with is not self._context.config or self._planned_after < len(self._given)):
-            self._replan()  # the operator has changed a setting, or a resumed session has found a pulse
+        elif self._plan and self._plan_is_stale():
+            self._replan()
         elif self._plan:
             self._prepare(self._plan)
             hold = self._hold()
@@ -132,6 +132,12 @@ class Stimulating(StageRun):
                 self.waiting_for, self._ready_s = hold, self._context.now_s
             elif new_samples:
                 self._consider(self._plan)
+
+    def _plan_is_stale(self) -> bool:
+        """A setting has changed, a resumed session has found a pulse, or unasked discharges have spent the budget."""
+        config, pacing = self._context.config, self._context.pacing
+        changed = self._planned_with is not config or self._planned_after < len(self._given)
+        return changed or pacing.pulses >= pacing.budget
 
     def _prepare(self, plan: Plan) -> None:
         """Once for each word of the driver's that does not say that it is ready."""
