@@ -16,8 +16,9 @@ from closedloop.service.children import Child
 from closedloop.wire.codec import decode, encode
 from closedloop.wire.sockets import connect, plain_socket
 
-LIMITS = ["recharge_s=0", "limits.motor_threshold=60", "limits.train_pause_s=1.05"]
+LIMITS = ["recharge_s=0", "limits.motor_threshold=60", "limits.train_pause_s=5"]
 TRAIN = 20  # pulses at under 20 Hz, which the train limits allow
+REST = 92  # steps of at least 55 ms between trains, which is over their pause
 
 
 def fire(socket: zmq.Socket, trains: int, rng: np.random.Generator) -> tuple[list[float], list[float]]:
@@ -31,13 +32,13 @@ def fire(socket: zmq.Socket, trains: int, rng: np.random.Generator) -> tuple[lis
     beat = Heartbeat(link="benchmark", limits=device.limits, device=device)
     token = ask(Arm(token=ask(beat, DriverState).token, deadline_s=local_clock() + 1), DriverState).token
     driver_s, sleep_s = [], []
-    for number in range(trains * 2 * TRAIN):
+    for number in range(trains * (TRAIN + REST)):
         wake_s = local_clock() + 0.055
         time.sleep(0.055)
         sleep_s.append(local_clock() - wake_s)
         if not ask(beat, DriverState).armed:
             raise SystemExit("the driver disarmed")
-        if number // TRAIN % 2 == 0:
+        if number % (TRAIN + REST) >= REST:
             fire_s = local_clock() + rng.uniform(0.005, 0.008)
             pulse = Pulse(
                 id=number + 1, token=token, fire_s=fire_s, deadline_s=fire_s + 0.002, target=Target(intensity=50)
