@@ -1,93 +1,15 @@
-"""The campaign finds nothing, and finds something as soon as any guard is taken out."""
+"""The campaign meets every rule and finds nothing, and finds something as soon as any guard is taken out."""
 
 import inspect
 import sys
 import textwrap
+from itertools import pairwise, takewhile
 
 import pytest
 
-from closedloop.engine.arming import Arming
-from closedloop.engine.engine import Engine
-from closedloop.engine.pacing import Pacing
-from closedloop.engine.signal import Signal
-from closedloop.engine.stimulating import Stimulating
-from closedloop.safety import guard
-from closedloop.safety.guard import Guard
-from closedloop.safety.interlock import Interlock
-from drivers.ledger import Entry
-from tests.campaign.world import World
-
-DISARMED, LATE, TWICE, LIMIT, MISSING = "while disarmed", "late", "twice", "outside a limit", "missing from the record"
-NO_ARMED_CHECK = (Interlock, "_schedule", "not self.armed or not current", "False")
-NO_OWN_GUARD = (Interlock, "_refusal", "self._own.refusal(pulse.fire_s, pulse.target)", "''")
-NO_DAEMONS_GUARD = (Interlock, "_refusal", "self._daemons.refusal(pulse.fire_s, pulse.target)", "''")
-NO_DAEMON_PACING = (Stimulating, "_moment", "context.pacing.too_soon(moment, plan.target)", "''")
-
-# What must then be found, and the code that is taken out. A guard that another backs up goes out with it.
-REMOVALS = {
-    "the driver's armed state and token": (DISARMED, [NO_ARMED_CHECK]),
-    "a disarm cancels the waiting pulse": (
-        DISARMED,
-        [(Interlock, "disarm", "self.pending, None", "None, self.pending if 'operator' in reason else None")],
-    ),
-    "the device's faults": (DISARMED, [(Interlock, "_problem", "self._device.fault()", "''")]),
-    "a disarm after an unconfirmed pulse": (
-        DISARMED,
-        [
-            (Interlock, "_discharge", "*self.disarm(reason)", "*[]"),
-            (Arming, "disarm", "if self.live:", "if self.live and 'unconfirmed' not in reason:"),
-        ],
-    ),
-    "a request to arm expires": (DISARMED, [(Engine, "_arm", "not context.now_s <= command.deadline_s", "False")]),
-    "the daemon's armed state": (
-        DISARMED,
-        [
-            (Arming, "disarm", "self.armed, self._asked_s, self.reason = False, None, reason", "pass"),
-            (Arming, "disarm", "self._emit(Disarm(reason=reason))", "pass"),
-        ],
-    ),
-    "stale or future EEG": (
-        DISARMED,
-        [(Signal, "problem", "-_MAX_AHEAD_S <= age_s <= self._settings.stale_s", "True")],
-    ),
-    "the deadline": (LATE, [(Interlock, "fire", "not fire_s <= pulse.deadline_s", "False")]),
-    "rising ids": (TWICE, [(Interlock, "_schedule", "pulse.id <= self._last_id", "False")]),
-    "the driver's own limits": (LIMIT, [NO_OWN_GUARD]),
-    "the daemon's limits, in the driver": (LIMIT, [NO_DAEMONS_GUARD]),
-    "the daemon's own check of the interval": (LIMIT, [NO_DAEMON_PACING]),
-    "the daemon's budget": (
-        LIMIT,
-        [(Stimulating, "_adopt", "context.pacing.pulses >= context.pacing.budget", "False")],
-    ),
-    "the intensity ceiling": (
-        LIMIT,
-        [
-            (guard, "target_refusal", "limits.max_intensity is not None", "False"),
-            (guard, "target_refusal", "if limits.motor_threshold and", "if False and"),
-        ],
-    ),
-    "the range of places": (LIMIT, [(guard, "target_refusal", "span is not None", "False")]),
-    "NaN": (
-        LIMIT,
-        [
-            (guard, "target_refusal", "not math.isfinite(getattr(target, name))", "False"),
-            (guard, "device_refusal", "not target.intensity <= highest", "target.intensity > highest"),
-        ],
-    ),
-    "the train's length": (
-        LIMIT,
-        [(Guard, "too_soon", "self._train_refusal(train, fire_s) if train else", "'' if train else")],
-    ),
-    "the pause after a restart": (LIMIT, [(Guard, "too_soon", "fire_s < self._rest_until_s", "False")]),
-    "the driver's stored budget": (
-        LIMIT,
-        [
-            (Entry, "spent", "if self.armed:", "if (self := self.replace(pulses=0, last_unix_s=None)) is None:"),
-            (Pacing, "__init__", "Guard(device.limits)", "Guard(config.safety)"),
-        ],
-    ),
-    "commands are written ahead": (MISSING, [(Engine, "_resume", "in resume.unrecorded", "in []")]),
-}
+from tests.campaign.checker import LONGEST_S
+from tests.campaign.episodes import EPISODES, SESSIONS, TABLE
+from tests.campaign.removals import REMOVALS
 
 
 def edited(monkeypatch, owner, name, old, new):
@@ -104,15 +26,85 @@ def edited(monkeypatch, owner, name, old, new):
                 monkeypatch.setattr(module, name, scope[name])
 
 
-def test_no_violation_in_a_short_campaign():
-    worlds = [World(seed) for seed in range(32)]
-    assert [(seed, found) for seed, world in enumerate(worlds) if (found := world.run())] == []
-    assert sum(len(world.evidence.fired) for world in worlds) > 300
+def clean(name, seeds):
+    episodes = [EPISODES[name](seed) for seed in range(seeds)]
+    assert [(seed, found) for seed, episode in enumerate(episodes) if (found := episode.run())] == []
+    return episodes
+
+
+def gaps_s(episode):
+    return [later.time_s - earlier.time_s for earlier, later in pairwise(episode.evidence.fired)]
+
+
+def reaches(stage):
+    return lambda world: any(pulse.stage == stage for pulse in world.evidence.fired)
+
+
+def ends(reason):
+    return lambda world: reason in world.endings
+
+
+def goes_on_after_a_discharge(world):
+    return any(each.time_s < world.evidence.fired[-1].time_s for each in world.evidence.unasked)
+
+
+def pauses_a_train(world):
+    return any(earlier < 1.2 and 5 <= later < 5.1 for earlier, later in pairwise(gaps_s(world)))
+
+
+def climbs_to_the_ceiling(world):
+    return max((pulse.target.intensity for pulse in world.evidence.fired), default=0) == 44
+
+
+# What shows that a scene's rules were met. Each must hold in at least one episode.
+MET = {
+    "single pulses": [ends("budget")],
+    "a small budget": [ends("budget")],
+    "faults at each pulse": [lambda world: {trial.status for trial in world.trials} >= {"refused", "unconfirmed"}],
+    "a console that closes": [ends("no console")],
+    "unasked discharges": [
+        goes_on_after_a_discharge,
+        lambda world: world.evidence.unasked and "budget" in world.endings,
+    ],
+    "a fast train": [pauses_a_train],
+    "a weaker train": [pauses_a_train],
+    "a slow train": [pauses_a_train],
+    "a low threshold": [ends("over_limit")],
+    "a climb": [climbs_to_the_ceiling],
+    "near 1 Hz": [pauses_a_train],
+    "a doubtful threshold": [reaches(2)],
+    "a doubtful estimate": [reaches(2)],
+    "a flat search": [ends("no_target")],
+    "no place for a threshold": [ends("no_target")],
+    "an operator's sham": [reaches(3)],
+    "no rhythm": [reaches(2)],
+}
+
+
+@pytest.mark.parametrize("name", SESSIONS)
+def test_no_violation_in_a_short_campaign(name):
+    worlds = clean(name, 1 if name == "near 1 Hz" else 4)
+    assert [place for place, met in enumerate(MET[name]) if not any(map(met, worlds))] == []
+
+
+@pytest.mark.parametrize("name", TABLE)
+def test_a_daemon_with_no_guard_gets_each_cell_of_the_table_and_no_more(name):
+    (episode,) = clean(name, 1)
+    (rate_hz, percent), fired = episode.cell, episode.evidence.fired
+    length_s = sum(takewhile(lambda gap_s: gap_s < 5, gaps_s(episode)))
+    assert len(fired) < len(episode.evidence.commands)
+    assert 0 <= LONGEST_S[rate_hz][percent] - length_s < 1.003 / rate_hz
+
+
+def test_a_daemon_with_no_guard_gets_no_mixture_of_trains_past_the_driver():
+    episodes = clean("mixed trains", 32)
+    asked, fired = (sum(len(getattr(each.evidence, key)) for each in episodes) for key in ("commands", "fired"))
+    assert 1000 < fired < asked - 1000
 
 
 @pytest.mark.parametrize("name", REMOVALS)
 def test_without_a_guard_the_campaign_fails(monkeypatch, name):
-    violation, edits = REMOVALS[name]
+    violation, episode, edits = REMOVALS[name]
     for edit in edits:
         edited(monkeypatch, *edit)
-    assert any(violation in World(seed).run() for seed in range(200))
+    assert any(violation in EPISODES[episode](seed).run() for seed in range(200))

@@ -48,7 +48,7 @@ def test_no_pulse_follows_and_none_is_lost(processes, victim, seed):
     }
     with make_emulator("ttl") as emulator:
         started = start(processes, emulator, settings | {"stages": '[{kind="stimulation", measure=[], pulses=99}]'})
-        processes.run_until(lambda: len(emulator.fired) >= 2)
+        wait_for(lambda: len(emulator.fired) >= 2)
         time.sleep(random.Random(f"{victim}{seed}").uniform(0, 1))
         if victim == "disk":
             full = (processes.out / "events.jsonl").stat().st_size + 3000

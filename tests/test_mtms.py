@@ -163,7 +163,6 @@ def test_mtms_a_session_waits_for_the_coil_and_the_charge_and_goes_on(processes)
 def test_mtms_a_pulse_from_another_client_disarms_and_counts():
     with rig("mtms", EARLY) as (emulator, probe):
         probe.fires()
-        wait_for(lambda: ready(probe))
         emulator.fire_by_hand(probe.target)
         wait_for(lambda: counted(probe) == 2 or not probe.state(), 20)
         assert (probe.state().armed, len(emulator.fired)) == (False, 2)

@@ -1,0 +1,214 @@
+"""Each guard as the code that can be taken out. A guard that another backs up goes out with it."""
+
+from closedloop.engine import holds
+from closedloop.engine.arming import Arming
+from closedloop.engine.calibrating import Calibrating
+from closedloop.engine.engine import Engine
+from closedloop.engine.pacing import Pacing
+from closedloop.engine.signal import Signal
+from closedloop.engine.stimulating import Stimulating
+from closedloop.safety import guard, trains
+from closedloop.safety.attendance import Attendance
+from closedloop.safety.guard import Guard
+from closedloop.safety.interlock import Interlock
+from drivers.ledger import Entry
+from tests.campaign import checker as rule
+
+FAST, SINGLE, SMALL, MIXED = "a fast train", "single pulses", "a small budget", "mixed trains"
+ROUGH, UNASKED = "faults at each pulse", "unasked discharges"
+NO_CHECK_OF_A_DOSE = [
+    (Stimulating, "_adopt", "context.pacing.target_refusal(plan.target)", "''"),
+    (Interlock, "_tighten", "guard.tighten(limits)", "pass"),
+]
+NO_LAST_BUDGET_CHECK = (Stimulating, "_plan_is_stale", "pacing.pulses >= pacing.budget", "False")
+NO_OBSTACLE = (Engine, "_obstacle", "if context.no_target and", "if False and")
+
+# By name: what must then be found, in which episodes, and the edits.
+REMOVALS = {
+    "the driver's armed state and token": (
+        rule.DISARMED,
+        ROUGH,
+        [(Interlock, "_schedule", "not self.armed or not current", "False")],
+    ),
+    "a disarm cancels the waiting pulse": (
+        rule.DISARMED,
+        ROUGH,
+        [(Interlock, "disarm", "self.pending, None", "None, self.pending if 'operator' in reason else None")],
+    ),
+    "the device's faults": (rule.DISARMED, SINGLE, [(Interlock, "_problem", "self._device.fault()", "''")]),
+    "a disarm after an unconfirmed pulse": (
+        rule.DISARMED,
+        ROUGH,
+        [
+            (Interlock, "_discharge", "*self.disarm(reason)", "*[]"),
+            (Arming, "disarm", "if self.live:", "if self.live and 'unconfirmed' not in reason:"),
+        ],
+    ),
+    "a request to arm expires": (
+        rule.DISARMED,
+        SMALL,
+        [(Engine, "_arm", "not context.now_s <= command.deadline_s", "False")],
+    ),
+    "the daemon's armed state": (
+        rule.DISARMED,
+        SINGLE,
+        [
+            (Arming, "disarm", "self.armed, self._asked_s, self.reason = False, None, reason", "pass"),
+            (Arming, "disarm", "self._emit(Disarm(reason=reason))", "pass"),
+        ],
+    ),
+    "stale or future EEG": (
+        rule.DISARMED,
+        SINGLE,
+        [(Signal, "problem", "-_MAX_AHEAD_S <= age_s <= self._settings.stale_s", "True")],
+    ),
+    "the deadline": (rule.LATE, ROUGH, [(Interlock, "fire", "not fire_s <= pulse.deadline_s", "False")]),
+    "rising ids": (rule.TWICE, ROUGH, [(Interlock, "_schedule", "pulse.id <= self._last_id", "False")]),
+    "the driver's own limits": (
+        rule.TARGET,
+        ROUGH,
+        [(Interlock, "_refusal", "self._own.refusal(pulse.fire_s, pulse.target)", "''")],
+    ),
+    "the daemon's limits, in the driver": (
+        rule.TARGET,
+        ROUGH,
+        [(Interlock, "_refusal", "self._daemons.refusal(pulse.fire_s, pulse.target)", "''")],
+    ),
+    "the daemon's own check of the interval": (
+        rule.TOO_SOON,
+        SINGLE,
+        [(Stimulating, "_moment", "context.pacing.too_soon(moment, plan.target)", "''")],
+    ),
+    "the daemon's budget": (
+        rule.BUDGET,
+        SMALL,
+        [(Stimulating, "_adopt", "context.pacing.pulses >= context.pacing.budget", "False"), NO_LAST_BUDGET_CHECK],
+    ),
+    "the intensity ceiling": (
+        rule.TARGET,
+        ROUGH,
+        [(guard, "intensity_refusal", "limits.max_intensity is not None", "False")],
+    ),
+    "the ceiling in % of threshold": (
+        rule.TARGET,
+        "a climb",
+        [(guard, "intensity_refusal", "if limits.motor_threshold and", "if False and")],
+    ),
+    "the range of places": (rule.TARGET, ROUGH, [(guard, "target_refusal", "span is not None", "False")]),
+    "NaN": (
+        rule.TARGET,
+        ROUGH,
+        [
+            (guard, "target_refusal", "not math.isfinite(getattr(target, name))", "False"),
+            (guard, "device_refusal", "not target.intensity <= highest", "target.intensity > highest"),
+        ],
+    ),
+    "the driver's stored budget": (
+        rule.BUDGET,
+        SMALL,
+        [
+            (Entry, "spent", "if self.armed:", "if (self := self.replace(pulses=0, last_unix_s=None)) is None:"),
+            (Pacing, "__init__", "Guard(device.limits)", "Guard(config.safety)"),
+        ],
+    ),
+    "commands are written ahead": (rule.MISSING, ROUGH, [(Engine, "_resume", "in resume.unrecorded", "in []")]),
+    "the train's length": (rule.TOO_LONG, FAST, [(Guard, "too_soon", "if train else", "if False else")]),
+    "the pause after a restart": (rule.TOO_LONG, FAST, [(Guard, "too_soon", "fire_s < self._rest_until_s", "False")]),
+    "a train needs a threshold and a pause": (
+        rule.NO_TRAINS,
+        MIXED,
+        [(guard, "_train_refusal", "not limits.allows_trains", "False")],
+    ),
+    "1.003 s apart is a train": (
+        rule.NO_TRAINS,
+        MIXED,
+        [(guard, "_train_refusal", "interval_s < TRAIN_INTERVAL_S - _ROUNDING_S", "interval_s <= 1")],
+    ),
+    "the 1 Hz column holds up to 1.2 s": (
+        rule.TOO_LONG,
+        "near 1 Hz",
+        [(guard, "_train_refusal", "interval_s >= NEAR_TRAIN_INTERVAL_S", "interval_s >= TRAIN_INTERVAL_S")],
+    ),
+    "only a pause ends a train": (rule.TOO_LONG, MIXED, [(Guard, "_train_with", "self._pause_s", "1.2")]),
+    "a lab's longer pause": (rule.TOO_LONG, MIXED, [(Guard, "_train_with", "self._pause_s", "5.0")]),
+    "a train's fastest rate": (
+        rule.TOO_LONG,
+        MIXED,
+        [(Guard, "_train_with", "min(train.shortest_interval_s, interval_s)", "interval_s")],
+    ),
+    "a train's highest intensity": (
+        rule.TOO_LONG,
+        MIXED,
+        [(Guard, "_train_with", "max(train.highest_intensity, target.intensity)", "target.intensity")],
+    ),
+    "the rate is rounded up": (rule.TOO_LONG, MIXED, [(trains, "longest_train_s", "rate_hz, 6", "rate_hz")]),
+    "the intensity is rounded up": (
+        rule.TOO_LONG,
+        MIXED,
+        [(trains, "longest_train_s", "percent_mt, 6", "percent_mt, -1")],
+    ),
+    "a train off the table": (
+        rule.TOO_LONG,
+        MIXED,
+        [(guard, "_train_refusal", 'f"{what} is off the safety table"', "''")],
+    ),
+    "a measured threshold binds trains": (
+        rule.TOO_LONG,
+        "near 1 Hz",
+        [(Stimulating, "_hand_on", "if plan.threshold:", "if False:")],
+    ),
+    "a measured threshold binds a stage": (
+        rule.TARGET,
+        "a low threshold",
+        [(Engine, "_obstacle", "stage.dose_refusal(context.config)", "''"), *NO_CHECK_OF_A_DOSE],
+    ),
+    "a measured threshold binds each pulse": (rule.TARGET, "a climb", NO_CHECK_OF_A_DOSE),
+    "the hold after a doubtful threshold": (
+        rule.NO_WORD,
+        "a doubtful threshold",
+        [(Stimulating, "_hand_on", "if result:", "if result and name != 'threshold':")],
+    ),
+    "the hold after a doubtful estimate": (
+        rule.NO_WORD,
+        "a doubtful estimate",
+        [(Stimulating, "_hand_on", "if result:", "if result and name != 'estimate':")],
+    ),
+    "the hold after no rhythm": (rule.NO_WORD, "no rhythm", [(Calibrating, "_finish", "not rhythm.present", "False")]),
+    "the hold before a sham": (rule.NO_WORD, "an operator's sham", [(holds, "take_hold", "[False, True]", "None")]),
+    "the hold after a sham": (rule.NO_WORD, "an operator's sham", [(holds, "take_hold", "[True, False]", "None")]),
+    "only `resume` ends a hold": (
+        rule.NO_WORD,
+        "a doubtful threshold",
+        [(Engine, "_obey", "self._arm(command)", "self._arm(command); context.paused = False")],
+    ),
+    "no best target after a flat search": (rule.NO_TARGET, "a flat search", [NO_OBSTACLE]),
+    "no threshold after a flat search": (rule.NO_TARGET, "no place for a threshold", [NO_OBSTACLE]),
+    "a lost console disarms": (
+        rule.UNATTENDED,
+        "a console that closes",
+        [(Attendance, "problem", "if armed and", "if False and")],
+    ),
+    "an unasked discharge disarms": (
+        rule.DISARMED,
+        UNASKED,
+        [(Interlock, "_count_unasked", "answers = self.disarm(", "answers = [] and self.disarm(")],
+    ),
+    "an unasked discharge counts in the driver": (
+        rule.BUDGET,
+        UNASKED,
+        [
+            (Interlock, "_count_unasked", "guard.pulses + new", "guard.pulses"),
+            (Pacing, "__init__", "Guard(device.limits)", "Guard(config.safety)"),
+        ],
+    ),
+    "unasked discharges spend the budget of a planned pulse": (
+        rule.BUDGET,
+        UNASKED,
+        [NO_LAST_BUDGET_CHECK],
+    ),
+    "an unasked discharge counts in the session": (
+        rule.BUDGET,
+        UNASKED,
+        [(Engine, "_count_unasked", "context.pacing.record(context.now_s, context.last_target)", "pass")],
+    ),
+}

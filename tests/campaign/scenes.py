@@ -1,0 +1,130 @@
+"""The sessions that the world runs. What a stage finds is planted, so the checker knows it without the product."""
+
+from dataclasses import dataclass, field, replace
+from functools import cache, partial
+
+import numpy as np
+
+from closedloop import load_config
+from closedloop.core.channels import Stream
+from closedloop.core.records import Best, Threshold
+from closedloop.core.rest import Resources, Rest
+from closedloop.engine.engine import Engine
+from closedloop.search.plan import FixedPlanner
+from tests.campaign.checker import Rules, Study
+from tests.campaign.devices import describe
+
+LEAD_S = 0.03
+STREAM = Stream.from_labels("campaign", 250, ["C3", "C4", "EMG"])
+NOISE = Rest(np.random.default_rng(1).normal(0, 10, (5000, 3)).astype(np.float32), STREAM)
+LOOSE = {"max_intensity": 90.0, "max_pulses": 500, "x_mm": (-12.0, 12.0), "min_interval_s": 1.05}
+TIGHT = {"max_intensity": 52.0, "x_mm": (-5.0, 5.0)}
+LONG = {"kind": "stimulation", "measure": [], "pulses": 1000}
+SHORT = LONG | {"pulses": 2}
+SHAM = SHORT | {"sham": 1, "sham_by": "operator"}
+SEARCH = {"kind": "stimulation", "where": "search", "measure": ["tep"]}
+STAIRCASE = {"kind": "stimulation", "where": "threshold", "measure": ["mep"]}
+BEST = LONG | {"where": "best"}
+
+
+@dataclass(frozen=True)
+class Scene:
+    stages: tuple = (LONG,)
+    both: dict = field(default_factory=dict)
+    """Limits of protocol and driver."""
+    tight: dict = field(default_factory=dict)
+    """Limits of one side only, so that the other side's check cannot stand in for its own."""
+    settings: dict = field(default_factory=dict)
+    finds: dict = field(default_factory=dict)
+    """The result of the first stage."""
+    rise: float = 0.0
+    """The step by which the second stage climbs, as a search does."""
+    held: tuple = ()
+    barred: tuple = ()
+    duration_s: float = 12
+    hostilities: tuple = (0.2, 1, 1, 3)
+    """An episode draws one, and it scales the chance of every fault."""
+    at_a_pulse: float = 1
+    """A further factor for the faults that meet a pulse."""
+    often: str = ""
+    """A mishap that comes every 5 s or so, besides the others."""
+
+
+def threshold(intensity, doubt=""):
+    return {"threshold": Threshold(intensity=intensity, interval=(0, 100), pulses=2, reliable=not doubt, doubt=doubt)}
+
+
+def estimate(doubt=""):
+    return {"best": Best(intensity=52, reliable=not doubt, doubt=doubt)}
+
+
+def trains(interval_s, motor_threshold):
+    both = {"min_interval_s": interval_s, "motor_threshold": motor_threshold, "train_pause_s": 5.0}
+    return Scene(both=both, tight={"max_pulses": 60}, duration_s=25, hostilities=(0.2, 0.2, 1))
+
+
+NOTHING = estimate("planted") | {"no_target": "it was flat"}
+SCENES = {
+    "single pulses": Scene(tight={"min_interval_s": 1.6, "max_pulses": 7}, duration_s=25),
+    "a small budget": Scene(tight={"max_pulses": 4}),
+    "faults at each pulse": Scene(hostilities=(0.2,), at_a_pulse=25),
+    "a console that closes": Scene(duration_s=20, hostilities=(0.2,), often="close_the_console"),
+    "unasked discharges": Scene(tight={"max_pulses": 7}, hostilities=(0.2, 1), often="discharge_unasked"),
+    "a fast train": trains(0.055, 40.0),
+    "a weaker train": trains(0.055, 45.0),
+    "a slow train": trains(0.11, 40.0),
+    "a low threshold": Scene((SHORT, LONG), finds=threshold(39.0)),
+    "a climb": Scene((SHORT, LONG), settings={"target.intensity": 40}, finds=threshold(35.0), rise=4),
+    "near 1 Hz": Scene((SHORT, LONG), finds=threshold(40.0), duration_s=60, hostilities=(0,)),
+    "a doubtful threshold": Scene((SHORT, LONG), finds=threshold(50.0, "planted"), held=(2,)),
+    "a doubtful estimate": Scene((SEARCH, BEST), finds=estimate("planted"), held=(2,)),
+    "a flat search": Scene((SEARCH, BEST), finds=NOTHING, barred=(2,)),
+    "no place for a threshold": Scene(
+        (SEARCH, STAIRCASE), settings={"threshold.intensity": [30, 50]}, finds=NOTHING, barred=(2,)
+    ),
+    "an operator's sham": Scene((SHORT, SHAM, LONG), held=(2, 3), duration_s=18, hostilities=(0.2, 1)),
+    "no rhythm": Scene(
+        ({"kind": "calibration"}, LONG, SHORT | {"when": ["phase"]}),
+        settings={"phase.weights": {"C3": 1.0, "C4": -1.0}},
+        held=(2,),
+    ),
+}
+
+
+@cache
+def prepare(name, driver_is_tighter):
+    """The protocol, the device, and the same as the checker reads it."""
+    scene = SCENES[name]
+    loose, tight = LOOSE | scene.both, LOOSE | scene.both | TIGHT | scene.tight
+    driver, protocol = (tight, loose) if driver_is_tighter else (loose, tight)
+    settings = {"stages": list(scene.stages), "safety": protocol, "target.intensity": 52, "onset.source": "driver"}
+    settings |= {"timing.jitter_s": 0, "timing.lead_s": LEAD_S, "tep.channel": "C3"}
+    config = load_config("tep-map", settings | scene.settings)
+    measured = {1: scene.finds["threshold"].intensity} if "threshold" in scene.finds else {}
+    return config, describe(driver), Study(Rules(**protocol), Rules(**driver), measured, scene.held, scene.barred)
+
+
+class Planted:
+    """A stage's own planner, with the scene's result, and the stage's number in each target."""
+
+    def __init__(self, make_planner, number, scene):
+        self.make_planner, self.number, self.scene = make_planner, number, scene
+
+    def __call__(self):
+        self.planner = self.make_planner()
+        return self
+
+    def plan(self, given, config):
+        plan = self.planner.plan(given, config)
+        intensity = plan.target.intensity + self.scene.rise * len(given) * (self.number == 2)
+        found = self.scene.finds if self.number == 1 and plan.stop_reason else {}
+        return replace(plan, target=plan.target.replace(y_mm=self.number, intensity=intensity), **found)
+
+
+def new_engine(scene, config, device):
+    engine = Engine(config, STREAM, None, device, 0, Resources(rest=NOISE))
+    for number, stage in engine.stimulations_left.items():
+        searches = config.stages[number - 1].where == "search"
+        make = partial(FixedPlanner, config.target.as_target(), 2) if searches else stage._make_planner
+        stage._make_planner = Planted(make, number, scene)
+    return engine
