@@ -12,6 +12,7 @@ from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Pulse
 from closedloop.core.records import Summary, Trial
+from closedloop.core.renaming import replace_file
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.engine import Engine
 from closedloop.engine.io import Block, Decision, Input, Output, Rested, Resume
@@ -160,4 +161,4 @@ class SessionWriter:
             self._trimmed.before_replacing(name, data)
         part = self.folder / f"{name}.part"
         part.write_bytes(data)
-        part.replace(self.folder / name)
+        replace_file(part, self.folder / name)
