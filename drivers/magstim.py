@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
-from pydantic import Field
+from pydantic import BeforeValidator, Field
 from pylsl import local_clock
 
 from closedloop.core.validation import validate
@@ -32,7 +32,7 @@ _BISTIM_MODES = b"1234"  # in the answer to X@, where 0 is a single stimulator
 
 
 class MagstimSettings(SerialSettings):
-    model: Literal["200", "bistim", "rapid"] = "200"
+    model: Annotated[Literal["200", "bistim", "rapid"], BeforeValidator(str)] = "200"
     """A BiStim² needs a second power of 0 and an interval above 0, and a Rapid² needs single-pulse mode."""
     unlock_code: Annotated[str, Field(pattern=r"^[ -~]*$")] = ""
     """For a Rapid² that needs one."""

@@ -8,7 +8,7 @@ from pylsl import local_clock
 
 from closedloop.core.messages import Describe, Description, Disarm, DriverState
 from closedloop.rig.conformance import BreachError
-from drivers.magstim import Magstim
+from drivers.magstim import Magstim, MagstimSettings
 from simulators.emulators.magstim import MagstimEmulator
 from tests.processes import wait_for
 from tests.rigs import disarmed, intensities, rig
@@ -113,3 +113,7 @@ def test_the_port_is_opened_only_after_a_warning_and_once_the_unit_has_disarmed(
         emulator.faults.clear()
         wait_for(lambda: len(warnings) == 2)
     assert (warnings, emulator.fired) == ([1, 2], [])
+
+
+def test_the_model_may_be_typed_as_a_number():
+    assert MagstimSettings(port="COM1", model=200).model == "200"
