@@ -79,8 +79,18 @@ def region_maps(
     return scalp.on_head(traces, annotations=titles, **wide)
 
 
-def matrix(values: Array, labels: Sequence[str], unit: str, rows: str, columns: str, *, signed: bool = False) -> Figure:
-    most = float(np.quantile(np.abs(values), 0.995)) or 1.0
+def matrix(
+    values: Array,
+    labels: Sequence[str],
+    unit: str,
+    rows: str,
+    columns: str,
+    *,
+    signed: bool = False,
+    among: Array | None = None,
+) -> Figure:
+    """`among` holds all the matrices that this one is compared with, itself too. They share one colour scale."""
+    most = float(np.quantile(np.abs(values if among is None else among), 0.995)) or 1.0
     scale = {"zmin": -most, "zmax": most, "colorscale": plot.DIVERGING} if signed else {"zmin": 0, "zmax": most}
     trace = plot.heatmap(np.arange(len(labels)), np.arange(len(labels)), values, unit, **scale)
     return plot.figure(
@@ -96,8 +106,17 @@ def ticks(labels: Sequence[str]) -> dict[str, Any]:
     return {"tickvals": list(shown), "ticktext": [plot.text(labels[at]) for at in shown]}
 
 
-def bars(names: Sequence[str], values: Sequence[float], name: str = "", colour: Any = plot.SKY) -> Trace:
-    return {
+def bars(
+    names: Sequence[str],
+    values: Sequence[float],
+    name: str = "",
+    colour: Any = plot.SKY,
+    *,
+    errors: Sequence[float | None] | None = None,
+) -> Trace:
+    """Each of the `errors` is drawn to both sides of its bar's end. The caption should say what they are."""
+    whiskers = {} if errors is None else {"error_y": {"type": "data", "array": list(errors), "thickness": 1.5}}
+    return whiskers | {
         "type": "bar",
         "x": [*map(plot.text, names)],
         "y": values,
