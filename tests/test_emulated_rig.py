@@ -23,9 +23,15 @@ RIG = Rig(Stream.from_labels("eeg", 1000, ["C3", "FC1", "Cz"]), "none", "", 10.0
 FIELD = DeviceInfo(name="mtms", simulated=False, intensity_unit="V/m", max_intensity=150)
 
 
-@pytest.mark.parametrize("device", [FIELD, None], ids=["the presets' unit", "no driver"])
-def test_a_draft_has_no_dose_until_each_named_line_is_filled_in(tmp_path, device):
-    text = draft("mep-hotspot", closedloop.load_config("mep-hotspot"), RIG, {}, device)
+def test_a_draft_made_with_no_driver_can_be_rehearsed_and_keeps_the_presets_unit(tmp_path):
+    text = draft("mu-phase", closedloop.load_config("mu-phase"), RIG, {}, None)
+    (tmp_path / "rig.toml").write_text(text, "utf-8")
+    assert [key for _, key in unfilled(text)] == ["target.intensity"]
+    assert closedloop.load_config(tmp_path / "rig.toml").target.unit == "V/m"
+
+
+def test_a_draft_has_no_dose_until_each_named_line_is_filled_in(tmp_path):
+    text = draft("mep-hotspot", closedloop.load_config("mep-hotspot"), RIG, {}, FIELD)
     lines, file = text.splitlines(), tmp_path / "rig.toml"
     assert [key for _, key in unfilled(text)] == ["target.intensity", "threshold.intensity"]
     for (number, key), value in zip(unfilled(text), ("41", "[20, 50]"), strict=True):
@@ -34,9 +40,9 @@ def test_a_draft_has_no_dose_until_each_named_line_is_filled_in(tmp_path, device
             closedloop.load_config(file)
         lines[number - 1] = f"intensity = {value}"
     file.write_text("\n".join(lines), "utf-8")
-    config, unit = closedloop.load_config(file), "V/m" if device else ""
+    config = closedloop.load_config(file)
     assert (config.target.intensity, config.threshold.intensity) == (41, (20, 50))
-    assert (config.target.unit, config.threshold.unit) == (unit, unit)
+    assert (config.target.unit, config.threshold.unit) == ("V/m", "V/m")
 
 
 def test_a_dose_that_the_lab_gave_stands(tmp_path):

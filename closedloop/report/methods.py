@@ -33,7 +33,7 @@ def methods(session: Session) -> list[str]:
     for stage in stages:
         sentences += [_where(stage, config), *(_when(gate, session) for gate in stage.when)]
         if stage.sham:
-            sentences.append(f"Sham pulses made up {stage.sham:.0%} of the trials.")
+            sentences.append(_shams(session, stage))
     sentences += [_tep(config)] * ("tep_uv" in columns) + [_mep(config)] * ("mep_uv" in columns)
     paragraph = " ".join([*dict.fromkeys(sentences), *_pulses(session)])
     return [paragraph, *(entry for cited, entry in REFERENCES.items() if cited in paragraph)]
@@ -55,6 +55,14 @@ def _rehearsal(header: Header) -> list[str]:
         made_up.append("the coil was simulated" if device.simulated else "the stimulator was an emulator")
     nobody = ", so no person was stimulated" * (device.simulated or device.emulated)
     return [f"This was a simulated session: {_listed(made_up)}{nobody}."] if made_up else []
+
+
+def _shams(session: Session, stage: Stage) -> str:
+    """As they were given, which in a short stage is not the share that was asked for."""
+    stages = session.header.settings.stages
+    given = [trial for trial in session.trials if trial.given and stages[trial.stage - 1] is stage]
+    shams = sum(bool(trial.values.get("sham")) for trial in given)
+    return f"Of the stage's {len(given)} pulses, {shams} ({shams / len(given):.0%}) were sham."
 
 
 def _recording(session: Session) -> list[str]:

@@ -117,8 +117,8 @@ def _doses(config: Config, given: Mapping[str, Any], device: DeviceInfo | None) 
         key, settings = f"{table}.intensity", getattr(config, table)
         if settings.unit == _PRESETS_UNIT and key not in given:
             blank, what = (_BLANK, "dose") if table == "target" else ([_BLANK] * 2, "lowest and highest dose")
-            if device and (device.simulated or is_other_unit(settings.unit, device)):
-                # The file can then be checked and rehearsed, since the preset's dose reaches no person.
+            if device is None or device.simulated or is_other_unit(settings.unit, device):
+                # The file can then be rehearsed. The inherited dose keeps its unit, so another driver refuses it.
                 yield f"#{key}", blank, f"remove the first #, and give this person's {what} in {unit}"
             else:
                 yield key, blank, f"this person's {what} in {unit}, without quotes"
