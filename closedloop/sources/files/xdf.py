@@ -15,6 +15,7 @@ from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.core.sizes import check_stream
 from closedloop.sources.amplifiers import PROFILES, recognise
 from closedloop.sources.files.stamps import fit_timeline
+from closedloop.sources.files.xdf_repair import repaired
 from closedloop.sources.labelling import Declared, resolve
 from closedloop.sources.markers import HeldMarkers, marker_text
 from closedloop.sources.recording import Markers, Recording
@@ -52,8 +53,13 @@ class _Spill:
 
 
 def read(path: Path, settings: AmplifierSettings) -> Recording:
+    with repaired(path) as sound:
+        return _read(path, sound, settings)
+
+
+def _read(path: Path, sound: Path, settings: AmplifierSettings) -> Recording:
     logging.getLogger("pyxdf").setLevel(logging.ERROR)  # it warns of what is dealt with here
-    infos = {info["stream_id"]: info for info in pyxdf.resolve_streams(path)}
+    infos = {info["stream_id"]: info for info in pyxdf.resolve_streams(sound)}
     marking = [number for number, info in infos.items() if _holds_markers(info)]
     spills = {number: _Spill(infos[number]) for number in _candidates(path, infos, marking, settings.stream)}
 
@@ -64,7 +70,7 @@ def read(path: Path, settings: AmplifierSettings) -> Recording:
         return values, stamps_s, header
 
     # pyxdf's dejittering would smooth short gaps away, and move markers whose stream declares a false rate.
-    loaded = pyxdf.load_xdf(path, [*spills, *marking], on_chunk=take, dejitter_timestamps=False)[0]
+    loaded = pyxdf.load_xdf(sound, [*spills, *marking], on_chunk=take, dejitter_timestamps=False)[0]
     streams = {stream["info"]["stream_id"]: stream for stream in loaded}
     number = _choose(path, spills)
     spill = spills[number]
