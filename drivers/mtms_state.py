@@ -25,7 +25,7 @@ class MtmsState:
         self.allowed = True
         """False while the navigated coil is off target. The system itself refuses a pulse then."""
         self.pulse_counts: list[int | None] = []
-        self.asked_s = self._unasked_s = -math.inf
+        self.asked_s = self._ours_s = self._unasked_s = -math.inf
         """When our last trial was due, on the system's clock."""
         self.unasked = 0
         self._errors: list[str] = []
@@ -82,7 +82,15 @@ class MtmsState:
     def _take_feedback(self, message: Message) -> None:
         """Every client hears of every pulse, once for each coil."""
         at_s = float(message["execution_time"])
-        if message["error"]["value"] or abs(at_s - self.asked_s) <= _AS_ASKED_S:
+        if message["error"]["value"] or self._is_ours(at_s):
             self.results.put(message)
         elif abs(at_s - self._unasked_s) > _SAME_PULSE_S:
             self.unasked, self._unasked_s = self.unasked + 1, at_s
+
+    def _is_ours(self, at_s: float) -> bool:
+        """Only the first pulse near the time that we asked for. One that follows it closely is somebody else's."""
+        if abs(at_s - self.asked_s) > _AS_ASKED_S:
+            return False
+        if abs(self._ours_s - self.asked_s) > _AS_ASKED_S:
+            self._ours_s = at_s
+        return abs(at_s - self._ours_s) <= _SAME_PULSE_S

@@ -5,6 +5,7 @@ import pytest
 from closedloop import load_session
 from closedloop.core.messages import Describe, Description, Disarm, DriverState, PulseReport
 from closedloop.rig.conformance import BreachError
+from drivers.mtms_state import MtmsState
 from simulators.emulators.mtms import STOPPED, STOPPING, MtmsEmulator
 from tests.processes import wait_for
 from tests.rigs import rig, settings_for
@@ -166,3 +167,11 @@ def test_mtms_a_pulse_from_another_client_disarms_and_counts():
         emulator.fire_by_hand(probe.target)
         wait_for(lambda: counted(probe) == 2 or not probe.state(), 20)
         assert (probe.state().armed, len(emulator.fired)) == (False, 2)
+
+
+def test_mtms_a_pulse_just_after_ours_is_not_taken_for_ours():
+    state = MtmsState()
+    state.asked_s = 10.0
+    for at_s in (10.0, 10.0, 10.003, 10.003):  # each is told once for each coil
+        state.subscriptions["/mtms/device/events/feedback/pulse"][1]({"execution_time": at_s, "error": {"value": 0}})
+    assert (state.results.qsize(), state.unasked) == (2, 1)

@@ -97,7 +97,10 @@ def test_closing_the_window_on_windows_stops_and_holds_the_process_meanwhile(mon
 @pytest.mark.parametrize("kind", ["mtms", "magventure", "magstim"])
 def test_closing_the_terminal_disables_the_stimulator(processes, state_folder, kind):
     window, terminal = os.openpty()
-    in_terminal = "import os, sys; os.login_tty(int(sys.argv[1])); os.execv(sys.argv[2], sys.argv[2:])"
+    in_terminal = (
+        "import os, signal, sys; signal.signal(signal.SIGHUP, signal.SIG_DFL); "  # also if pytest runs under nohup
+        "os.login_tty(int(sys.argv[1])); os.execv(sys.argv[2], sys.argv[2:])"
+    )
     with make_emulator(kind) as emulator:
         options = [f"--set={key}={json.dumps(value)}" for key, value in settings_for(emulator).items()]
         command = [*COMMAND, "driver", kind, "--endpoint", processes.driver_endpoint, *options]
