@@ -116,6 +116,9 @@ class Attempt:
         )
 
     def _found(self, start: int, reading: Reading) -> None:
+        if reading.warning and not self._measuring.warned:
+            self._measuring.warned = True
+            self._context.tell("warning", reading.warning)
         if reading.source != "driver":
             self._lag_ms = 1e3 * (start + reading.aligned.zero - self._indices[0]) / self._context.stream.rate_hz
             self._indices[0], self._witnessed = start + reading.aligned.zero, True

@@ -38,6 +38,7 @@ class Reading:
     source: Source = "driver"
     phase_deg: float | None = None
     rejection: str = ""
+    warning: str = ""
     measurements: dict[int, Measurement] = field(default_factory=dict)
     """By their place in the stage's list. The first gives the response; the others add their columns."""
 
@@ -51,6 +52,8 @@ class Measuring:
             source="driver" if config.onset.source == "driver" else "auto", trigger_channel=""
         )
         self._emg_finder = OnsetFinder(own_onset, context.emg.stream) if context.emg else None
+        self.warned = False
+        """The operator hears once in a stage that triggers or markers are off the artefact."""
         self.measurers = [measurer for name in stage.measure if (measurer := _build(name, stage, context))]
         windows_s = [(0.0, 0.0), *(measurer.window_s for measurer in self.measurers)]
         if config.follows_rhythm:
@@ -77,6 +80,7 @@ class Measuring:
         aligned = replace(sweep.eeg, zero=found[1])
         flat = frozenset() if sweep.calibration and sweep.calibration.silent else _flat_channels(aligned)
         reading = Reading(replace(aligned, bad=aligned.bad | flat), found[0])
+        reading.warning = self._finder.disagreement(sweep.eeg, sweep.markers, found)
         if sweep.calibration and sweep.calibration.phase:
             fraction = sweep.fraction if reading.source == "driver" else 0.0
             reading.phase_deg = sweep.calibration.phase.hindsight.phase_deg(sweep.eeg.data, found[1], fraction)

@@ -8,6 +8,7 @@ import numpy as np
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
 from closedloop.core.settings.rig import OnsetSettings
+from closedloop.dsp.spikes import Spike, is_at, pulse_among, spikes_in
 from closedloop.responses.epoch import Epoch
 
 Source = Literal["trigger", "marker", "artefact", "driver"]
@@ -33,12 +34,24 @@ class OnsetFinder:
         sources: tuple[Source, ...] = ("trigger", "marker", "artefact")
         for source in sources if wanted == "auto" else (wanted,):
             if found := self._candidates(source, epoch, span, markers):
-                if source == "trigger" and wanted == "auto" and (artefact := self._artefact(epoch, span)):
-                    # A task's codes share the trigger channel. The pulse's own is the one at the artefact.
-                    found = [edge for edge in found if abs(edge - artefact[0]) <= 1 + _AGREE_S * epoch.stream.rate_hz]
-                    return ("trigger", found[0]) if found else ("artefact", artefact[0])
+                if source in ("trigger", "marker") and (spikes := self._spikes(epoch, span)):
+                    # A task's codes share the channel, and a marker may be late. The pulse's own is at the artefact.
+                    found = [at for at in found if is_at(at, spikes, 1 + _AGREE_S * epoch.stream.rate_hz)]
+                    if not found:
+                        return "artefact", self._artefact(epoch, span)[0]
                 return source, min(found, key=lambda sample: abs(sample - epoch.zero))
         return ("driver", epoch.zero) if wanted == "auto" else None
+
+    def disagreement(self, epoch: Epoch, markers: Sequence[int], found: tuple[Source, int]) -> str:
+        """A word for the operator, if `find` passed over a trigger or a marker for the artefact."""
+        wanted, span = self._settings.source, epoch.span((-self.reach_s, self.reach_s))
+        sources: tuple[Source, ...] = ("trigger", "marker")
+        for source in sources if found[0] == "artefact" else ():
+            if wanted in ("auto", source) and (own := self._candidates(source, epoch, span, markers)):
+                lag_ms = 1e3 * min((found[1] - at for at in own), key=abs) / epoch.stream.rate_hz
+                where = f"{abs(lag_ms):.3g} ms {'after' if lag_ms > 0 else 'before'}"
+                return f"the artefact begins {where} the {source}, so such pulses are timed by their artefact"
+        return ""
 
     def _candidates(self, source: Source, epoch: Epoch, span: slice, markers: Sequence[int]) -> list[int]:
         match source:
@@ -61,12 +74,16 @@ class OnsetFinder:
         return [span.start + int(index) for index in np.flatnonzero(active[1:] & ~active[:-1])]
 
     def _artefact(self, epoch: Epoch, span: slice) -> list[int]:
-        """The first jump that is large, far above the noise, and a fair part of the largest."""
+        spikes = self._spikes(epoch, span)
+        return [pulse_among(spikes, epoch.zero, epoch.stream.rate_hz).start] if spikes else []
+
+    def _spikes(self, epoch: Epoch, span: slice) -> list[Spike]:
+        """Jumps that are large, and far above the noise."""
         if not epoch.good_eeg:
             return []
         data = np.nan_to_num(epoch.data[epoch.good_eeg, span.start - 1 : span.stop], posinf=0, neginf=0)
         jumps = np.abs(np.diff(data, axis=1))
         # The third largest, so that one popping electrode is not taken for a pulse.
         jump = np.sort(jumps, axis=0)[-min(3, len(jumps))]
-        threshold = max(self._settings.artefact_uv, _ARTEFACT_TO_NOISE * np.median(jump), jump.max() / 10)
-        return [span.start + int(index) for index in np.flatnonzero(jump > threshold)[:1]]
+        threshold = max(self._settings.artefact_uv, _ARTEFACT_TO_NOISE * float(np.median(jump)))
+        return spikes_in(jump, threshold, epoch.stream.rate_hz, span.start)

@@ -11,7 +11,9 @@ import numpy as np
 
 from closedloop.analysis.inputs import series
 from closedloop.analysis.inputs.events import Events, find_events, read_columns, read_events, sidecar_of
+from closedloop.analysis.inputs.kinds import kind_columns, named_rows
 from closedloop.analysis.inputs.person import Person
+from closedloop.analysis.inputs.timing import realigned, realigned_trials
 from closedloop.analysis.run import Run
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
@@ -55,20 +57,20 @@ def _load(source: Any, table: Path | None, run: Run) -> Person:
     if isinstance(source, mne.io.BaseRaw):
         return _of_recording(from_raw(source, "raw", run.settings.eeg), table, run)
     if isinstance(source, mne.BaseEpochs | mne.Evoked):
-        return _with_table(_of_epochs(source, "epochs", run), table)
+        return _with_table(_of_epochs(source, "epochs", run), table, run)
     if not isinstance(source, str | Path | Session):
         raise InputError(
             f"a {type(source).__name__} is no source; for arrays, call the functions in closedloop.analysis"
         )
     path = source.folder if isinstance(source, Session) else Path(source)
     if path.suffix.lower() in series.SUFFIXES and not path.is_dir():
-        return _with_table(series.read_series(path, run), table)
+        return _with_table(series.read_series(path, run), table, run)
     try:
         recording, session = open_source(path, run.settings.eeg)
     except EpochsError:
-        return _with_table(_of_epochs(_read_epochs(path, run), path.name, run), table)
+        return _with_table(_of_epochs(_read_epochs(path, run), path.name, run), table, run)
     if session and not table:
-        return _of_session(recording, session)
+        return _of_session(recording, session, run)
     return _of_recording(recording, table or sidecar_of(path), run)
 
 
@@ -112,18 +114,25 @@ def _of_frame(frame: Any) -> dict[str, Array]:
     }
 
 
-def _with_table(person: Person, table: Path | None) -> Person:
+def _with_table(person: Person, table: Path | None, run: Run) -> Person:
     columns = read_columns(table) if table else {}
     if wrong := [len(values) for values in columns.values() if len(values) != len(person.reach)]:
         raise InputError(f"{table} has {wrong[0]} rows for the {len(person.reach)} trials of {person.name}")
-    return replace(person, columns=person.columns | columns)
+    person = replace(person, columns=person.columns | columns)
+    if run.settings.events.marker and kind_columns(person.columns):
+        person = person.only(named_rows(person.columns, run, person.name))
+    return realigned_trials(person, run)
 
 
-def _of_session(recording: Recording, session: Session) -> Person:
+def _of_session(recording: Recording, session: Session, run: Run) -> Person:
     given = [trial for trial in session.trials if trial.given]
     stream = recording.stream.with_kinds({at: kind for at, kind in enumerate(session.stream.kinds) if kind != "eeg"})
     recording = replace(recording, stream=stream.replace(name=session.folder.resolve().name))
     events = Events(np.array([trial.onset for trial in given]), _of_frame(trial_table(session, given)))
+    if run.settings.events.marker:
+        run.warn(f"{recording.stream.name} is a session, which knows its pulses, so events.marker is not used")
+    if given and session.header.mode != "replay":  # a replay's artefacts belong to other pulses than its own
+        recording, events = realigned(recording, events, run, confirmed=True)
     person = (
         _around(recording, events).only(np.array([trial.status == "delivered" for trial in given]))
         if given
@@ -135,7 +144,7 @@ def _of_session(recording: Recording, session: Session) -> Person:
 
 def _of_recording(recording: Recording, table: Path | None, run: Run) -> Person:
     events = read_events(table, recording, run) if table else find_events(recording, run)
-    return _around(recording, events) if events else _at_rest(recording)
+    return _around(*realigned(recording, events, run)) if events else _at_rest(recording)
 
 
 def _around(recording: Recording, events: Events, *, pulsed: bool = True) -> Person:
@@ -150,8 +159,10 @@ def _around(recording: Recording, events: Events, *, pulsed: bool = True) -> Per
             np.where(zeros < stop, np.minimum(last, start - 1), last),
         )
     if pulsed:
-        first[1:] = np.maximum(first[1:], zeros[:-1] + round(_ARTEFACT_S[1] * rate_hz))
-        last[:-1] = np.minimum(last[:-1], zeros[1:] + round(_ARTEFACT_S[0] * rate_hz))
+        pulses = np.r_[-np.inf, np.unique(np.r_[zeros, np.round(events.unanalysed_s * rate_hz)]), np.inf]
+        own = np.searchsorted(pulses, zeros)
+        first = np.maximum(first, pulses[own - 1] + round(_ARTEFACT_S[1] * rate_hz)).astype(int)
+        last = np.minimum(last, pulses[own + 1] + round(_ARTEFACT_S[0] * rate_hz)).astype(int)
 
     def read(trial: int, start: int, stop: int) -> Array:
         return recording.read(int(zeros[trial] + start), int(zeros[trial] + stop)).T

@@ -1,5 +1,6 @@
 """One person's trials, which are read only when they are cut."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -14,7 +15,10 @@ from closedloop.core.protocol import Config
 from closedloop.dsp.filters import bridge
 
 Window = tuple[float, float]
-KINDS = ("trial_type", "type", "marker", "event", "description", "value", "code", "condition")
+_KIND = re.compile(
+    r"(trial|event|marker|trigger|stim|stimulus)?[ _.-]?(type|kind|code|name|label|value|description)?s?"
+    r"|(event|marker|trigger)[ _.-]?id|condition|annotation"
+)
 _YES, _NO = ("1", "true", "yes", "y", "sham"), ("0", "false", "no", "n", "real", "active", "verum", "")
 _NEARLY = 0.75
 _SETTLED_S = 0.4  # what is left to a neighbouring pulse's response, where the analysis can spare it
@@ -52,16 +56,7 @@ class Person:
 
     @property
     def sham(self) -> Array:
-        """By a column of that name, or by that word in what names the trial's kind."""
-        column = self.columns.get("sham", np.zeros(len(self.reach)))
-        if column.dtype.kind != "f":
-            if unknown := set(np.char.lower(column).tolist()) - {*_YES, *_NO}:
-                raise InputError(f"{self.name}: its column sham holds {min(unknown)!r}; write 1 or 0")
-            column = np.isin(np.char.lower(column), _YES)
-        texts = [values for name, values in self.columns.items() if name in KINDS and values.dtype.kind != "f"]
-        return np.asarray(
-            np.any([column > 0, *(np.char.find(np.char.lower(own), "sham") >= 0 for own in texts)], axis=0)
-        )
+        return shams_of(self.columns, len(self.reach), self.name)
 
     def only(self, chosen: Array) -> "Person":
         kept, read = np.flatnonzero(chosen), self.read
@@ -97,6 +92,22 @@ class Trials:
 
     def only(self, chosen: Array) -> "Trials":
         return replace(self, data=self.data[chosen], kept=self.kept[chosen])
+
+
+def names_kind(column: str) -> bool:
+    """Whether a column of this name, such as `trial_type` or `event code`, says what each event is."""
+    return column not in ("", "s", "trial", "trials") and bool(_KIND.fullmatch(column))
+
+
+def shams_of(columns: dict[str, Array], count: int, source: str) -> Array:
+    """By a column of that name, or by that word in what names the trial's kind."""
+    column = columns.get("sham", np.zeros(count))
+    if column.dtype.kind != "f":
+        if unknown := set(np.char.lower(column).tolist()) - {*_YES, *_NO}:
+            raise InputError(f"{source}: its column sham holds {min(unknown)!r}; write 1 or 0")
+        column = np.isin(np.char.lower(column), _YES)
+    texts = [values for name, values in columns.items() if names_kind(name) and values.dtype.kind != "f"]
+    return np.asarray(np.any([column > 0, *(np.char.find(np.char.lower(own), "sham") >= 0 for own in texts)], axis=0))
 
 
 def region_stream(name: str, rate_hz: float, labels: Sequence[str]) -> Stream:

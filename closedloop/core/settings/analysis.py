@@ -20,7 +20,9 @@ class EventSettings(Model):
     files: Texts = ()
     """`--events`: a table for each source. Empty: the BIDS `_events.tsv` beside it, else the pulses are looked for."""
     marker: Texts = ()
-    """The markers, trigger codes or `trial_type`s that are pulses. Empty: they are worked out."""
+    """The markers, trigger codes or values in any column of the events that are pulses. Empty: they are worked out."""
+    realign: bool = True
+    """Check the pulses' times against their artefacts, and move them there. False: they are taken as they are."""
     bridge_s: tuple[Annotated[Number, Field(ge=-0.02, le=0)], Annotated[Number, Field(ge=0, le=0.04)]] = (-0.002, 0.014)
     """The pulse's artefact, which is replaced by piecewise cubic interpolation."""
 
