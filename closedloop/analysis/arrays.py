@@ -2,7 +2,7 @@
 
 `series` is one person's `(trials, channels, times)` or average `(channels, times)`, or a list of those for a group.
 With `channels` they are electrodes in microvolts, and else clean `regions`. `start_s` is the time of the first sample
-from the pulse. `options` are the settings of the analysis's own table, and `seed` and `alpha`.
+from the pulse. `options` are the settings of the analysis's own table, and `seed`, `alpha` and `realign`.
 """
 
 from collections.abc import Sequence
@@ -17,6 +17,7 @@ from closedloop.analysis.directed_flow.analysis import FlowResult, analyse_flow
 from closedloop.analysis.effective_connectivity.analysis import EffectiveResult, analyse_effective
 from closedloop.analysis.inputs.person import Person, region_stream
 from closedloop.analysis.inputs.series import numbered
+from closedloop.analysis.inputs.timing import realigned_trials
 from closedloop.analysis.run import Progress, Run
 from closedloop.analysis.state_dependence.analysis import StatesResult, analyse_states
 from closedloop.core.arrays import Array
@@ -45,7 +46,7 @@ def states(
     """`responses` has a value for each trial. Among regions, the seed is the first unless `seed_region` names one."""
     people = _people(series, rate_hz, start_s, channels, regions, response=responses)
     usual = {"seed_region": people[0].stream.channels[0]} if people[0].regions else {}
-    return analyse_states(people, _run("states", usual | options, progress))
+    return analyse_states(*_realigned(people, _run("states", usual | options, progress)))
 
 
 def effective(
@@ -62,7 +63,7 @@ def effective(
 ) -> EffectiveResult:
     """`conditions` and `sham` have a value for each trial."""
     people = _people(series, rate_hz, start_s, channels, regions, condition=conditions, sham=sham)
-    return analyse_effective(people, _run("effective", options, progress))
+    return analyse_effective(*_realigned(people, _run("effective", options, progress)))
 
 
 def flow(
@@ -78,7 +79,7 @@ def flow(
 ) -> FlowResult:
     """The `connectome` is `(to, from)`, in the order of the series."""
     people = _people(series, rate_hz, start_s, channels, regions)
-    return analyse_flow(people, _run("flow", options, progress), connectome)
+    return analyse_flow(*_realigned(people, _run("flow", options, progress)), connectome)
 
 
 def pathways(
@@ -92,12 +93,19 @@ def pathways(
     **options: Any,
 ) -> PathwaysResult:
     """The series may have either sign: each person's average is rectified."""
-    return analyse_pathways(_people(series, rate_hz, start_s, channels, regions), _run("pathways", options, progress))
+    return analyse_pathways(
+        *_realigned(_people(series, rate_hz, start_s, channels, regions), _run("pathways", options, progress))
+    )
 
 
 def _run(kind: str, options: dict[str, Any], progress: Progress | None) -> Run:
     general = {name: options.pop(name) for name in ("seed", "alpha") if name in options}
+    general["events.realign"] = options.pop("realign", True)
     return Run(validate(AnalysisSettings, load_table(None, general | {kind: options})), progress)
+
+
+def _realigned(people: list[Person], run: Run) -> tuple[list[Person], Run]:
+    return [realigned_trials(person, run) for person in people], run
 
 
 def _people(

@@ -3,10 +3,12 @@
 from collections import Counter
 
 import numpy as np
+from pydantic import Field
 
 from closedloop.core.channels import Stream, standard_name
 from closedloop.sources.pulses import artefact_onsets
 from closedloop.sources.recording import Recording
+from closedloop.sources.sightings import markers_off_artefacts
 
 _GLANCES, _GLANCE_S = 20, 1.0
 _MOST_SEARCHED = 5 * 10**8  # values; a longer search would keep the user waiting
@@ -22,6 +24,8 @@ class Survey(Stream):
     gaps: list[int]
     artefacts: int | None
     """Those that look like a pulse's. A very long recording is not searched."""
+    markers_off: dict[str, str] = Field(default_factory=dict)
+    """For each kind of marker that is near the artefacts and not at them, where those begin."""
 
 
 def survey(recording: Recording) -> Survey:
@@ -35,6 +39,7 @@ def survey(recording: Recording) -> Survey:
         marker_counts=dict(Counter(text for _, text in recording.markers).most_common()),
         gaps=recording.gaps,
         artefacts=len(artefact_onsets(recording)) if searched else None,
+        markers_off=markers_off_artefacts(recording),
     )
 
 
@@ -59,4 +64,5 @@ def describe_survey(found: Survey) -> list[str]:
     lines.append(
         f"{found.markers} markers{': ' * bool(listed)}{', '.join(listed[:_LISTED])}{', …' * (len(listed) > _LISTED)}"
     )
+    lines += [f"the artefact begins {where} the marker {text[:40]!r}" for text, where in found.markers_off.items()]
     return lines + [f"{found.artefacts} artefacts look like a pulse's"] * bool(found.artefacts)

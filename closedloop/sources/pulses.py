@@ -6,7 +6,7 @@ import numpy as np
 
 from closedloop.core.arrays import Array
 from closedloop.dsp.spikes import DEAF_S
-from closedloop.sources.recording import Recording
+from closedloop.sources.recording import Markers, Recording
 
 _PIECE_VALUES = 2_000_000
 _PAST_S = 0.01
@@ -34,6 +34,12 @@ def trigger_edges(recording: Recording, channel: int) -> list[tuple[int, float]]
     return [(at, value - rest * (rest != -1)) for at, value in changes[1:] if value != rest]
 
 
+def trigger_markers(recording: Recording) -> Markers:
+    """The edges of all trigger channels, with their codes as texts."""
+    edges = [edge for channel in recording.stream.of_kind("trigger") for edge in trigger_edges(recording, channel)]
+    return [(sample / recording.stream.rate_hz, f"{code:.10g}") for sample, code in edges]
+
+
 def artefact_onsets(recording: Recording) -> list[int]:
     """Of the pulses alone."""
     return find_artefacts(recording)[0]
@@ -47,6 +53,7 @@ def find_artefacts(recording: Recording) -> tuple[list[int], list[int]]:
         return samples.tolist(), []
     onsets_s = samples / recording.stream.rate_hz
     other = _smaller_followers(onsets_s, sizes) | (sizes < np.quantile(sizes, 0.8) / 10)
+    other[:-1] |= np.diff(onsets_s) <= DEAF_S  # only a far larger one is found so soon
     other[~other] = _steady_followers(onsets_s[~other], sizes[~other])
     return samples[~other].tolist(), samples[other].tolist()
 

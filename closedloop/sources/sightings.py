@@ -7,6 +7,7 @@ import numpy as np
 
 from closedloop.core.arrays import Array
 from closedloop.dsp.spikes import is_at, pulse_among, spikes_in
+from closedloop.sources.pulses import trigger_markers
 from closedloop.sources.recording import Recording
 
 SEARCH_S = 0.15
@@ -15,6 +16,7 @@ _NOISES = 10.0
 _LEAST_NOISE_UV = 3.0  # so that the response itself is no artefact in an average, or in very clean data
 _CUT_S = 0.004
 _SMOOTH = 0.1
+_FEWEST, _MOST_SIGHTED = 3, 100
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,7 @@ class Sightings:
 
 
 def sight(recording: Recording, onsets_s: Array) -> Sightings:
-    rate_hz, channels = recording.stream.rate_hz, recording.stream.of_kind("eeg")
+    rate_hz, channels = recording.stream.rate_hz, recording.stream.of_kind("eeg") or recording.stream.of_kind("emg")
     channels, reach = [at for at in channels if at not in recording.bad], round(SEARCH_S * rate_hz) + 1
     edges = np.array([0, *recording.gaps, recording.samples])
 
@@ -57,6 +59,20 @@ def sight(recording: Recording, onsets_s: Array) -> Sightings:
         return recording.read(start, stop)[:, channels].T, zero - start
 
     return Sightings.of((piece(round(onset_s * rate_hz)) for onset_s in onsets_s.tolist()), rate_hz)
+
+
+def markers_off_artefacts(recording: Recording) -> dict[str, str]:
+    """For each kind of marker or trigger code that is often beside an artefact, where that begins."""
+    kinds: dict[str, list[float]] = {}
+    for onset_s, text in [*recording.markers, *trigger_markers(recording)]:
+        kinds.setdefault(text, []).append(onset_s)
+    off = {}
+    for text, onsets_s in kinds.items():
+        if len(onsets_s) >= _FEWEST:
+            found = sight(recording, np.array(onsets_s[:: 1 + len(onsets_s) // _MOST_SIGHTED]))
+            if not found.cut_out and found.seen.mean() > 0.5 and len(lags := found.lags[np.abs(found.lags) > 0]):
+                off[text] = describe_lags(lags, recording.stream.rate_hz)
+    return off
 
 
 def describe_lags(lags: Array, rate_hz: float) -> str:

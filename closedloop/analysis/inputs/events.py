@@ -10,8 +10,8 @@ from closedloop.analysis.inputs import kinds
 from closedloop.analysis.run import Run
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
-from closedloop.sources.pulses import artefact_onsets, trigger_edges
-from closedloop.sources.recording import Markers, Recording
+from closedloop.sources.pulses import artefact_onsets, trigger_markers
+from closedloop.sources.recording import Recording
 from closedloop.sources.tables import MISSING, Row, Table, has_number, read_table
 
 _SAME_S = 0.03
@@ -73,7 +73,7 @@ def read_events(path: Path, recording: Recording, run: Run) -> Events:
 
 def find_events(recording: Recording, run: Run) -> Events | None:
     """Named markers; else those that say so or meet an artefact; else artefacts; else the one kind that recurs."""
-    name, marks = recording.stream.name, sorted([*recording.markers, *_triggers(recording)])
+    name, marks = recording.stream.name, sorted([*recording.markers, *trigger_markers(recording)])
     texts = np.array([text for _, text in marks], str)
     events = Events(np.array([onset_s for onset_s, _ in marks], float), {"marker": texts})
     if run.settings.events.marker:
@@ -86,11 +86,6 @@ def find_events(recording: Recording, run: Run) -> Events | None:
         return Events(artefacts_s, {})
     rows = kinds.recurring_marks(texts, run, name)
     return None if rows is None else events.picked(rows)
-
-
-def _triggers(recording: Recording) -> Markers:
-    edges = [edge for channel in recording.stream.of_kind("trigger") for edge in trigger_edges(recording, channel)]
-    return [(sample / recording.stream.rate_hz, f"{code:.10g}") for sample, code in edges]
 
 
 def _onsets_s(table: Table, rate_hz: float) -> Array:

@@ -9,6 +9,7 @@ from closedloop.analysis.inputs.person import names_kind
 from closedloop.analysis.run import Run
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
+from closedloop.sources.pulses import find_artefacts
 from closedloop.sources.recording import Recording
 from closedloop.sources.sightings import sight
 
@@ -22,7 +23,7 @@ _TASK = re.compile(r"button|press|key|response|cue|fixation|feedback|blink|bound
 _TIMES = re.compile(r"(onset|time|duration|sample|latency)s?(?![a-z])")
 _TAKEN = "these are taken for pulses, unless events.marker says otherwise"
 _MOST_KINDS = 30
-_CLOSEST_S = 0.5
+_SAME_S, _CLOSEST_S, _FOLLOWS_S = 0.03, 0.5, 1.5
 
 
 def named_rows(columns: dict[str, Array], run: Run, name: str) -> Array:
@@ -57,8 +58,7 @@ def pulse_rows(onsets_s: Array, columns: dict[str, Array], recording: Recording,
         if column != "sham" and (names_kind(column) or columns[column].dtype.kind != "f")
     }
     if any(names_kind(column) and column != "condition" and _saying_so(own).all() for column, own in kinds.items()):
-        kinds = {column: texts for column, texts in kinds.items() if any(map(_TASK.search, set(texts)))}
-        kinds = {column: texts for column, texts in kinds.items() if names_kind(column)}
+        kinds = {column: own for column, own in kinds.items() if names_kind(column) and _names_other_events(own)}
     varied = {column: texts for column, texts in kinds.items() if len(set(texts[~_shams(texts)])) > 1}
     for column in sorted(varied, key=lambda column: not _saying_so(varied[column]).any()):
         texts = varied[column]
@@ -84,13 +84,28 @@ def pulse_rows(onsets_s: Array, columns: dict[str, Array], recording: Recording,
 def pulse_marks(onsets_s: Array, texts: Array, recording: Recording) -> Array | None:
     """Those that meet an artefact or say so, with their shams. None if nothing shows which they are."""
     saying = _saying_so(texts)
-    if len(set(texts[saying])) == 1:
+    doubtful = np.isin(texts, [text for text in set(texts.tolist()) if _PULSE.search(text)]) & ~_shams(texts)
+    if saying.any() and len(set(texts[doubtful])) == 1:
         return np.asarray(saying | _shams(texts))
-    meeting = _meeting(onsets_s, texts, recording)
+    meeting = _meeting(onsets_s, texts, recording) & (np.char.find(np.char.lower(texts), "charg") < 0)
+    saying |= doubtful & meeting & saying.any()
     for rows in (saying & meeting, saying, meeting):
         if rows.any():
             return np.asarray(rows | _shams(texts))
     return None
+
+
+def pulse_trials(texts: Array, seen: Array, run: Run, name: str) -> Array:
+    """Of epochs, whose names are conditions, unless some are named like a task's events."""
+    kinds = set(texts.tolist())
+    if not 0 < sum(bool(_TASK.search(text)) for text in kinds) < len(kinds):
+        return np.ones(len(texts), bool)
+    rows = np.isin(texts, [text for text in kinds if seen[texts == text].mean() > 0.5])
+    if not (rows := rows if rows.any() else _saying_so(texts)).any():
+        raise _question(texts, name)
+    if not (rows := rows | _shams(texts)).all():
+        run.warn(f"{name}: {_TAKEN}: {_listed(texts[rows])}")
+    return np.asarray(rows)
 
 
 def recurring_marks(texts: Array, run: Run, name: str) -> Array | None:
@@ -123,13 +138,29 @@ def _meeting(onsets_s: Array, texts: Array, recording: Recording) -> Array:
         if (met := np.isfinite(lags)).mean() > 0.5:
             at_s = onsets_s[texts == text][met] + lags[met] / recording.stream.rate_hz
             candidates.append((not found.cut_out, float(np.median(np.abs(lags[met]))), -len(at_s), text, at_s))
-    chosen, taken_s = [], np.array([np.inf])
+    chosen: dict[str, Array] = {}
     for *_, text, at_s in sorted(candidates):
-        if np.mean([np.abs(taken_s - each).min() < 0.03 for each in at_s]) <= 0.5:
-            chosen.append(text)
-            taken_s = np.r_[taken_s, at_s]
-    rows = np.isin(texts, chosen)
+        if not _mostly_near(at_s, np.concatenate([[], *chosen.values()]), -_SAME_S, _SAME_S):
+            chosen[text] = at_s
+    if len(chosen) > 1:  # a stimulator may mark its recharge too
+        pulses_s, others_s = (np.divide(each, recording.stream.rate_hz) for each in find_artefacts(recording))
+        chosen = {
+            text: at_s
+            for text, at_s in chosen.items()
+            if not (
+                _mostly_near(at_s, others_s, -_SAME_S, _SAME_S) and _mostly_near(at_s, pulses_s, _SAME_S, _FOLLOWS_S)
+            )
+        }
+    rows = np.isin(texts, list(chosen))
     return np.asarray(rows & (rows.sum() >= min(FEWEST, len(texts) / 2)))
+
+
+def _mostly_near(times_s: Array, others_s: Array, least_s: float, most_s: float) -> bool:
+    """Whether most come within that span after one of the others."""
+    others_s = np.sort(others_s)
+    return bool(
+        np.mean(np.searchsorted(others_s, times_s - least_s) > np.searchsorted(others_s, times_s - most_s)) > 0.5
+    )
 
 
 def _saying_so(texts: Array) -> Array:
@@ -142,6 +173,10 @@ def _saying_so(texts: Array) -> Array:
 def _shams(texts: Array) -> Array:
     counts = Counter(texts.tolist())
     return np.isin(texts, [text for text, count in counts.items() if "sham" in text.lower() and count >= FEWEST])
+
+
+def _names_other_events(texts: Array) -> bool:
+    return bool(_saying_so(texts).any()) or any(map(_TASK.search, set(texts.tolist())))
 
 
 def _looks_mixed(onsets_s: Array, texts: Array) -> bool:

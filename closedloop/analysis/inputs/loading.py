@@ -11,9 +11,9 @@ import numpy as np
 
 from closedloop.analysis.inputs import series
 from closedloop.analysis.inputs.events import Events, find_events, read_columns, read_events, sidecar_of
-from closedloop.analysis.inputs.kinds import kind_columns, named_rows
+from closedloop.analysis.inputs.kinds import kind_columns, named_rows, pulse_trials
 from closedloop.analysis.inputs.person import Person
-from closedloop.analysis.inputs.timing import realigned, realigned_trials
+from closedloop.analysis.inputs.timing import realigned, realigned_trials, sight_trials
 from closedloop.analysis.run import Run
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
@@ -121,6 +121,8 @@ def _with_table(person: Person, table: Path | None, run: Run) -> Person:
     person = replace(person, columns=person.columns | columns)
     if run.settings.events.marker and kind_columns(person.columns):
         person = person.only(named_rows(person.columns, run, person.name))
+    elif (texts := kind_columns(person.columns).get("marker")) is not None and len(set(texts)) > 1:
+        person = person.only(pulse_trials(texts, sight_trials(person).seen, run, person.name))
     return realigned_trials(person, run)
 
 

@@ -14,7 +14,7 @@ from closedloop.sources.pulses import find_artefacts
 from closedloop.sources.recording import Recording
 from closedloop.sources.sightings import SEARCH_S, Sightings, describe_lags, sight
 
-_TRUST = "events.realign=false takes the markers as they are"
+_TRUST = "set events.realign to false to take the markers as they are"
 _FEWEST = 3
 _SOME = 0.2
 _MOST_LEVELS = 8
@@ -46,9 +46,9 @@ def realigned(recording: Recording, events: Events, run: Run, *, confirmed: bool
     events = replace(events, onsets_s=events.onsets_s + _shifts(found, rate_hz, name, run) / rate_hz)
     if not confirmed:
         events = _without_extras(events, found, real, name, run)
-    if len(unmarked):
-        run.warn(f"{name}: {len(unmarked)} artefacts like a pulse's have no marker, and are not analysed")
     strays = pulses[_distances(pulses, events.onsets_s * rate_hz) > SEARCH_S * rate_hz]
+    if len(strays):
+        run.warn(f"{name}: {len(strays)} artefacts like a pulse's have no marker that is taken, and are not analysed")
     others = others[_distances(others, events.onsets_s * rate_hz) > DEAF_S * rate_hz / 4]
     return _without_others(recording, others, run), replace(events, unanalysed_s=strays / rate_hz)
 
@@ -57,10 +57,7 @@ def realigned_trials(person: Person, run: Run) -> Person:
     """Of epochs, which may have been cut at markers that were off."""
     if person.regions or not run.settings.events.realign:
         return person
-    rate_hz, read, channels = person.stream.rate_hz, person.read, person.signals
-    spans = np.clip(person.reach, -round(SEARCH_S * rate_hz) - 1, round(SEARCH_S * rate_hz)).tolist()
-    pieces = ((read(at, first, last + 1)[channels], -first) for at, (first, last) in enumerate(spans))
-    found = Sightings.of(pieces, rate_hz)
+    found, rate_hz, read = sight_trials(person), person.stream.rate_hz, person.read
     if found.cut_out or not _shows_pulses(found, ~person.sham):
         return person
     shifts = _shifts(found, rate_hz, person.name, run)
@@ -69,6 +66,13 @@ def realigned_trials(person: Person, run: Run) -> Person:
         read=lambda at, first, stop: read(at, first + shifts[at], stop + shifts[at]),
         reach=person.reach - shifts[:, None],
     )
+
+
+def sight_trials(person: Person) -> Sightings:
+    rate_hz, channels = person.stream.rate_hz, [] if person.regions else person.signals
+    spans = np.clip(person.reach, -round(SEARCH_S * rate_hz) - 1, round(SEARCH_S * rate_hz)).tolist()
+    pieces = ((person.read(at, first, last + 1)[channels], -first) for at, (first, last) in enumerate(spans))
+    return Sightings.of(pieces, rate_hz)
 
 
 def _shows_pulses(found: Sightings, real: Array) -> bool:
