@@ -164,7 +164,7 @@ def raw():
     [
         ("trial_type", ["active", "sham"], 30, 15),
         ("trial_type", ["TMS", "cue", "TMS_sham"], 20, 10),
-        ("trial_type", ["TMS_block_start"] + ["stim"] * 29, 30, 0),
+        ("trial_type", ["TMS_block_start"] + ["stim"] * 29, 29, 0),
         ("Condition", ["real", "Sham"], 30, 15),
         ("Sham", ["y", "n", "n"], 30, 10),
     ],

@@ -49,6 +49,13 @@ def test_the_column_that_names_the_pulses_is_found(tmp_path, header, pulse, othe
     assert load(raw_of(eeg(pulses_s=[])), files=files)[1] == pytest.approx(PULSES_S)
 
 
+def test_a_table_in_another_language_is_asked_about_too(tmp_path):
+    files = table(tmp_path, "Ereignis", Reiz=PULSES_S, Taste=PULSES_S + 1.2)
+    assert load(raw_of(eeg()), files=files)[1] == pytest.approx(PULSES_S)
+    with pytest.raises(InputError, match=r"'Reiz' \(12\), 'Taste' \(12\)"):
+        load(raw_of(eeg(pulses_s=[])), files=files)
+
+
 def test_conditions_are_all_pulses(tmp_path):
     files = table(tmp_path, "condition", left=PULSES_S[::2], right=PULSES_S[1::2])
     assert load(raw_of(eeg(pulses_s=[])), files=files)[1:] == (pytest.approx(PULSES_S), "")

@@ -60,12 +60,19 @@ def pulse_rows(onsets_s: Array, columns: dict[str, Array], recording: Recording,
     if any(names_kind(column) and column != "condition" and _saying_so(own).all() for column, own in kinds.items()):
         kinds = {column: own for column, own in kinds.items() if names_kind(column) and _names_other_events(own)}
     varied = {column: texts for column, texts in kinds.items() if len(set(texts[~_shams(texts)])) > 1}
+    # With no column named for them, the kinds may be in any that is not known to hold conditions.
+    conditions = ("condition", run.settings.effective.condition.lower())
+    unnamed = not any(names_kind(column) for column in kinds)
     for column in sorted(varied, key=lambda column: not _saying_so(varied[column]).any()):
         texts = varied[column]
         if names_kind(column) and column != "condition":
             rows = pulse_marks(onsets_s, texts, recording)
             rows = _only_recurring(texts, f"{name}, column {column}") if rows is None else rows
-        elif _saying_so(texts).any() or _looks_mixed(onsets_s, texts):
+        elif (
+            _saying_so(texts).any()
+            or _looks_mixed(onsets_s, texts)
+            or (unnamed and column not in conditions and 2 * len(set(texts)) <= len(texts))
+        ):
             if (rows := pulse_marks(onsets_s, texts, recording)) is None:
                 raise _question(texts, f"{name}, column {column}")
         else:
@@ -120,9 +127,10 @@ def recurring_marks(texts: Array, run: Run, name: str) -> Array | None:
 def _only_recurring(texts: Array, name: str) -> Array:
     shams = _shams(texts)
     recurring = [text for text, count in Counter(texts[~shams].tolist()).items() if count >= FEWEST]
-    if len(recurring) != 1 and not (shams.any() and not recurring):
+    rows = np.isin(texts, recurring) | shams
+    if len(recurring) > 1 or not rows.any() or (not rows.all() and any(map(_TASK.search, recurring))):
         raise _question(texts, name)
-    return np.asarray(np.isin(texts, recurring) | shams)
+    return np.asarray(rows)
 
 
 def _question(texts: Array, name: str) -> InputError:
