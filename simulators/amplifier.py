@@ -24,7 +24,7 @@ def _outlet(stream: Stream, kind: str) -> pylsl.StreamOutlet:
 
 class Amplifier:
     def __init__(self, subject: Subject, name: str, config: Config) -> None:
-        self._subject, self._delay_s = subject, config.eeg.delay_s
+        self._subject, self._delay_s = subject, config.eeg.arrival_s
         self._size = max(1, round(config.simulation.block_s * subject.rate_hz))
         streams, delays_s = split_streams(subject, name, config.emg.stream), (config.eeg.delay_s, config.emg.delay_s)
         parts = zip(streams, ("EEG", "EMG"), delays_s, strict=False)

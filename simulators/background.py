@@ -1,5 +1,6 @@
 """Ongoing EEG: synthetic or from a recording, looped without a step, at any rate."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,11 +11,13 @@ import numpy as np
 from scipy import fft, ndimage, signal
 
 from closedloop.core.arrays import Array
-from closedloop.core.channels import standard_name
+from closedloop.core.channels import is_site, standard_name
 from closedloop.core.errors import InputError
 from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.dsp import head
 from closedloop.session.source import open_source
+from closedloop.sources.choosing import MissingStreamError
+from closedloop.sources.recording import Recording
 
 CAP = (  # noqa: SIM905
     "Fp1 Fpz Fp2 AF7 AF3 AFz AF4 AF8 F7 F5 F3 F1 Fz F2 F4 F6 F8 FT7 FC5 FC3 FC1 FCz FC2 FC4 FC6 FT8 T7 C5 C3 C1 Cz C2 "
@@ -61,9 +64,19 @@ def _coloured(spectra: Array, count: int, rng: np.random.Generator) -> Array:
     return np.asarray(fft.irfft(noise))
 
 
+def _opened(path: Path, settings: AmplifierSettings) -> Recording:
+    """The settings describe the rig, or what `lab` sends, and a background may be from elsewhere."""
+    settings = settings.replace(kinds={label: kind for label, kind in settings.kinds.items() if is_site(label)})
+    try:
+        return open_source(path, settings)[0]
+    except MissingStreamError as error:
+        logging.getLogger("closedloop").warning("warning: %s; its own EEG is the background", error)
+        return open_source(path, settings.replace(stream=""))[0]
+
+
 def recorded_loop(path: Path, channels: Sequence[str] = (), settings: AmplifierSettings | None = None) -> Loop:
     """The recording's EEG channels that have a 10-05 position, or those asked for."""
-    recording = open_source(path, settings)[0]
+    recording = _opened(path, settings or AmplifierSettings())
     stream = recording.stream
     picks = [stream.index(label, "simulation.channels") for label in channels] or [
         index for index in stream.of_kind("eeg") if head.has_position(stream.channels[index])

@@ -13,14 +13,28 @@ _OLD_NAMES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _SITE = re.compile(
     r"(N|FP|AFP|AF|AFF|F|FFC|FFT|FC|FT|FCC|FTT|C|T|CCP|TTP|CP|TP|CPP|TPP|P|PPO|PO|POO|O|OI|I)(Z|\d\d?H?)"
 )
-_REFERENCE = re.compile(r"\s*-\s*(REF|AVG?|LE|[AM][12])$")
+_EARS = r"[AM][12](\s*[-+/,&]?\s*[AM][12])?"
+_REFERENCE = re.compile(
+    rf"\s*[-_:/]\s*(REF\d?|RF|AV[GER]?|AVERAGE|CAR|CMS|L[EM]|RM|(F?C|CP)Z|{_EARS}|\({_EARS}\)(/2)?)$"
+)
+_OFF_GRID = re.compile(
+    r"[AM][12]|[LR](M|PA)|CB[12Z]|SP[12]|PG[12]|V?REF|VERTEX.*|.*MAST(OID)?.*|(LEFT|RIGHT|[LR])?[ _-]?EAR.*|E\d+"
+)
+_RUN_TOGETHER = re.compile(rf"{_SITE.pattern}({_SITE.pattern}|{_EARS}|REF|AVG)?")  # `CP 6`, `C3M2`
 _KINDS: dict[Kind, re.Pattern[str]] = {
-    "trigger": re.compile(r"TRIG|^STI|STATUS|MARKER|EVENT|^TTL|^SYNC"),
+    "trigger": re.compile(r"TRIG|^TRG|^STI|STATUS|MARKER|EVENT|^TTL|^SYNC|^DIGITAL|^DIN?\d"),
     "eog": re.compile(r"EOG|^([HV]EO|[LR]OC)$|^EYE"),
     "ecg": re.compile(r"E[CK]G"),
     "emg": re.compile(r"EMG|^(LEFT|RIGHT|[LR])?[ _-]?(FDI|APB|ADM|FDS|ECR|FCR)"),
     "other": re.compile(
-        r"^(ACC|AUX|BIP|EXG|GSR|GYR|MISC|PHOTIC|PLETH|PPG|RESP|S[AP]O2|TEMP)|\bDC\d|COUNTER|^OTHER$|A2-A1|A1-A2"
+        r"^(ACC|AUX|BIP|EXG(?! CHANNEL)|GSR|GYR|MISC|PHOTIC|PLETH|PPG|RESP|S[AP]O2|TEMP(?!ORAL))|\bDC\d|^OTHER$"
+        r"|^(EEG)?[ _-]*(A2-A1|A1-A2)|\bAUX\b"
+        # Motion, and the body's other signals.
+        r"|ACCEL|GYRO|MAGNETO|^MAG[ _-]?[XYZ]|QUAT|^[XYZ]([ _-]?(DIR|AXIS))?$|^(ROLL|PITCH|YAW|IMU)\b|^ANALOG"
+        r"|^(EDA|BVP|PULSE)\b|HEART|BREATH|GAZE|PUPIL|PHOTO|AUDIO|BUTTON"
+        # What a headset says of itself.
+        r"|COUNT(ER)?\b|COUNTER|^CNT|PACK(ET|AGE)|^SAMPLE|^SEQ|INDEX|^TIME|STAMP|BATT|QUALITY|^[CE]Q\b|^[CE]Q_|_CQ$"
+        r"|RSSI|^LINK\b|VALID|INTERPOLATED|IMPEDANCE|(^|[ _-])IMP($|[ _-])|SATURAT"
     ),
 }
 
@@ -37,6 +51,18 @@ def standard_name(label: str) -> str:
 def is_site(label: str) -> bool:
     """Whether it is spelt like a 10-05 electrode."""
     return bool(_SITE.fullmatch(standard_name(label).upper()))
+
+
+def is_electrode(label: str) -> bool:
+    """Whether it is named as a scalp or ear electrode is, against whichever reference: `C3`, `M1`, `E7`, `Fp1-F7`."""
+    text = label.strip().upper()
+    words = re.split(r"[-_:/. ()]+", re.sub(r"^(EEG[ _-]*|POL )", "", text))
+    return bool(
+        re.match(r"EEG[ _-]*\w", text)
+        or any(map(_SITE.fullmatch, words))
+        or any(map(_OFF_GRID.fullmatch, (words[0], text)))
+        or _RUN_TOGETHER.fullmatch("".join(words))
+    )
 
 
 def kind_of(label: str, declared: str = "") -> Kind:

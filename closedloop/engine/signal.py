@@ -29,6 +29,11 @@ class Signal:
         self.ring = Ring(math.ceil(RING_S * stream.rate_hz), len(stream.channels))
         self.clock = SampleClock(stream.rate_hz)
         self._what, labels = ("EEG", settings.bad_channels) if isinstance(settings, EegSettings) else ("EMG", ())
+        if -settings.delay_s >= settings.stale_s:
+            table = self._what.lower()
+            raise InputError(
+                f"with {table}.delay_s = {settings.delay_s:g}, every sample is stamped as stale; raise {table}.stale_s"
+            )
         self.bad = frozenset(stream.index(label, "eeg.bad_channels") for label in labels)
         self.stamp_s = -math.inf
         self.block_s = 0.0

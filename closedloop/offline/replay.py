@@ -70,9 +70,9 @@ def _arrivals(recording: Recording, config: Config) -> Iterator[tuple[float, lis
             for offset in range(0, len(piece), size):
                 samples = piece[offset : offset + size]
                 onset = (start + offset + len(samples) - 1) / rate_hz
-                stamp_s = onset + segment * _GAP_S + config.eeg.delay_s
+                true_s = onset + segment * _GAP_S
                 items: list[Block | Marker] = []
                 while markers and markers[0][0] <= onset:
                     marked, text = markers.popleft()
                     items.append(Marker(stamp_s=marked + segment * _GAP_S, text=text))
-                yield stamp_s, [*items, Block(samples, stamp_s)]
+                yield true_s + config.eeg.arrival_s, [*items, Block(samples, true_s + config.eeg.delay_s)]

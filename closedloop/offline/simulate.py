@@ -86,4 +86,4 @@ def _arrivals(subject: Subject, columns: list[list[int]], config: Config) -> Ite
 
     for end in count(size, size):
         last_s = float((end - 1) / subject.rate_hz)
-        yield last_s + config.eeg.delay_s, partial(read, last_s)
+        yield last_s + config.eeg.arrival_s, partial(read, last_s)

@@ -51,7 +51,7 @@ def _judge(folder: Path, pulses: int) -> Finding:
     scatter_ms = max(abs(lag_ms - delay_ms) for lag_ms in lags_ms)
     allowed_ms = 1e3 * (session.header.device.timing_s + 1 / session.header.stream.rate_hz)
     text = f"{delay_ms:.1f} ms, and no pulse was more than {scatter_ms:.1f} ms from that"
-    text += f"; set eeg.delay_s = {max(0, delay_ms) / 1e3:.4f}"
+    text += f"; set eeg.delay_s = {delay_ms / 1e3:z.4f}"
     advice = "the driver times less exactly than it declares, or the stream's stamps wander"
     return judged(
         "delay", scatter_ms > allowed_ms, text, advice, warns=True, delay_s=delay_ms / 1e3, scatter_s=scatter_ms / 1e3

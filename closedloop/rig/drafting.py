@@ -24,6 +24,7 @@ _PRESETS_UNIT = "V/m"
 
 def draft(preset: str, config: Config, rig: Rig, given: Mapping[str, Any], device: DeviceInfo | None = None) -> str:
     """`given` are the user's own settings, which stand."""
+    given = {key: value for key, value in given.items() if not key.startswith("eeg.kinds")}  # `_eeg` has them
     stream, lines = (
         rig.stream,
         [*_eeg(config, rig), *_channels(config, rig), *_doses(config, given, device), *_limits(config)],
@@ -72,7 +73,9 @@ def _toml(value: Any) -> str:
 
 def _eeg(config: Config, rig: Rig) -> Iterator[Line]:
     profile = PROFILES[rig.amplifier]
-    yield "eeg.stream", rig.stream.name, ""
+    yield "eeg.stream", rig.selector or rig.stream.name, ""
+    if kinds := rig.sensors | config.eeg.kinds:
+        yield "eeg.kinds", kinds, 'only "eeg" enters the reference; correct any that was misjudged by its samples'
     if rig.amplifier != "none":
         yield "eeg.amplifier", rig.amplifier, profile.advice
     if rig.unit:

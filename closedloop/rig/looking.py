@@ -1,16 +1,17 @@
 """What `init` sees of a rig."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from pylsl import local_clock
 
-from closedloop.core.channels import Stream
+from closedloop.core.channels import Kind, Stream
 from closedloop.core.errors import ClosedLoopError
 from closedloop.core.protocol import Config
 from closedloop.sources.amplifiers import recognise
-from closedloop.sources.lsl import SampleInlet, choose, not_found, visible
+from closedloop.sources.choosing import Offer, selector
+from closedloop.sources.lsl import SampleInlet, choose, not_found, offer_of, visible
 from closedloop.sources.lsl_config import configure
 
 _LOOK_S = _LISTEN_S = 2.0
@@ -27,6 +28,10 @@ class Rig:
     """The longest between two blocks."""
     emg_streams: list[str]
     marker_streams: list[str]
+    selector: str = ""
+    """What `eeg.stream` must be to mean this stream, if its name is not enough."""
+    sensors: dict[str, Kind] = field(default_factory=dict)
+    """The channels that only their samples showed not to be EEG."""
 
 
 def look(config: Config) -> Rig:
@@ -35,17 +40,29 @@ def look(config: Config) -> Rig:
     if (found := choose(seen, config.eeg.stream, "eeg.stream")) is None:
         raise not_found(config.eeg.stream, "eeg.stream", seen)
     inlet = SampleInlet(found, config.eeg)
+    inlet.leave_out_sensors()
     samples, wait_s = _listen(inlet)
     eeg = inlet.stream.of_kind("eeg")
     sd_uv = float(np.median(np.nan_to_num(samples[:, eeg]).std(axis=0, dtype=float))) if eeg else 0.0
-    unit, sd_uv = _true_unit(sd_uv, float(np.median(inlet.scale[eeg])) if eeg else 1.0)
+    steps = 1.0 if config.eeg.amplifier == "none" else inlet.declared.steps()
+    unit, sd_uv = _true_unit(sd_uv, float(np.median((inlet.scale / steps)[eeg])) if eeg else 1.0)
     amplifier = recognise(config.eeg.amplifier, inlet.name, inlet.declared.labels)
-    markers = [name for name in _named(seen, "markers") if name != config.markers.stream]
-    return Rig(inlet.stream, amplifier, unit, sd_uv, wait_s, _named(seen, "emg"), markers)
+    offers, stream = list(map(offer_of, seen)), inlet.stream
+    own = next(at for at, info in enumerate(seen) if info is found)
+    markers = [at for at, offer in enumerate(offers) if offer.says_markers and offer.name != config.markers.stream]
+    muscles = [at for at, offer in enumerate(offers) if offer.type.lower() == "emg" and offer.is_sampled and at != own]
+    sensors: dict[str, Kind] = {
+        label: "other"
+        for label, kind, labelled in zip(stream.channels, stream.kinds, inlet.labelled.kinds, strict=True)
+        if kind != labelled and stream.channels.count(label) == 1
+    }
+    others = _selectors(offers, muscles, "emg"), _selectors(offers, markers, "markers")
+    return Rig(stream, amplifier, unit, sd_uv, wait_s, *others, selector(offers, own, "eeg") or "", sensors)
 
 
-def _named(seen: list[Any], kind: str) -> list[str]:
-    return sorted(info.name() for info in seen if info.type().lower() == kind)
+def _selectors(offers: list[Offer], wanted: list[int], role: str) -> list[str]:
+    """A stream that cannot be told from another is not offered."""
+    return sorted(filter(None, (selector(offers, at, role) for at in wanted)))
 
 
 def _listen(inlet: SampleInlet) -> tuple[Any, float]:

@@ -15,7 +15,7 @@ from closedloop.core.rest import Rest
 from closedloop.core.settings.rig import EegSettings, EmgSettings
 from closedloop.dsp.clock import SampleClock
 from closedloop.rig.findings import Finding, judged
-from closedloop.sources.lsl import SampleInlet, find, not_found
+from closedloop.sources.lsl import MarkerInlet, SampleInlet, find, not_found
 from closedloop.states.quality import dead_channels, noisy_channels
 
 _LOOK_S = 2.0
@@ -31,14 +31,17 @@ def check_streams(config: Config, duration_s: float, found: dict[str, Stream]) -
     for kind, settings in wanted.items():
         try:
             inlet = SampleInlet(_find(settings.stream, f"{kind}.stream"), settings)
+            inlet.leave_out_sensors()
             found[kind] = inlet.stream
             yield from _judge(kind, inlet, settings, duration_s)
         except ClosedLoopError as error:
             yield judged(f"{kind} stream", True, str(error))
     if config.eeg.marker_stream:
         try:
-            yield judged("markers", False, f"{_find(config.eeg.marker_stream, 'eeg.marker_stream').name()!r} is there")
-        except InputError as error:
+            info = _find(config.eeg.marker_stream, "eeg.marker_stream")
+            markers = MarkerInlet(info, config.eeg.amplifier, config.eeg.marker_channel)
+            yield judged("markers", False, f"{markers.name!r} is there")
+        except ClosedLoopError as error:
             yield judged("markers", True, str(error))
 
 

@@ -110,7 +110,9 @@ class _Daemon:
         if config.eeg.marker_stream:
             readers.append(
                 Reader(
-                    config.eeg.marker_stream, "eeg.marker_stream", partial(MarkerInlet, amplifier=config.eeg.amplifier)
+                    config.eeg.marker_stream,
+                    "eeg.marker_stream",
+                    partial(MarkerInlet, amplifier=config.eeg.amplifier, channel=config.eeg.marker_channel),
                 )
             )
         device, *inlets = await _all(
@@ -125,6 +127,7 @@ class _Daemon:
         restored = self._restored
         if restored:
             restored.check_nothing_changed(_without_new_marks(header, restored.header))
+            header = header.replace(stream=eeg.replace(kinds=restored.header.stream.kinds))
         engine = restored.engine if restored else header.engine(self._resources)
         archive = Archive(self._folder, header, self._way, restored.past.outputs if restored else ())
         markers = MarkerPublisher(marker_outlet(config.markers.stream))

@@ -18,23 +18,31 @@ class Reader:
     def __init__(self, name: str, setting: str, make: Callable[[Any], Inlet]) -> None:
         self._name, self._setting, self._make = name, setting, make
         self._seen: list[Any] = []
+        self._problem = ""
         self._stop = threading.Event()
         self._thread: threading.Thread | None = None
 
     def connect(self) -> Inlet | None:
         """One try, of about half a second."""
         found, self._seen = find(self._name, self._setting)
+        self._problem = ""
         try:
-            return self._make(found) if found else None
-        except StreamLostError:
+            inlet = self._make(found) if found else None
+            if isinstance(inlet, SampleInlet) and not self._thread:  # a session keeps the kinds that it began with
+                inlet.leave_out_sensors()
+        except StreamLostError as error:
+            self._problem = str(error)
             return None
+        return inlet
 
     def not_found(self) -> InputError:
+        if self._problem:
+            return InputError(f"{self._setting}: {self._problem}")
         return not_found(self._name, self._setting, self._seen)
 
     def start(self, inlet: Inlet, feed: Feed, way: RightOfWay | None) -> None:
         """With `way`, it has priority, and waits awake while a command is near."""
-        self._name = inlet.name
+        self._name = self._name or inlet.name
         self._thread = threading.Thread(target=self._run, args=(inlet, feed, way), daemon=True)
         self._thread.start()
 
@@ -72,7 +80,10 @@ class Reader:
 
 
 def _check_same(first: Inlet, again: Inlet) -> None:
-    if isinstance(first, SampleInlet) and isinstance(again, SampleInlet) and first.stream != again.stream:
+    if (old := (first.offer.type, first.offer.host)) != (new := (again.offer.type, again.offer.host)):
+        was, now = (f"{kind or 'no type'} from {host}" for kind, host in (old, new))
+        raise InputError(f"the stream {first.name!r} was {was}; one of that name is {now}, and is refused")
+    if isinstance(first, SampleInlet) and isinstance(again, SampleInlet) and first.labelled != again.labelled:
         old_hz, new_hz = first.stream.rate_hz, again.stream.rate_hz
         change = f"at {new_hz:g} Hz, not {old_hz:g} Hz" if old_hz != new_hz else "with other channels"
         raise InputError(f"the stream {first.name!r} came back {change}, and is refused")

@@ -47,7 +47,8 @@ class Restored:
         _check_unwritten(self.journal_path, self.journal_bytes)
         for what in ("stream", "emg_stream", "device"):
             old, new = getattr(self.header, what), getattr(now, what)
-            if changed := [key for key, value in old or () if value != getattr(new, key)]:
+            # The session keeps the kinds that it recorded, however its channels would be judged now.
+            if changed := [key for key, value in old or () if key != "kinds" and value != getattr(new, key)]:
                 raise InputError(f"cannot resume: the {what} differs from the session's in its {' and '.join(changed)}")
 
 

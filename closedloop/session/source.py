@@ -4,6 +4,7 @@ from pathlib import Path
 
 from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.session.reader import Session, load_session
+from closedloop.sources.electrodes import stated_kinds
 from closedloop.sources.files import open_recording
 from closedloop.sources.labelling import with_montage
 from closedloop.sources.recording import Recording
@@ -16,5 +17,7 @@ def open_source(path: Path, settings: AmplifierSettings | None = None) -> tuple[
     stream = session.header.stream
     if settings and settings.montage != session.header.settings.eeg.montage:
         stream = with_montage(stream, settings.montage)
+    if settings and settings.kinds != session.header.settings.eeg.kinds:
+        stream = stream.with_kinds(stated_kinds(stream, settings.kinds))
     gaps = [round(event.onset * stream.rate_hz) for event in session.events if event.kind == "gap"]
     return Recording(stream, session.samples, session.read, sorted(session.markers), gaps), session

@@ -21,11 +21,15 @@ class Profile:
     advice: str = ""
 
 
-_BRAIN_PRODUCTS = "Its trigger channel rests at -1, and its scaling factor has been applied already."
+_BRAIN_PRODUCTS = "Its trigger channel rests at -1."
 PROFILES = {
     "none": Profile("(?!)"),
-    "brainamp": Profile("brainamp", advice=_BRAIN_PRODUCTS),
-    "actichamp": Profile("actichamp", advice=_BRAIN_PRODUCTS),
+    "brainamp": Profile(
+        "brainamp", advice=f"{_BRAIN_PRODUCTS} Raw integers are scaled by the factor that it declares."
+    ),
+    "actichamp": Profile(
+        "actichamp", advice=f"{_BRAIN_PRODUCTS} It stamps a block early, so its delay may be negative."
+    ),
     "liveamp": Profile("liveamp", stale_s=0.4, advice=_BRAIN_PRODUCTS),
     "biosemi": Profile(
         "biosemi",

@@ -13,15 +13,20 @@ from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.settings.rig import AmplifierSettings, EmgSettings
 from closedloop.core.sizes import check_stream
 from closedloop.engine.io import Block, Marker
-from closedloop.sources.amplifiers import PROFILES, recognise
+from closedloop.sources import electrodes
+from closedloop.sources.choosing import Offer, described, matching
 from closedloop.sources.labelling import Declared, resolve
-from closedloop.sources.markers import HeldMarkers, marker_text
+from closedloop.sources.lsl_config import describe_reach, shortest_look_s
+from closedloop.sources.markers import MarkerDecoder, marker_column
 
 _OPEN_TIMEOUT_S = 3.0
 _PULL_TIMEOUT_S = 0.1
 _BUFFER_S = 30
 _EAGER_S = 0.002
 _LONGEST_BLOCK_S = 0.25
+_GLANCE_S = 1.0
+_INTEGERS = (pylsl.cf_int8, pylsl.cf_int16, pylsl.cf_int32, pylsl.cf_int64)
+_ROLES = {"emg.stream": "emg", "eeg.marker_stream": "markers"}
 _give_way = getattr(os, "sched_yield", lambda: time.sleep(0))  # to any other thread that is ready
 
 
@@ -30,15 +35,25 @@ class StreamLostError(ClosedLoopError):
 
 
 def visible(wait_s: float = 0.5) -> list[Any]:
-    return list({info.uid(): info for info in pylsl.resolve_streams(wait_s)}.values())
+    return list({info.uid(): info for info in pylsl.resolve_streams(max(wait_s, shortest_look_s()))}.values())
+
+
+def offer_of(info: Any) -> Offer:
+    is_text = info.channel_format() == pylsl.cf_string
+    return Offer(
+        info.name(), info.type(), info.channel_count(), info.nominal_srate(), is_text, info.source_id(), info.hostname()
+    )
 
 
 def choose(seen: list[Any], name: str, setting: str) -> Any | None:
     """The stream of that name, or with no name the EEG stream. liblsl would put a name into XPath unescaped."""
-    found = [info for info in seen if (info.name() == name if name else info.type().lower() == "eeg")]
+    offers, role = list(map(offer_of, seen)), _ROLES.get(setting, "eeg")
+    found = matching(offers, name, role)
     if len(found) > 1:
-        raise InputError(f"{setting}: more than one stream matches: {' and '.join(map(_describe, found))}")
-    return found[0] if found else None
+        alike = len({offers[at] for at in found}) < len(found)
+        advice = "stop or rename one, since nothing tells them apart" if alike else "set it to one of these"
+        raise InputError(f"{setting}: more than one stream matches: {described(offers, role, found)}; {advice}")
+    return seen[found[0]] if found else None
 
 
 def find(name: str, setting: str, wait_s: float = 0.5) -> tuple[Any | None, list[Any]]:
@@ -48,17 +63,8 @@ def find(name: str, setting: str, wait_s: float = 0.5) -> tuple[Any | None, list
 
 def not_found(name: str, setting: str, seen: list[Any]) -> InputError:
     wanted = f"named {name!r}" if name else "of type EEG"
-    reach = (
-        "LSLAPICFG limits the search, in place of eeg.scope"
-        if os.environ.get("LSLAPICFG")
-        else ("to look beyond this machine, set eeg.scope = 'network'")
-    )
-    listed = ", ".join(map(_describe, seen)) or "none"
-    return InputError(f"no LSL stream {wanted} ({setting}); streams seen: {listed}; {reach}")
-
-
-def _describe(info: Any) -> str:
-    return f"{info.name()!r} ({info.type() or 'no type'}, {info.channel_count()} channels, source {info.source_id()!r})"
+    listed = described(list(map(offer_of, seen)), _ROLES.get(setting, "eeg"))
+    return InputError(f"no LSL stream {wanted} ({setting}); streams seen: {listed}; {describe_reach()}")
 
 
 class _Inlet:
@@ -71,6 +77,7 @@ class _Inlet:
         except (LostError, LslTimeoutError):
             raise StreamLostError(f"the stream {found.name()!r} does not answer") from None
         self.name: str = self._info.name()
+        self.offer = offer_of(found)
         self._corrected_s = 0.0
 
     def open(self) -> None:
@@ -97,6 +104,15 @@ class _Inlet:
             raise StreamLostError(f"the stream {self.name!r} was lost") from None
         return samples, stamps_s
 
+    def _channel_field(self, field: str) -> list[str]:
+        """One text per channel, whatever the length of the description."""
+        values = []
+        channel = self._info.desc().child("channels").child("channel")
+        for _ in range(self._info.channel_count()):
+            values.append("" if channel.empty() else channel.child_value(field))
+            channel = channel if channel.empty() else channel.next_sibling("channel")
+        return values
+
 
 class SampleInlet(_Inlet):
     def __init__(self, found: Any, settings: AmplifierSettings | EmgSettings) -> None:
@@ -110,12 +126,32 @@ class SampleInlet(_Inlet):
         elif isinstance(settings, EmgSettings):
             settings = AmplifierSettings(unit=settings.unit)
         labels, types, units = (self._channel_field(field) for field in ("label", "type", "unit"))
-        self.declared = Declared(self.name, self._info.nominal_srate(), labels, types, units, app=self.name)
+        factors = self._channel_field("scaling_factor") if found.channel_format() in _INTEGERS else []
+        self.declared = Declared(self.name, self._info.nominal_srate(), labels, types, units, self.name, factors)
         stream, self.scale = resolve(self.declared, settings)
-        self.stream = stream.replace(virtual=virtual)
+        self.stream = self.labelled = stream.replace(virtual=virtual)
+        """`labelled` stays as the description has it, whatever `leave_out_sensors` finds."""
+        self._found, self._kinds = found, settings.kinds
         self._scale = None if (self.scale == 1).all() else self.scale
         self._emg = emg
         self._most = max(1, round(_LONGEST_BLOCK_S * self.stream.rate_hz))
+
+    def leave_out_sensors(self) -> None:
+        """If any EEG channel has no 10-05 name, listen for a second to see whether it behaves like an electrode."""
+        if self._emg or self.stream.virtual or not electrodes.unplaced(self.stream):
+            return
+        # On a connection of its own, so that nothing queues on ours before it is opened.
+        glance, pieces = _Inlet(self._found), []
+        glance.open()
+        end_s = pylsl.local_clock() + _GLANCE_S
+        while pylsl.local_clock() < end_s:
+            samples, stamps_s = glance._pull(self._most, eager=False)
+            if len(stamps_s):
+                pieces.append(samples * self.scale)
+        if not pieces:
+            raise StreamLostError(f"{self.name!r} is there, but sends nothing; start the amplifier's acquisition")
+        doubts = electrodes.behaving_unlike_eeg(self.stream, [np.concatenate(pieces)])
+        self.stream = electrodes.leave_out(self.stream, doubts, self._kinds)
 
     def read(self, eager: bool = False) -> list[Block]:
         """What has arrived, as soon as there is any; nothing after a short wait."""
@@ -126,24 +162,22 @@ class SampleInlet(_Inlet):
         scaled = (samples if self._scale is None else samples * self._scale).astype(np.float32)
         return [Block(scaled, float(stamps_s[-1]) + self._offset_s, self._emg)]
 
-    def _channel_field(self, field: str) -> list[str]:
-        """One text per channel, whatever the length of the description."""
-        values = []
-        channel = self._info.desc().child("channels").child("channel")
-        for _ in range(self._info.channel_count()):
-            values.append("" if channel.empty() else channel.child_value(field))
-            channel = channel if channel.empty() else channel.next_sibling("channel")
-        return values
-
 
 class MarkerInlet(_Inlet):
-    def __init__(self, found: Any, amplifier: str = "auto") -> None:
+    def __init__(self, found: Any, amplifier: str = "auto", channel: str = "") -> None:
+        if (offer := offer_of(found)).is_sampled and offer.channels > 1 and not offer.holds_markers:
+            raise InputError(f"eeg.marker_stream: {described([offer], 'markers')} holds samples, not markers")
         super().__init__(found)
-        self._held = HeldMarkers(PROFILES[recognise(amplifier, self.name)].hold_s)
+        labels = self._channel_field("label")
+        if channel and marker_column(labels, channel) is None:
+            listed = ", ".join(label or str(number) for number, label in enumerate(labels, 1))
+            raise InputError(f"eeg.marker_channel: no channel {channel!r} in {self.name!r}, which has {listed}")
+        self._decoder = MarkerDecoder(offer, labels, amplifier, channel)
 
     def read(self, eager: bool = False) -> list[Marker]:
         samples, stamps_s = self._pull(1024, eager)
-        marks = [(float(stamp_s), marker_text(samples[row][0])) for row, stamp_s in enumerate(stamps_s)]
         return [
-            Marker(stamp_s=at_s + self._offset_s, text=text) for at_s, text in marks if self._held.is_new(at_s, text)
+            Marker(stamp_s=float(stamp_s) + self._offset_s, text=text)
+            for row, stamp_s in enumerate(stamps_s)
+            for text in self._decoder.texts(float(stamp_s), samples[row])
         ]

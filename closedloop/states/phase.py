@@ -41,7 +41,7 @@ def fit_phase(
     settings, rate_hz = config.phase, working.rate_hz
     length, ahead = (
         working.count(settings.window_s),
-        working.count(config.eeg.delay_s + config.timing.lead_s + _TRANSPORT_S),
+        working.count(config.eeg.arrival_s + config.timing.lead_s + _TRANSPORT_S),
     )
     trace = working.samples @ weights
     truth = analytic(trace, rate_hz, rhythm.band_hz)

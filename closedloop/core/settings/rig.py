@@ -4,14 +4,15 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from closedloop.core.channels import Kind
 from closedloop.core.endpoints import check_endpoint
 from closedloop.core.messages import CONSOLE_ENDPOINT, DRIVER_ENDPOINT
-from closedloop.core.model import Model, NonNegative, Number, Positive
+from closedloop.core.model import Model, Number, Positive
 
 
 class AmplifierSettings(Model):
     stream: str = ""
-    """Name of the LSL stream, live or in an XDF file. Empty: the only stream of type EEG."""
+    """Name of the LSL stream, live or in an XDF file, or `NAME@SOURCE`. Empty: the only stream of type EEG."""
     amplifier: Literal["auto", "none", "brainamp", "actichamp", "liveamp", "biosemi", "eego", "openbci"] = "auto"
     """The app whose habits are allowed for. `auto` goes by the stream's name and labels."""
     unit: Literal["auto", "V", "mV", "uV", "nV"] = "auto"
@@ -20,6 +21,10 @@ class AmplifierSettings(Model):
     """A file that names numbered channels, or `biosemi16`, `biosemi32` or `biosemi64`."""
     bad_channels: tuple[str, ...] = ()
     """Channels to leave out from the start."""
+    kinds: dict[str, Kind] = {}
+    """What a channel is, by its label: `eeg`, `eog`, `ecg`, `emg`, `trigger` or `other`. It overrides every guess."""
+    marker_channel: str = ""
+    """In a marker stream of several channels, the label or the number (from 1) of the one with the marker."""
 
 
 class FileSettings(Model):
@@ -28,15 +33,20 @@ class FileSettings(Model):
 
 class EegSettings(AmplifierSettings):
     scope: Literal["machine", "network"] = "machine"
-    """Where to look for streams. `LSLAPICFG`, when set, decides instead."""
+    """Where to look for streams. `network` follows the lab's `lsl_api.cfg`. `LSLAPICFG`, when set, decides instead."""
     wait_s: Positive = 15.0
     """How long to wait for the streams at the start."""
-    delay_s: Annotated[NonNegative, Field(le=0.5)] = 0.0
-    """The amplifier's delay: how long after the event a sample is stamped."""
+    delay_s: Annotated[Number, Field(ge=-0.5, le=0.5)] = 0.0
+    """The amplifier's delay: how long after the event a sample is stamped. Negative if its app stamps early."""
     stale_s: Annotated[Positive, Field(le=2)] = 0.2
     """Disarm when the newest sample is older than this."""
     marker_stream: str = ""
     """Name of an LSL marker stream to read. Empty: none."""
+
+    @property
+    def arrival_s(self) -> float:
+        """How soon after the event a sample can be here. An early stamp does not bring it any sooner."""
+        return max(0.0, self.delay_s)
 
 
 class EmgSettings(Model):
@@ -44,7 +54,7 @@ class EmgSettings(Model):
     """Name of a second LSL stream that holds the EMG. Empty: the EMG is in the EEG's stream."""
     unit: Literal["auto", "V", "mV", "uV", "nV"] = "auto"
     """Unit of its samples."""
-    delay_s: Annotated[NonNegative, Field(le=0.5)] = 0.0
+    delay_s: Annotated[Number, Field(ge=-0.5, le=0.5)] = 0.0
     """Its amplifier's delay."""
     stale_s: Annotated[Positive, Field(le=2)] = 0.5
     """Disarm when its newest sample is older than this."""

@@ -5,6 +5,7 @@ from pathlib import Path
 from closedloop.core.errors import InputError
 from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.core.sizes import check_file
+from closedloop.sources.labelling import without_sensors
 from closedloop.sources.recording import Recording
 
 _HEADERS = {".eeg": (".vhdr", ".ahdr"), ".dat": (".vhdr",), ".vmrk": (".vhdr",), ".amrk": (".ahdr",), ".fdt": (".set",)}
@@ -29,4 +30,4 @@ def open_recording(path: Path, settings: AmplifierSettings | None = None) -> Rec
         raise InputError(f"cannot read {path} as a recording: {lone or cause}") from None
     if not recording.samples:
         raise InputError(f"{path} holds no samples")
-    return recording
+    return without_sensors(recording, settings or AmplifierSettings())

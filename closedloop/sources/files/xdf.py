@@ -10,26 +10,22 @@ import numpy as np
 import pyxdf
 
 from closedloop.core.arrays import Array
-from closedloop.core.errors import InputError
 from closedloop.core.settings.rig import AmplifierSettings
-from closedloop.core.sizes import check_stream
-from closedloop.sources.amplifiers import PROFILES, recognise
 from closedloop.sources.files.stamps import fit_timeline
 from closedloop.sources.files.xdf_repair import repaired
-from closedloop.sources.labelling import Declared, resolve
-from closedloop.sources.markers import HeldMarkers, marker_text
-from closedloop.sources.recording import Markers, Recording
+from closedloop.sources.files.xdf_streams import Contents
+from closedloop.sources.labelling import resolve
+from closedloop.sources.recording import Recording
 
 log = logging.getLogger("closedloop")
 _KEPT_EVERY_S = 0.1
-_FEWEST_SAMPLES = 3
 
 
 class _Spill:
     """One stream's samples, and which of their stamps were kept."""
 
     def __init__(self, info: dict[str, Any]) -> None:
-        self.name, self.channels, self.rate_hz = info["name"], info["channel_count"], info["nominal_srate"]
+        self.channels, self.rate_hz = info["channel_count"], info["nominal_srate"]
         self.samples = 0
         self.kept: list[Array] = []
         self._file = tempfile.TemporaryFile()  # noqa: SIM115
@@ -60,8 +56,8 @@ def read(path: Path, settings: AmplifierSettings) -> Recording:
 def _read(path: Path, sound: Path, settings: AmplifierSettings) -> Recording:
     logging.getLogger("pyxdf").setLevel(logging.ERROR)  # it warns of what is dealt with here
     infos = {info["stream_id"]: info for info in pyxdf.resolve_streams(sound)}
-    marking = [number for number, info in infos.items() if _holds_markers(info)]
-    spills = {number: _Spill(infos[number]) for number in _candidates(path, infos, marking, settings.stream)}
+    contents = Contents(path, infos, settings)
+    marking, spills = contents.marking, {number: _Spill(infos[number]) for number in contents.candidates}
 
     def take(values: Any, stamps_s: Array, header: Any, number: int) -> tuple[Any, Array, Any]:
         if number in spills:
@@ -72,9 +68,9 @@ def _read(path: Path, sound: Path, settings: AmplifierSettings) -> Recording:
     # pyxdf's dejittering would smooth short gaps away, and move markers whose stream declares a false rate.
     loaded = pyxdf.load_xdf(sound, [*spills, *marking], on_chunk=take, dejitter_timestamps=False)[0]
     streams = {stream["info"]["stream_id"]: stream for stream in loaded}
-    number = _choose(path, spills)
+    number = contents.choose({number: spill.samples for number, spill in spills.items()})
     spill = spills[number]
-    stream, scale = resolve(_declared(path, streams[number]["info"], spill), settings)
+    stream, scale = resolve(contents.declared(number, streams[number]["info"]), settings)
     stamps_s = streams[number]["time_stamps"]
     timeline = fit_timeline(np.concatenate(spill.kept)[: len(stamps_s)], stamps_s, stream.rate_hz)
     if abs(timeline.rate_hz / stream.rate_hz - 1) > 0.01:
@@ -82,7 +78,7 @@ def _read(path: Path, sound: Path, settings: AmplifierSettings) -> Recording:
     markers = [
         (float(timeline.index(np.array(stamp_s))) / stream.rate_hz, text)
         for each in marking
-        for stamp_s, text in _markers(streams[each], infos[each]["name"] or "", settings)
+        for stamp_s, text in contents.markers(each, streams[each])
     ]
     return Recording(
         stream,
@@ -91,50 +87,3 @@ def _read(path: Path, sound: Path, settings: AmplifierSettings) -> Recording:
         sorted(markers),
         timeline.gaps,
     )
-
-
-def _holds_markers(info: dict[str, Any]) -> bool:
-    said = any(word in (info["type"] or "").lower() for word in ("marker", "event"))
-    return bool(
-        info["channel_format"] == "string" or (info["channel_count"] == 1 and (said or not info["nominal_srate"]))
-    )
-
-
-def _candidates(path: Path, infos: dict[int, dict[str, Any]], marking: list[int], name: str) -> list[int]:
-    regular = {number: info for number, info in infos.items() if number not in marking and info["nominal_srate"] > 0}
-    named = [number for number, info in regular.items() if info["name"] == name]
-    found = named or [number for number, info in regular.items() if (info["type"] or "").lower() == "eeg"] or [*regular]
-    if not found:
-        held = ", ".join(repr(info["name"]) for info in infos.values()) or "nothing"
-        raise InputError(f"{path} holds no stream of regularly sampled numbers, but {held}")
-    for number in found:
-        check_stream(infos[number]["name"], infos[number]["channel_count"], infos[number]["nominal_srate"])
-    return found
-
-
-def _choose(path: Path, spills: dict[int, _Spill]) -> int:
-    filled = [number for number, spill in spills.items() if spill.samples >= _FEWEST_SAMPLES]
-    if len(filled) > 1:
-        names = " and ".join(repr(spills[number].name) for number in filled)
-        raise InputError(f"{path} holds more than one stream that may be the EEG: {names}; set eeg.stream")
-    if not filled:
-        raise InputError(f"{path}: the stream {next(iter(spills.values())).name!r} holds no samples to speak of")
-    return filled[0]
-
-
-def _declared(path: Path, info: dict[str, Any], spill: _Spill) -> Declared:
-    """The description may be missing, or of the wrong length."""
-    listed = _child(_child(info, "desc"), "channels")
-    channels = [*(listed["channel"] if isinstance(listed, dict) else []), *[None] * spill.channels][: spill.channels]
-    labels, types, units = ([str(_child(each, key) or "") for each in channels] for key in ("label", "type", "unit"))
-    return Declared(path.name, spill.rate_hz, labels, types, units, app=spill.name or "")
-
-
-def _child(node: Any, key: str) -> Any:
-    return (node.get(key) or [None])[0] if isinstance(node, dict) else None
-
-
-def _markers(stream: dict[str, Any], name: str, settings: AmplifierSettings) -> Markers:
-    held = HeldMarkers(PROFILES[recognise(settings.amplifier, name)].hold_s)
-    marks = zip(stream["time_stamps"].tolist(), (marker_text(row[0]) for row in stream["time_series"]), strict=True)
-    return [(stamp_s, text) for stamp_s, text in marks if held.is_new(stamp_s, text)]
