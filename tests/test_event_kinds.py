@@ -56,6 +56,11 @@ def test_a_table_in_another_language_is_asked_about_too(tmp_path):
         load(raw_of(eeg(pulses_s=[])), files=files)
 
 
+def test_a_row_that_is_spelt_nearly_like_the_setting_is_named(tmp_path):
+    files = table(tmp_path, "kind", single=PULSES_S[2:], **{"Single": PULSES_S[:1], "single.": PULSES_S[1:2]})
+    assert "left out: 'Single' (1), 'single.' (1)" in load(raw_of(eeg(pulses_s=[])), files=files, marker="single")[2]
+
+
 def test_conditions_are_all_pulses(tmp_path):
     files = table(tmp_path, "condition", left=PULSES_S[::2], right=PULSES_S[1::2])
     assert load(raw_of(eeg(pulses_s=[])), files=files)[1:] == (pytest.approx(PULSES_S), "")

@@ -92,6 +92,18 @@ def test_data_whose_artefact_was_cut_out_keeps_its_markers(fill):
     assert load(raw_of(data, S1=PULSES_S))[1] == pytest.approx(PULSES_S)
 
 
+def test_an_artefact_beside_the_cut_is_named():
+    data = eeg()
+    for at in np.round(1000 * PULSES_S).astype(int) - 20:
+        data[:, at - 2 : at + 11] = 0
+    assert "an artefact remains 20 ms after" in load(raw_of(data, TMS=PULSES_S - 0.02))[2]
+
+
+def test_markers_that_fall_on_the_recharge_are_refused():
+    with pytest.raises(InputError, match="markers do not fit its artefacts"):
+        load(raw_of(with_artefacts(eeg(), 1000, PULSES_S + 0.5, 900), TMS=PULSES_S + 0.45))
+
+
 def test_epochs_and_arrays_that_were_cut_at_early_markers_are_moved():
     epochs = mne.Epochs(raw_of(eeg(), TMS=PULSES_S - 0.02), tmax=0.5, baseline=None, preload=True, verbose="error")
     _, times_s, said = load(epochs)

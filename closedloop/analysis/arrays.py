@@ -99,7 +99,7 @@ def pathways(
 
 
 def _run(kind: str, options: dict[str, Any], progress: Progress | None) -> Run:
-    general = {name: options.pop(name) for name in ("seed", "alpha") if name in options}
+    general: dict[str, Any] = {name: options.pop(name) for name in ("seed", "alpha") if name in options}
     general["events.realign"] = options.pop("realign", True)
     return Run(validate(AnalysisSettings, load_table(None, general | {kind: options})), progress)
 

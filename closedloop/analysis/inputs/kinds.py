@@ -36,7 +36,12 @@ def named_rows(columns: dict[str, Array], run: Run, name: str) -> Array:
             held = "; ".join(f"{column}: {_listed(texts)}" for column, texts in kinds.items() if texts.size)
             raise InputError(f"events.marker: {name} has no {wanted!r}, but {held or 'none'}")
         chosen.append(rows)
-    return np.asarray(np.any(chosen, axis=0))
+    taken = np.asarray(np.any(chosen, axis=0))
+    names = {_letters(wanted) for wanted in run.settings.events.marker} - {""}
+    for texts in (own for own in kinds.values() if names & set(map(_letters, own[taken]))):
+        if alike := [text for text in texts[~taken].tolist() if _letters(text) in names]:
+            run.warn(f"{name}: these are spelt nearly like events.marker, and are left out: {_listed(np.array(alike))}")
+    return taken
 
 
 def kind_columns(columns: dict[str, Array]) -> dict[str, Array]:
@@ -203,6 +208,10 @@ def _spelt(texts: Array, wanted: str) -> Array:
         if found := [text for text in set(texts.tolist()) if spelling(text) == spelling(wanted)]:
             break
     return np.isin(texts, found)
+
+
+def _letters(text: str) -> str:
+    return re.sub(r"[\W\d_]+" if text.isdecimal() else r"[\W_]+", "", text.lower())
 
 
 def _bare(text: str) -> str:

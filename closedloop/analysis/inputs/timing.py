@@ -17,6 +17,7 @@ from closedloop.sources.sightings import SEARCH_S, Sightings, describe_lags, sig
 _TRUST = "set events.realign to false to take the markers as they are"
 _FEWEST = 3
 _SOME = 0.2
+_EDGE_S = 0.005  # a cut often begins a little before our own bridge
 _MOST_LEVELS = 8
 
 
@@ -28,14 +29,16 @@ def realigned(recording: Recording, events: Events, run: Run, *, confirmed: bool
     name, rate_hz = recording.stream.name, recording.stream.rate_hz
     if not run.settings.events.realign or not recording.stream.of_kind("eeg"):
         return recording, events
-    pulses, others = (np.array(each, int) for each in find_artefacts(recording))
     found = sight(recording, events.onsets_s)
     if found.cut_out:
+        _warn_of_remains(found, rate_hz, name, run)
         return recording, events
+    pulses, others = (np.array(each, int) for each in find_artefacts(recording))
     marked = np.r_[events.onsets_s, events.passed_over_s] * rate_hz
     unmarked = pulses[_distances(pulses, marked) > SEARCH_S * rate_hz]
     real = ~shams_of(events.columns, len(events.onsets_s), name)
-    if doubt := _mismatch(events.onsets_s[real & ~found.seen], int(real.sum()), unmarked / rate_hz):
+    at_other = _distances(events.onsets_s * rate_hz + np.nan_to_num(found.lags), others) < DEAF_S * rate_hz / 4
+    if doubt := _mismatch(events.onsets_s[real & (at_other | ~found.seen)], int(real.sum()), unmarked / rate_hz):
         if not confirmed:
             raise InputError(f"{name}: {doubt}. Correct their times or their unit, or see events.marker; {_TRUST}")
         run.warn(f"{name}: {doubt}")
@@ -58,6 +61,8 @@ def realigned_trials(person: Person, run: Run) -> Person:
     if person.regions or not run.settings.events.realign:
         return person
     found, rate_hz, read = sight_trials(person), person.stream.rate_hz, person.read
+    if found.cut_out:
+        _warn_of_remains(found, rate_hz, person.name, run)
     if found.cut_out or not _shows_pulses(found, ~person.sham):
         return person
     shifts = _shifts(found, rate_hz, person.name, run)
@@ -81,6 +86,17 @@ def _shows_pulses(found: Sightings, real: Array) -> bool:
     return bool(seen > count / 2 or seen >= max(_FEWEST, _SOME * count))
 
 
+def _warn_of_remains(found: Sightings, rate_hz: float, name: str, run: Run) -> None:
+    """The cut may have been made at markers that were off."""
+    first, last = np.multiply(run.settings.events.bridge_s, rate_hz)
+    lags = found.lags[(found.lags < first - _EDGE_S * rate_hz) | (found.lags > last + 1)]
+    if 2 * len(lags) > len(found.lags):
+        run.warn(
+            f"{name}: the samples at its markers were replaced, but an artefact remains {describe_lags(lags, rate_hz)} "
+            "them, and is analysed; see that the right stretch was cut out, or widen events.bridge_s"
+        )
+
+
 def _shifts(found: Sightings, rate_hz: float, name: str, run: Run) -> Array:
     """In samples. A marker with no artefact, such as a sham's, moves as its neighbours do."""
     seen = np.flatnonzero(found.seen)
@@ -100,7 +116,8 @@ def _mismatch(unseen_s: Array, count: int, unmarked_s: Array) -> str:
     markers, artefacts = (", ".join(f"{at_s:.3f}" for at_s in each[:3]) for each in (unseen_s, unmarked_s))
     return (
         f"its markers do not fit its artefacts: {len(unseen_s)} of {count} markers (first at {markers} s) have no "
-        f"artefact within {SEARCH_S:g} s, and {len(unmarked_s)} artefacts (first at {artefacts} s) have no marker"
+        f"pulse's artefact within {SEARCH_S:g} s, and {len(unmarked_s)} artefacts (first at {artefacts} s) "
+        "have no marker"
     )
 
 
