@@ -19,6 +19,7 @@ from closedloop.session.source import open_source
 from closedloop.sources.choosing import MissingStreamError
 from closedloop.sources.recording import Recording
 
+log = logging.getLogger("closedloop")
 CAP = (  # noqa: SIM905
     "Fp1 Fpz Fp2 AF7 AF3 AFz AF4 AF8 F7 F5 F3 F1 Fz F2 F4 F6 F8 FT7 FC5 FC3 FC1 FCz FC2 FC4 FC6 FT8 T7 C5 C3 C1 Cz C2 "
     "C4 C6 T8 TP7 CP5 CP3 CP1 CPz CP2 CP4 CP6 TP8 P7 P5 P3 P1 Pz P2 P4 P6 P8 PO7 PO3 POz PO4 PO8 O1 Oz O2 Iz TP9 TP10"
@@ -79,13 +80,20 @@ def recorded_loop(path: Path, channels: Sequence[str] = (), settings: AmplifierS
     recording = _opened(path, settings or AmplifierSettings())
     stream = recording.stream
     picks = [stream.index(label, "simulation.channels") for label in channels] or [
-        index for index in stream.of_kind("eeg") if head.has_position(stream.channels[index])
+        index
+        for index in stream.of_kind("eeg")
+        if head.has_position(stream.channels[index]) and index not in recording.bad
     ]
     if len(picks) < 2:
         raise InputError(
             f"{path} has fewer than two EEG channels with 10-05 names, so it cannot be a background; see eeg.montage"
         )
-    data = recording.read(0, min(recording.samples, round(_LONGEST_S * stream.rate_hz)))[:, picks].T
+    if left_out := [stream.channels[index] for index in sorted(recording.bad - {*picks})]:
+        log.warning("warning: %s marks %s as bad, so the background is without them", path, ", ".join(left_out))
+    start, stop = max(recording.sound_stretches(), key=lambda span: span[1] - span[0], default=(0, 0))
+    if stop - start < min(recording.samples, _SHORTEST_S * stream.rate_hz):
+        raise InputError(f"{path} has no {_SHORTEST_S:g} s without a gap or a bad stretch, too little for a background")
+    data = recording.read(start, min(stop, start + round(_LONGEST_S * stream.rate_hz)))[:, picks].T
     if not np.isfinite(data).all():
         raise InputError(f"{path} holds samples that are not numbers, so it cannot be a background")
     return make_loop(data, stream.rate_hz, [standard_name(stream.channels[index]) for index in picks], str(path))

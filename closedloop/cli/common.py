@@ -6,11 +6,12 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 from closedloop.core.errors import ClosedLoopError, InputError
+from closedloop.core.paths import user_path
 
 if TYPE_CHECKING:
     from closedloop.core.protocol import Config
@@ -18,7 +19,14 @@ if TYPE_CHECKING:
     from closedloop.core.target import Target
 
 DEFAULT_PRESET = "tep-orientation"
-PATH = click.Path(path_type=Path)
+
+
+class _UserPath(click.Path):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        return super().convert(user_path(value), param, ctx)
+
+
+PATH = _UserPath(path_type=Path)
 
 set_option = click.option(
     "--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Override a setting. Repeatable."

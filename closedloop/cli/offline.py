@@ -34,6 +34,7 @@ def replay(
     from closedloop.offline.rederive import DEPARTED
     from closedloop.offline.replay import replay
     from closedloop.session.header import read_header
+    from closedloop.sources.files import is_folder_format
 
     if verifying:
         if config or assignments or seed is not None:
@@ -43,7 +44,7 @@ def replay(
         _verify(source, trust_code, as_json)
         return
     settings = common.load(config, assignments) if config else None
-    if settings is None and assignments and source.is_dir():
+    if settings is None and assignments and source.is_dir() and not is_folder_format(source):
         settings = with_overrides(read_header(source).settings, parse_overrides(assignments))
     trusted = trust_code or config is not None  # a protocol that the user names is the user's
     result = replay(source, settings, seed=seed, out=out, watch=common.show_progress, trust_code=trusted)

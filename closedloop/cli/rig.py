@@ -9,6 +9,7 @@ import click
 
 from closedloop.cli import common
 from closedloop.core.errors import ClosedLoopError, InputError
+from closedloop.core.paths import user_path
 
 if TYPE_CHECKING:
     from closedloop.core.limits import DeviceInfo
@@ -134,7 +135,7 @@ def init(preset: str, out: Path, assignments: tuple[str, ...]) -> None:
     from closedloop.rig.looking import look
 
     rig, given = look(config), parse_overrides(assignments)
-    parent = preset if preset in preset_names() else Path(preset).resolve().as_posix()
+    parent = preset if preset in preset_names() else user_path(preset).resolve().as_posix()
     device = find_device(config)
     text = draft(parent, config, rig, given, device)
     out.parent.mkdir(parents=True, exist_ok=True)

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from closedloop.core.errors import InputError, suggest
+from closedloop.core.paths import user_path
 from closedloop.core.protocol import CONFIG_FORMAT, Config
 from closedloop.core.toml import read_toml
 from closedloop.core.validation import validate
@@ -48,7 +49,7 @@ def parse_overrides(assignments: Iterable[str]) -> Table:
 
 def load_table(path: Path | None, overrides: Mapping[str, Any]) -> Table:
     """A driver's or an analysis's settings: a TOML file, if there is one, and then the dotted keys."""
-    table = _parse(path) if path else {}
+    table = _parse(user_path(path)) if path else {}
     for key, value in overrides.items():
         _assign(table, key, _plain(value))
     return table
@@ -97,6 +98,8 @@ def _plain(value: Any) -> Any:
 
 
 def _assign(table: Table, key: str, value: Any) -> None:
+    if key in (*_PATHS, "events.files"):
+        value = _at_home(value)
     *parents, last = key.split(".")
     node: Any = table
     try:
@@ -107,9 +110,17 @@ def _assign(table: Table, key: str, value: Any) -> None:
         raise InputError(f"{key}: no such setting") from None
 
 
+def _at_home(value: Any) -> Any:
+    """A path, or a list of them, with `~` expanded."""
+    if isinstance(value, list):
+        return [_at_home(inner) for inner in value]
+    return str(user_path(value)) if isinstance(value, str) and value.startswith("~") else value
+
+
 def _locate(source: str | Path, base: Path) -> Path:
     if str(source) in preset_names():
         return PRESETS / f"{source}.toml"
+    source = _at_home(str(source))
     if not (base / source).is_file():
         names = preset_names()
         raise InputError(
@@ -139,11 +150,17 @@ def _flatten(table: Table) -> Iterable[tuple[str, Any]]:
             yield name, value
 
 
+def _beside(path: Path, named: Any) -> Any:
+    if isinstance(named, list):
+        return [_beside(path, inner) for inner in named]
+    found = named and isinstance(named, str) and os.path.exists(path.parent / named)  # noqa: PTH110 (it never raises)
+    return str(path.parent / named) if found else named
+
+
 def _parse(path: Path) -> Table:
     """A file that it names is looked for beside it, and then in the working directory."""
     table = read_toml(path)
-    for name, key in (setting.split(".") for setting in _PATHS):
-        named = table[name].get(key) if isinstance(table.get(name), dict) else None
-        if named and isinstance(named, str) and os.path.exists(path.parent / named):  # noqa: PTH110 (it never raises)
-            table[name][key] = str(path.parent / named)
+    for name, key in (setting.split(".") for setting in (*_PATHS, "events.files")):
+        if isinstance(table.get(name), dict) and key in table[name]:
+            table[name][key] = _beside(path, _at_home(table[name][key]))
     return table

@@ -14,6 +14,7 @@ from closedloop.core.config import load_config
 from closedloop.core.errors import InputError
 from closedloop.core.misses import misses
 from closedloop.core.model import Model
+from closedloop.core.paths import user_path
 from closedloop.core.protocol import Config
 from closedloop.core.records import Best
 from closedloop.core.target import Target
@@ -71,7 +72,7 @@ def repeat(
         raise InputError(f"the number of repeats must be at least 1 (got {repeats})")
     seeds = range(config.seed_or(seed), config.seed_or(seed) + repeats)
     for each in seeds if out else ():
-        check_free(Path(out or "") / f"seed-{each}")
+        check_free(user_path(out or "") / f"seed-{each}")
     work = partial(_run, config.model_dump_json(), _absolute(background), _absolute(from_session), _absolute(out))
     runs = []
     for run in _on_cluster(work, seeds, scheduler) if scheduler else _on_cores(work, seeds):
@@ -82,7 +83,7 @@ def repeat(
 
 
 def _absolute(path: str | Path | None) -> Path | None:
-    return None if path is None else Path(path).absolute()
+    return None if path is None else user_path(path).absolute()
 
 
 def _run(settings: str, background: Path | None, session: Path | None, out: Path | None, seed: int) -> Run:

@@ -1,12 +1,13 @@
 """A session or a recording, through a protocol and the simulated coil. The EEG stays as it was recorded."""
 
+import logging
 from collections import deque
 from collections.abc import Iterator
-from itertools import pairwise
 from pathlib import Path
 
 from closedloop.core.config import load_config
 from closedloop.core.errors import InputError
+from closedloop.core.paths import user_path
 from closedloop.core.protocol import Config
 from closedloop.core.records import Result
 from closedloop.engine.io import Block, Marker
@@ -17,6 +18,7 @@ from closedloop.session.header import check_free
 from closedloop.session.source import open_source
 from closedloop.sources.recording import Recording
 
+log = logging.getLogger("closedloop")
 _PIECE_BLOCKS = 250
 _GAP_S = 0.05  # any gap does the same to decisions, and a long one would time the driver out
 
@@ -35,7 +37,7 @@ def replay(
     If a pulse then differs from the recorded one, the result ends before it, with the stop reason `departed`.
     `trust_code` is consent to import the gates and measures that the session names, even if they came with it.
     """
-    folder = None if out is None else Path(out)
+    folder = None if out is None else user_path(out)
     if folder:
         check_free(folder)
     from_file = isinstance(config, str | Path)
@@ -54,17 +56,26 @@ def replay(
         seed = session.header.seed
     # The recording's triggers and artefacts belong to other pulses than ours.
     config = config.replace(onset=config.onset.replace(source="driver"), emg=config.emg.replace(stream=""))
+    config = _without_bad_channels(config, recording)
     rig = VirtualRig(config, recording.stream, mode="replay", seed=config.seed_or(seed), out=folder, watch=watch)
     if folder:
         remember_code(config, except_in=session.header.settings if session else None)
     return rig.run((at_s, items.copy) for at_s, items in _arrivals(recording, config))
 
 
+def _without_bad_channels(config: Config, recording: Recording) -> Config:
+    if not (marked := [recording.stream.channels[index] for index in sorted(recording.bad)]):
+        return config
+    log.warning("warning: %s marks %s as bad; they join eeg.bad_channels", recording.stream.name, ", ".join(marked))
+    labels = tuple(dict.fromkeys([*config.eeg.bad_channels, *marked]))
+    return config.replace(eeg=config.eeg.replace(bad_channels=labels))
+
+
 def _arrivals(recording: Recording, config: Config) -> Iterator[tuple[float, list[Block | Marker]]]:
     rate_hz, markers = recording.stream.rate_hz, deque(recording.markers)
     size = max(1, round(config.simulation.block_s * rate_hz))
-    edges = [0, *sorted(gap for gap in recording.gaps if 0 < gap < recording.samples), recording.samples]
-    for segment, (first, last) in enumerate(pairwise(edges)):
+    # A bad stretch is played between two gaps, and not left out, so that onsets stay those of the recording.
+    for segment, (first, last) in enumerate(recording.stretches()):
         for start in range(first, last, size * _PIECE_BLOCKS):
             piece = recording.read(start, min(last, start + size * _PIECE_BLOCKS))
             for offset in range(0, len(piece), size):

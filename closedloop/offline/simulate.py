@@ -10,6 +10,7 @@ import numpy as np
 
 from closedloop.core.config import load_config
 from closedloop.core.errors import InputError
+from closedloop.core.paths import user_path
 from closedloop.core.plugins import load_plugin
 from closedloop.core.protocol import Config
 from closedloop.core.records import Result
@@ -35,7 +36,7 @@ def simulate(
     """
     config = config if isinstance(config, Config) else load_config(config)
     seed = config.seed_or(seed)
-    folder = None if out is None else Path(out)
+    folder = None if out is None else user_path(out)
     if folder:
         check_free(folder)
     truth = None

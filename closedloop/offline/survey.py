@@ -26,6 +26,9 @@ class Survey(Stream):
     """Those that look like a pulse's. A very long recording is not searched."""
     markers_off: dict[str, str] = Field(default_factory=dict)
     """For each kind of marker that is near the artefacts and not at them, where those begin."""
+    bad_channels: list[str] = Field(default_factory=list)
+    bad_stretches_s: list[tuple[float, float]] = Field(default_factory=list)
+    """Both as the file or its sidecars mark them."""
 
 
 def survey(recording: Recording) -> Survey:
@@ -40,11 +43,14 @@ def survey(recording: Recording) -> Survey:
         gaps=recording.gaps,
         artefacts=len(artefact_onsets(recording)) if searched else None,
         markers_off=markers_off_artefacts(recording),
+        bad_channels=[stream.channels[index] for index in sorted(recording.bad)],
+        bad_stretches_s=recording.spoilt_s,
     )
 
 
 def _typical_uv(recording: Recording) -> float | None:
-    eeg, length = recording.stream.of_kind("eeg"), max(2, round(_GLANCE_S * recording.stream.rate_hz))
+    eeg = [index for index in recording.stream.of_kind("eeg") if index not in recording.bad]
+    length = max(2, round(_GLANCE_S * recording.stream.rate_hz))
     if not eeg or not recording.samples:
         return None
     starts = np.unique(np.linspace(0, max(0, recording.samples - length), _GLANCES).astype(int)).tolist()
@@ -57,6 +63,10 @@ def describe_survey(found: Survey) -> list[str]:
     lines[0] += f", with {len(found.gaps)} gaps" * bool(found.gaps)
     for kind in dict.fromkeys(found.kinds):
         lines.append(f"{kind}: {', '.join(standard_name(found.channels[index]) for index in found.of_kind(kind))}")
+    if found.bad_channels:
+        lines.append(f"marked bad: {', '.join(map(standard_name, found.bad_channels))}")
+    if spans := found.bad_stretches_s:
+        lines.append(f"{len(spans)} stretches are marked bad ({sum(stop - start for start, stop in spans):.1f} s)")
     if found.sd_uv is not None:
         doubt = "" if 0.02 <= found.sd_uv <= 2000 else ", which no scalp does; see eeg.unit"
         lines.append(f"a typical EEG channel varies by {found.sd_uv:.3g} µV{doubt}")

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from closedloop.core.errors import InputError
+from closedloop.core.paths import user_path
 from closedloop.core.records import Event
 from closedloop.core.wording import EARLY_ENDINGS, describe_calibration, describe_ending, describe_summary
 from closedloop.report import plot, responses, search, states
@@ -38,7 +39,7 @@ def write_report(source: str | Path, out: str | Path | None = None) -> Path:
         _settings(session),
     ]
     title = f"{session.header.settings.name}, {session.header.started.replace('T', ' ').replace('+00:00', ' UTC')}"
-    return write_page(Path(out or session.folder / "report.html"), title, list(_alerts(session)), sections)
+    return write_page(user_path(out or session.folder / "report.html"), title, list(_alerts(session)), sections)
 
 
 def _alerts(session: Session) -> Iterator[str]:

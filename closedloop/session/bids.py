@@ -10,6 +10,7 @@ import mne
 import mne_bids
 
 from closedloop.core.errors import InputError
+from closedloop.core.paths import user_path
 from closedloop.session import brainvision, table
 from closedloop.session.as_mne import to_raw, trial_table
 from closedloop.session.columns import describe_column
@@ -37,7 +38,7 @@ def export_bids(
 ) -> Path:
     """Add a session to the data set at `root`, as the next run of that subject and task. Returns its EEG's header."""
     recorded = load_session(source)
-    path = _next_run(recorded, Path(root), subject, session, task)
+    path = _next_run(recorded, user_path(root), subject, session, task)
     raw = to_raw(recorded).set_annotations(None).set_montage(None)  # a template's positions are no measurement
     try:
         with mne.use_log_level("error"):

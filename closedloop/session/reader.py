@@ -8,6 +8,7 @@ from closedloop.core.arrays import Array
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Pulse, PulseReport
+from closedloop.core.paths import user_path
 from closedloop.core.records import BadChannels, Estimate, Event, Summary, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.attempt import interrupted_trial
@@ -175,7 +176,7 @@ class Contents:
 
 
 def load_session(folder: str | Path) -> Session:
-    folder = Path(folder)
+    folder = user_path(folder)
     header = read_header(folder)
     contents = Contents(header)
     try:

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 import zmq
 
 from closedloop.core.errors import InputError
+from closedloop.core.paths import user_path
 
 if TYPE_CHECKING:
     from zmq.auth import Authenticator
@@ -63,7 +64,7 @@ class _Allowed:
     """Reads the list at each connection, so that deleting a key takes effect at once."""
 
     def __init__(self, keys: str) -> None:
-        self._folder = Path(keys) / "allowed"
+        self._folder = user_path(keys) / "allowed"
 
     def callback(self, domain: str, key: bytes) -> bool:
         for path in self._folder.glob("*.key"):
@@ -118,7 +119,7 @@ def _authenticate(authenticator: "Authenticator", stopped: zmq.Socket[bytes]) ->
 def _read(folder: str | os.PathLike[str], name: str) -> tuple[bytes, bytes]:
     from zmq.auth import load_certificate
 
-    path = Path(folder) / name
+    path = user_path(folder) / name
     try:
         public, secret = load_certificate(path)
     except (OSError, ValueError, IndexError):  # the last is for a line that was cut short

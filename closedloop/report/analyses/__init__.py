@@ -12,6 +12,7 @@ from closedloop.analysis.run import Progress, Run
 from closedloop.analysis.state_dependence.analysis import analyse_states
 from closedloop.core.config import load_table
 from closedloop.core.errors import InputError, suggest
+from closedloop.core.paths import user_path
 from closedloop.core.settings.analysis import AnalysisSettings
 from closedloop.core.validation import validate
 from closedloop.report.analyses import effective, flow, pathways, states
@@ -48,8 +49,9 @@ def analyse(
     if run.settings.connectome.file and kind != "flow":
         run.warn("only flow uses a connectome")
     if out is not None:
-        check_folder(Path(out))
-    people = load_people(sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources], run)
+        check_folder(user_path(out))
+    listed = sources if isinstance(sources, Sequence) and not isinstance(sources, str) else [sources]
+    people = load_people([user_path(own) if isinstance(own, str | Path) else own for own in listed], run)
     result = method(people, run)
     if out is not None:
         used = run.settings.model_dump(mode="json", exclude=set(KINDS) - {kind})
@@ -57,6 +59,6 @@ def analyse(
             "Settings", [f"Sources: {', '.join(own.name for own in people)}."], tables=[settings_table(used, "All")]
         )
         sections = [Section("Summary", drawing.summary(result)), *drawing.sections(result), closing]
-        write_page(Path(out) / "report.html", f"{kind}: {drawing.TITLE}", result.warnings, sections)
-        write_files(Path(out), kind, result, used)
+        write_page(user_path(out) / "report.html", f"{kind}: {drawing.TITLE}", result.warnings, sections)
+        write_files(user_path(out), kind, result, used)
     return result

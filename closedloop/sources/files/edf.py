@@ -14,6 +14,8 @@ from closedloop.core.errors import InputError
 from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.core.sizes import check_stream
 from closedloop.core.units import microvolts_per
+from closedloop.sources.files.bids import Sidecars
+from closedloop.sources.files.sets import Readable
 from closedloop.sources.files.through_mne import from_raw
 from closedloop.sources.recording import Markers, Recording
 
@@ -39,16 +41,18 @@ class _Header:
         return [at for at, label in enumerate(self.labels) if label not in ("EDF Annotations", "BDF Annotations")]
 
 
-def read(path: Path, settings: AmplifierSettings) -> Recording:
+def read(path: Path, settings: AmplifierSettings, sidecars: Sidecars) -> Recording:
     header = _read_header(path)
     counts = [header.counts[at] for at in header.signals]
     check_stream(path.name, len(counts), max(counts, default=0) / (header.record_s or 1))
     reader = mne.io.read_raw_bdf if header.sample_bytes == 3 else mne.io.read_raw_edf
-    raw = reader(path, encoding="latin1", verbose="error")  # which never fails; `_text` mends it
+    readable = Readable(path)
+    raw = reader(readable.path, encoding="latin1", verbose="error")  # which never fails; `_text` mends it
     units = [header.units[at] for at in header.signals]
-    recording = from_raw(raw, path.name, settings, [(unit, _MNE_FACTORS.get(unit, 1.0)) for unit in units])
+    factors = [(unit, _MNE_FACTORS.get(unit, 1.0)) for unit in units]
+    recording = from_raw(raw, path.name, settings, factors, sidecars=sidecars, readable=readable)
     unknown = sorted({units[at] for at in recording.stream.of_kind("eeg") if not microvolts_per(units[at])})
-    if unknown and settings.unit == "auto":
+    if unknown and settings.unit == "auto" and not sidecars.has_units:
         log.warning("warning: %s has the unit %r, taken as microvolts; if it is not, set eeg.unit", path, unknown[0])
     if recording.samples < header.records * max(counts):
         log.warning(

@@ -1,8 +1,9 @@
 """MNE's `Raw` as a recording."""
 
+import io
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,13 @@ from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
 from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.core.sizes import WHOLE_FILE_BYTES, check_file
+from closedloop.sources.files import readers
+from closedloop.sources.files.bids import Sidecars, declared_with, with_channels
+from closedloop.sources.files.notes import Note, with_notes
+from closedloop.sources.files.sets import Readable
 from closedloop.sources.labelling import Declared, resolve
-from closedloop.sources.recording import Markers, Recording
+from closedloop.sources.recording import Recording
 
-_BREAK = re.compile(r"New Segment/.*|Comment/gap|boundary|BAD[ _](boundary|gap)|BAD_ACQ_SKIP")
-_PULSE_S = 0.1  # a shorter bad stretch marks a pulse's own artefact
 _KINDS = ("eeg", "eog", "ecg", "emg", "stim")
 
 
@@ -26,18 +29,27 @@ class EpochsError(InputError):
 
     def __init__(self, path: Path) -> None:
         super().__init__(f"{path} holds epochs, not a continuous recording; only `analyse` takes those")
+        self.readable = Readable(path)
 
 
-def read(path: Path, settings: AmplifierSettings) -> Recording:
+def read(path: Path, settings: AmplifierSettings, sidecars: Sidecars) -> Recording:
     if path.suffix.lower() == ".mat":
         raise InputError(f"{path} is a MATLAB file, not a recording; EEGLAB's recordings end in .set")
     if eeglab := path.suffix.lower() == ".set":
         check_file(path, WHOLE_FILE_BYTES)
+    name, readable = readers.format_of(path), Readable(path)
+    readers.check_installed(path, name)
     try:
-        raw = mne.io.read_raw(path, verbose="error")
+        with _quiet(name == "EGI"):
+            raw = readers.read_raw(readable.path, name)
     except (TypeError, ValueError) as error:
         raise (EpochsError(path) if re.search("number of trials|No raw data", str(error)) else error) from None
-    return from_raw(raw, path.name, settings, [("uV", 1e-6)] * len(raw.ch_names) * eeglab)
+    if not isinstance(raw, mne.io.BaseRaw):
+        raise InputError(f"{path} holds epochs; for `analyse`, save them as FIF or EEGLAB")
+    units = [("uV", 1e-6)] * len(raw.ch_names) * eeglab
+    recording = from_raw(raw, path.name, settings, units, sidecars=sidecars, readable=readable)
+    # An eego amplifier records no EEG while it measures impedances.
+    return with_notes(recording, _notes(raw), ["impedance"]) if name == "ANT" else recording
 
 
 def declared_by(info: Any, name: str, units: Sequence[str] = ()) -> Declared:
@@ -46,39 +58,43 @@ def declared_by(info: Any, name: str, units: Sequence[str] = ()) -> Declared:
     return Declared(name, info["sfreq"], info["ch_names"], types, units or volts)
 
 
-def from_raw(raw: Any, name: str, settings: AmplifierSettings, units: Sequence[tuple[str, float]] = ()) -> Recording:
+def from_raw(
+    raw: Any,
+    name: str,
+    settings: AmplifierSettings,
+    units: Sequence[tuple[str, float]] = (),
+    *,
+    sidecars: Sidecars | None = None,
+    readable: Readable | None = None,
+) -> Recording:
     """`units` are each channel's in the file, and what MNE has multiplied its numbers by."""
-    stream, scale = resolve(declared_by(raw.info, name, [unit for unit, _ in units]), settings)
+    declared = declared_by(raw.info, name, [unit for unit, _ in units])
+    rows = (sidecars or Sidecars()).rows_for(declared)
+    declared = declared_with(declared, rows)
+    stream, scale = resolve(declared, settings)
     if units:
         scale /= [1.0 if kind == "stim" else own for (_, own), kind in zip(units, raw.get_channel_types(), strict=True)]
 
-    def read_piece(start: int, stop: int) -> Array:
+    def read_piece(start: int, stop: int, _kept: Readable | None = readable) -> Array:
         try:
-            return np.ascontiguousarray(raw.get_data(start=start, stop=stop, verbose="error").T * scale, np.float32)
+            with _quiet(type(raw).__name__ == "RawMff"):
+                return np.ascontiguousarray(raw.get_data(start=start, stop=stop, verbose="error").T * scale, np.float32)
         except (AssertionError, OSError, RuntimeError, ValueError) as error:
             raise InputError(f"cannot read {name} at sample {start}; is it cut short? {error}") from None
 
     recording = Recording(
         stream, int(raw.n_times), read_piece, bad=frozenset(map(raw.ch_names.index, raw.info["bads"]))
     )
-    return annotated(recording, raw.annotations, raw.first_time)
+    return with_notes(with_channels(recording, declared, rows, settings), _notes(raw))
 
 
-def annotated(recording: Recording, annotations: Any, first_s: float = 0.0) -> Recording:
-    rate_hz = recording.stream.rate_hz
-    notes = [
-        (float(note["onset"] - first_s), float(note["duration"]), str(note["description"])) for note in annotations
+def _quiet(prints: bool) -> AbstractContextManager[object]:
+    """mffpy prints at every read, which would spoil `--json`."""
+    return redirect_stdout(io.StringIO()) if prints else nullcontext()
+
+
+def _notes(raw: Any) -> list[Note]:
+    return [
+        Note(float(note["onset"] - raw.first_time), float(note["duration"]), str(note["description"]))
+        for note in raw.annotations
     ]
-    markers = [(onset, text) for onset, _, text in notes if onset * rate_hz <= recording.samples]
-    spoilt_s = [
-        (onset, onset + length_s)
-        for onset, length_s, text in notes
-        if text.lower().startswith("bad") and length_s > _PULSE_S
-    ]
-    return replace(recording, markers=markers, gaps=_gaps(markers, rate_hz, recording.samples), spoilt_s=spoilt_s)
-
-
-def _gaps(markers: Markers, rate_hz: float, samples: int) -> list[int]:
-    """Where the recording was paused or cut. EEGLAB marks that half a sample early."""
-    breaks = {int(onset * rate_hz + 0.6) for onset, text in markers if _BREAK.fullmatch(text)}
-    return sorted(index for index in breaks if 0 < index < samples)
