@@ -188,7 +188,7 @@ def test_flow_finds_a_reversal_and_when_it_follows_the_connectome(tmp_path, brow
     assert changes["P4"] == max(changes.values()) > 0 > changes["C3"]
     [structure] = rows(result, "graph", measure="structure", band="alpha", window="post")
     assert structure["value"] > structure["baseline"]
-    assert drawn(browser, tmp_path / "out") == 11
+    assert drawn(browser, tmp_path / "out") == 17
 
 
 def test_flow_finds_something_in_noise_at_about_its_nominal_rate():

@@ -72,14 +72,15 @@ def flow(
     start_s: float,
     *,
     connectome: Array | None = None,
+    centroids_mm: Array | None = None,
     channels: Labels = None,
     regions: Labels = None,
     progress: Progress | None = None,
     **options: Any,
 ) -> FlowResult:
-    """The `connectome` is `(to, from)`, in the order of the series."""
+    """The `connectome` is `(to, from)`, in the order of the series. `centroids_mm` place region series."""
     people = _people(series, rate_hz, start_s, channels, regions)
-    return analyse_flow(*_realigned(people, _run("flow", options, progress)), connectome)
+    return analyse_flow(*_realigned(people, _run("flow", options, progress)), connectome, centroids_mm)
 
 
 def pathways(

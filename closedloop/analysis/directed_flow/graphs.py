@@ -1,9 +1,8 @@
-"""Measures of the graph of a flow's strongest links, and its likeness to a connectome."""
+"""Measures of the graph of a flow's strongest links."""
 
 import networkx as nx
 import numpy as np
 
-from closedloop.analysis.statistics import standardised
 from closedloop.core.arrays import Array
 
 NODAL = ("clustering", "betweenness")
@@ -33,14 +32,3 @@ def _efficiency(graph: nx.DiGraph) -> float:
     """NetworkX's own is for undirected graphs."""
     inverse = sum(1 / steps for _, own in nx.all_pairs_shortest_path_length(graph) for steps in own.values() if steps)
     return float(inverse / (len(graph) * (len(graph) - 1)))
-
-
-def off_diagonal(matrices: Array) -> Array:
-    """`(..., regions, regions - 1)`."""
-    count = matrices.shape[-1]
-    return np.asarray(matrices[..., ~np.eye(count, dtype=bool)].reshape(*matrices.shape[:-2], count, count - 1))
-
-
-def likeness(flows: Array, connectome: Array) -> Array:
-    """The mean over the regions of the correlation between their rows, which are `off_diagonal`."""
-    return np.asarray(np.einsum("...ij,ij->...", standardised(flows), standardised(connectome)) / len(connectome))

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from closedloop.analysis.checks import as_trials, check_band
 from closedloop.analysis.effective_connectivity.measures import polynomial
@@ -14,9 +15,11 @@ from closedloop.core.validation import validate
 _BLOCK = 32  # trials in one update, which costs their number cubed
 _NOISE_SAMPLES = 50
 _DOUBT = 10.0  # of the starting coefficients
+_PULSE_DOUBT = 0.3  # added at a pulse, so that a change there is followed in spite of the bridged samples
 _RIDGE = 2.0  # against a mean variance of 1
 _LEAST_NOISE = 1e-6
 _MOST_REGRESSORS = 6000
+_FEWEST_PER_LAG = 4  # samples for the starting model
 _DEFAULTS = FlowSettings()
 
 
@@ -43,11 +46,14 @@ def band_frequencies(band_hz: tuple[float, float], rate_hz: float) -> Array:
     return np.linspace(*band_hz, min(100, round(band_hz[1] - band_hz[0])) + 1)
 
 
-def track(trials: Array, order: int, update: float) -> Iterator[Array]:
+def track(
+    trials: Array, order: int, update: float, bridged: Array | None = None, lead: int | None = None
+) -> Iterator[Array]:
     """The coefficients `(lags, to, from)` at each sample, from the samples up to it.
 
     They are a random walk. All regions share their regressors, and so one covariance. That also keeps regions that
-    are mixtures of each other from making it singular.
+    are mixtures of each other from making it singular. Nothing is learnt from the samples that `bridged` marks,
+    as present or as past. `lead` samples come before the pulse, and give the starting model if they are enough.
     """
     count, regions, times = trials.shape
     size = regions * order
@@ -55,15 +61,23 @@ def track(trials: Array, order: int, update: float) -> Iterator[Array]:
         raise InputError(
             f"{times} samples of {regions} regions are too few, or too many regions, for the order {order}"
         )
-    data = trials - trials.mean(axis=(0, 2), keepdims=True, dtype=float)
-    data = np.ascontiguousarray(data.transpose(2, 0, 1)) / (data.std() or 1.0)
-    weights, noise = _unconnected(data, order)
-    room = _room(data, order)
+    real = np.ones(times, bool) if bridged is None else ~bridged
+    usable = np.r_[np.zeros(order, bool), sliding_window_view(real, order + 1).all(axis=1)]
+    if not len(lessons := np.flatnonzero(usable)):
+        raise InputError(f"the trials are too short for the order {order}, once events.bridge_s is left out")
+    data = trials - trials[..., real].mean(axis=(0, 2), keepdims=True, dtype=float)
+    data = np.ascontiguousarray(data.transpose(2, 0, 1)) / (data[..., real].std() or 1.0)
+    early = lessons[:0] if lead is None else lessons[lessons < lead]
+    weights, noise = _unconnected(data, order, early if len(early) >= _FEWEST_PER_LAG * order else lessons)
+    room = _room(data, order, lessons)
     covariance, steps = _DOUBT * noise / size * room, update**2 / np.sqrt(count) * room
     # More trials thus buy both a shorter memory and less noise.
     for at in range(times):
         if at >= order:
             covariance += noise * steps
+        if at == lead:
+            covariance += _PULSE_DOUBT * noise / size * room
+        if usable[at]:
             past, squares = _past(data, at, order), 0.0
             for first in range(0, count, _BLOCK):
                 block = slice(first, first + _BLOCK)
@@ -77,9 +91,9 @@ def _past(data: Array, at: int, order: int) -> Array:
     return np.concatenate(data[at - order : at][::-1], axis=1)
 
 
-def _unconnected(data: Array, order: int) -> tuple[Array, float]:
+def _unconnected(data: Array, order: int, lessons: Array) -> tuple[Array, float]:
     """Where the filter starts: each region follows its own past alone. Also the noise that this leaves."""
-    regions, lagged = data.shape[2], [data[order - lag : len(data) - lag] for lag in range(order + 1)]
+    regions, lagged = data.shape[2], [data[lessons - lag] for lag in range(order + 1)]
     moments = (
         np.array([[np.einsum("tnr,tnr->r", one, two) for one in lagged] for two in lagged]).T / lagged[0][..., 0].size
     )
@@ -88,13 +102,13 @@ def _unconnected(data: Array, order: int) -> tuple[Array, float]:
     return (own.T[:, :, None] * np.eye(regions)).reshape(-1, regions), max(_LEAST_NOISE, float(noise))
 
 
-def _room(data: Array, order: int) -> Array:
+def _room(data: Array, order: int, lessons: Array) -> Array:
     """The shape of the walk's steps: the inverse of the regressors' covariance.
 
     With equal steps, the coefficients of a strong region would be the noisiest, and it would seem to drive all others.
     """
-    past = (_past(data, at, order) for at in range(order, len(data)))
-    covariance = sum(own.T @ own for own in past) / (data.shape[1] * (len(data) - order))
+    past = (_past(data, at, order) for at in lessons)
+    covariance = sum(own.T @ own for own in past) / (data.shape[1] * len(lessons))
     return np.asarray(np.linalg.inv(covariance + _RIDGE * np.eye(len(covariance))))
 
 

@@ -1,93 +1,81 @@
 """The flow of one unit: a person, or a batch of one person's trials."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
-from closedloop.analysis.directed_flow.graphs import graph_measures, likeness, off_diagonal
+from closedloop.analysis.directed_flow.graphs import graph_measures
 from closedloop.analysis.directed_flow.kalman import band_frequencies, track, weighted_flow
+from closedloop.analysis.directed_flow.structure import distance_likeness, likeness, shuffled_likeness
+from closedloop.analysis.directed_flow.windows import Plan, Stretches
 from closedloop.analysis.effective_connectivity.mvar import largest_root
 from closedloop.analysis.run import Run
 from closedloop.core.arrays import Array
 
-_STEP_S = 0.01
 _UNSTABLE = 1.05  # a model that follows a growing response passes 1 for a while
-
-
-@dataclass(frozen=True)
-class Plan:
-    """In samples of the trials."""
-
-    rate_hz: float
-    zero: int
-    windows: dict[str, range]
-    restart: bool
-    """Each window gets a filter of its own with the same run-up, so that learning is not taken for a change."""
-
-    @property
-    def times(self) -> range:
-        windows = list(self.windows.values())
-        return range(windows[0].start, windows[-1].stop, self.step)
-
-    @property
-    def step(self) -> int:
-        return max(1, round(_STEP_S * self.rate_hz))
+_FINE_HZ = 2.0
 
 
 @dataclass(frozen=True)
 class Unit:
+    """What one unit shows. `stretches` are the windows and then the control, if there is one."""
+
     flows: Array
     """`(bands, windows, to, from)`, with no self-links."""
     course: Array
-    """`(bands, times, regions)`: the out-degree."""
+    """`(bands, stretches, times, regions)`: the out-degree."""
     whole: Array
     """`(bands, windows, measures)`."""
     nodal: Array
     """`(bands, windows, measures, regions)`."""
+    spectrum: Array
+    """`(fine bands, 2, regions)`: the out-degree in the baseline and after the pulse."""
     likeness: Array
-    """`(bands, times)`."""
+    """`(bands, stretches, times, regions)`. Like the next two, it is empty if it cannot be known."""
     chance: Array
-    """`(bands, draws)`: the same for the baseline's permuted flows."""
+    """`(bands, times, draws)`: the mean likeness of the baseline's permuted flows."""
+    distance: Array
+    """`(bands, times, draws)`: that of the flows after the pulse to connectomes that keep only distance."""
     stable: bool
 
 
-def measure_unit(trials: Array, plan: Plan, connectome: Array | None, run: Run) -> Unit:
-    course, last_model = _flows(trials, plan.times, plan, run)
-    means = []
-    for window in plan.windows.values():
-        if plan.restart and (skipped := window.start - plan.times.start):
-            times = range(plan.times.start, window.stop - skipped, plan.step)
-            means.append(_flows(trials[..., skipped:], times, plan, run)[0].mean(axis=1))
-        else:
-            means.append(course[:, np.isin(plan.times, window)].mean(axis=1))
-    flows = np.stack(means, axis=1)
+def fine_bands_hz(run: Run) -> list[tuple[float, float]]:
+    """Steps of about 2 Hz across all bands, for the stimulated regions."""
+    edges_hz = np.array(list(run.settings.flow.bands_hz.values()))
+    steps_hz = np.linspace(edges_hz.min(), edges_hz.max(), max(1, round(np.ptp(edges_hz) / _FINE_HZ)) + 1).tolist()
+    return list(pairwise(steps_hz)) if run.settings.flow.sites else []
+
+
+def measure_unit(unit: Stretches, plan: Plan, connectome: Array | None, centroids_mm: Array | None, run: Run) -> Unit:
+    bands_hz, windows = list(run.settings.flow.bands_hz.values()), len(plan.names)
+    models = [_models(trials, unit.bridged, plan, run) for trials in unit.data]
+    course = np.stack([_flows(own, bands_hz, plan.rate_hz) for own in models], axis=1)
+    flows = course[:, :windows].mean(axis=2)
     graphs = [graph_measures(flow, run.settings.flow.density) for band in flows for flow in band]
     whole, nodal = (np.reshape(own, (*flows.shape[:2], *own[0].shape)) for own in zip(*graphs, strict=True))
-    alike = chance = np.zeros((len(flows), 0))
-    if connectome is not None:
-        rows, structure = off_diagonal(course), off_diagonal(connectome)
-        alike, chance = likeness(rows, structure), _chance(rows[:, np.less(plan.times, plan.zero)], structure, run)
-        whole = np.concatenate([whole, likeness(off_diagonal(flows), structure)[..., None]], axis=-1)
-    return Unit(flows, course.sum(axis=2), whole, nodal, alike, chance, largest_root(last_model) < _UNSTABLE)
-
-
-def _flows(trials: Array, times: range, plan: Plan, run: Run) -> tuple[Array, Array]:
-    """`(bands, times, to, from)`, and the last coefficients."""
-    settings, regions = run.settings.flow, trials.shape[1]
-    bands = [band_frequencies(band_hz, plan.rate_hz) for band_hz in settings.bands_hz.values()]
-    flows = np.empty((len(bands), len(times), regions, regions), np.float32)
-    for at, coefficients in enumerate(track(trials[..., : times.stop], settings.order, settings.update)):
-        if at in times:
-            flows[:, times.index(at)] = [weighted_flow(coefficients, band, plan.rate_hz) for band in bands]
-    flows[..., np.arange(regions), np.arange(regions)] = 0
-    return flows, coefficients
-
-
-def _chance(baseline: Array, structure: Array, run: Run) -> Array:
-    """Every unit gets the same permutations, since what the units share does not average out."""
-    rng, flat = np.random.default_rng(run.settings.seed), baseline.reshape(*baseline.shape[:2], -1)
-    draws = [
-        likeness(flat[..., rng.permutation(structure.size)].reshape(baseline.shape), structure)
-        for _ in range(run.settings.flow.permutations)
+    spectrum = [
+        [_flows(own, [band_hz], plan.rate_hz)[0].mean(axis=0).sum(axis=0) for own in models[:2]]
+        for band_hz in fine_bands_hz(run)
     ]
-    return np.concatenate(draws, axis=1)
+    alike = chance = distance = np.zeros(0)
+    if connectome is not None:
+        alike, chance = likeness(course, connectome), shuffled_likeness(course[:, 0], connectome, run)
+        if centroids_mm is not None:
+            distance = distance_likeness(course[:, 1], connectome, centroids_mm, run)
+    stable = all(largest_root(own[-1]) < _UNSTABLE for own in models[:windows])
+    return Unit(flows, course.sum(axis=3), whole, nodal, np.array(spectrum), alike, chance, distance, stable)
+
+
+def _models(trials: Array, bridged: Array, plan: Plan, run: Run) -> list[Array]:
+    """The coefficients at each of the plan's times."""
+    settings, times = run.settings.flow, plan.times
+    models = track(trials, settings.order, settings.update, bridged, lead=-plan.stretch.start)
+    return [own.copy() for at, own in zip(plan.stretch, models, strict=True) if at in times]
+
+
+def _flows(models: list[Array], bands_hz: list[tuple[float, float]], rate_hz: float) -> Array:
+    """`(bands, times, to, from)`."""
+    bands = [band_frequencies(band_hz, rate_hz) for band_hz in bands_hz]
+    flows = np.array([[weighted_flow(own, band, rate_hz) for own in models] for band in bands], np.float32)
+    return np.asarray(flows * ~np.eye(flows.shape[-1], dtype=bool))

@@ -93,19 +93,29 @@ def region_trials(
     run: Run,
 ) -> Trials:
     """Of the real pulses. `windows_s` are the wanted and the needed one; electrodes are filtered to `band_hz`."""
+    _, trials, weights = usable_trials(person, first, atlas, windows_s, rate_hz, run)
+    if weights is None:
+        return trials
+    band_hz = (band_hz[0], min(band_hz[1], 0.45 * trials.rate_hz))
+    data = [(weights @ band_pass(trial, band_hz, trials.rate_hz, 4)).astype(np.float32) for trial in trials.data]
+    return replace(trials, data=np.array(data))
+
+
+def usable_trials(
+    person: Person, first: Person, atlas: Atlas, windows_s: tuple[Window, Window], rate_hz: float, run: Run
+) -> tuple[Person, Trials, Array | None]:
+    """The person without sham trials, their good trials, and for electrodes the weights `(regions, channels)`."""
     if not person.pulsed:
         raise InputError(f"{person.name}: no pulses were found in it; give --events, or set events.marker")
     person = person.only(~person.sham)
     require(person, len(person.reach), 1, "real pulses")
     if person.regions:
-        return cut(person, region_columns(person, first), *windows_s, rate_hz, run)
+        return person, cut(person, region_columns(person, first), *windows_s, rate_hz, run), None
     trials = without_bad_channels(person, cut(person, placed_signals(person, run), *windows_s, rate_hz, run), run)
     trials = without_bad_trials(person, trials, run)
     places_mm, filters = source_filters(person, trials.channels, run.settings.sources, np.concatenate(atlas.points_mm))
     weights = np.array([filters[cdist(points, places_mm).argmin(axis=1)].mean(axis=0) for points in atlas.points_mm])
-    band_hz = (band_hz[0], min(band_hz[1], 0.45 * trials.rate_hz))
-    data = [(weights @ band_pass(trial, band_hz, trials.rate_hz, 4)).astype(np.float32) for trial in trials.data]
-    return replace(trials, data=np.array(data))
+    return person, trials, weights
 
 
 def on_one_axis(everyone: list[Trials]) -> list[Trials]:

@@ -106,7 +106,9 @@ class FlowSettings(Model):
     density: Share = 0.2
     """The share of links that the graph measures keep."""
     permutations: Draws = 100
-    """For the band around the correlation with the connectome."""
+    """For each null of the correlation with the connectome."""
+    sites: Texts = ()
+    """The region under the coil: one for all sources, or one for each. Different sites are compared."""
 
 
 class PathwaysSettings(Model):
