@@ -161,7 +161,7 @@ def test_effective_finds_something_in_noise_at_most_at_its_nominal_rate():
     for _ in range(30):
         series = (np.eye(7) + np.eye(7, k=1)) @ autoregress([coupled(7)] * 170, 60, rng)
         result = analysis.effective(
-            series, 250, -0.52, conditions=np.arange(60) % 2, permutations=99, most_neighbours=2
+            series, 250, -0.52, conditions=np.arange(60) % 2, permutations=99, most_neighbours=2, require_response=False
         )
         folds += [fold.p for fold in result.folds]
         contrasts.append(any(row.significant for row in result.contrasts))
@@ -234,12 +234,14 @@ def test_pathways_finds_a_groups_rank_sparsity_and_states():
 def test_pathways_finds_something_in_noise_at_most_at_its_nominal_rate():
     rng = np.random.default_rng(4)
     results = [
-        analysis.pathways(list(rng.normal(size=(8, 20, 100))), 250, ranks=4, sparsities=0.2, max_states=1)
+        analysis.pathways(
+            list(rng.normal(size=(8, 20, 100))), 250, ranks=4, sparsities=0.2, max_states=1, require_response=False
+        )
         for _ in range(40)
     ]
     assert np.mean([any(link.significant for link in result.links) for result in results]) <= 0.1
     assert 0.01 < np.mean([abs(link.z) > 1.895 for result in results for link in result.links]) < 0.17
-    assert np.mean([any("may be noise" in warning for warning in result.warnings) for result in results]) > 0.8
+    assert np.mean([any("do not repeat" in warning for warning in result.warnings) for result in results]) > 0.8
 
 
 def test_the_real_m1_response_starts_in_the_left_sensorimotor_cortex(data, tmp_path):

@@ -15,6 +15,8 @@ T = TypeVar("T")
 class Run:
     def __init__(self, settings: AnalysisSettings, progress: Progress | None = None) -> None:
         self.settings, self.rng = settings, np.random.default_rng(settings.seed)
+        # Its own stream, so that the test for a response changes no other result of a seed.
+        self.response_rng = np.random.default_rng([settings.seed, 1])
         self.warnings: list[str] = []
         self._progress = progress or (lambda step, done, total: None)
 

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from itertools import pairwise, product
+from typing import Any
 
 import numpy as np
 
 from closedloop.analysis.causal_pathways.boundaries import best_boundaries, search_boundaries
 from closedloop.analysis.causal_pathways.directions import Link, find_directions
 from closedloop.analysis.causal_pathways.nmf import agreement, sparse_nmf, weights_of
+from closedloop.analysis.evoked import Evidence, PersonResponse, ResponseTest, gather_evidence, goes_on, judge_response
 from closedloop.analysis.inputs.atlas import Atlas
 from closedloop.analysis.inputs.person import Person, Trials
 from closedloop.analysis.inputs.regions import on_one_axis, region_trials, shared_regions
@@ -54,7 +56,10 @@ class PathwaysResult:
     trials: dict[str, int]
     regions: list[str]
     centroids_mm: Array | None
+    evoked: ResponseTest
+    responses: list[PersonResponse]
     rank: int
+    """0 with no response. Then the lists are empty, and `patterns` and `weights` only show the size of the noise."""
     sparsity: float
     stability: float
     error: float
@@ -78,8 +83,20 @@ class PathwaysResult:
 
 def analyse_pathways(people: list[Person], run: Run) -> PathwaysResult:
     atlas = shared_regions(people, run)
-    everyone = on_one_axis([_response(own, people[0], atlas, run) for own in run.each("regions", people)])
+    cut, evidence = zip(*(_response(own, people[0], atlas, run) for own in run.each("regions", people)), strict=True)
+    everyone, evoked = on_one_axis(list(cut)), judge_response(list(evidence), run)
     activities = [np.abs(own.data.mean(axis=0, dtype=float)) for own in everyone]
+    facts: dict[str, Any] = {
+        "trials": {person.name: len(own.data) for person, own in zip(people, everyone, strict=True)},
+        "regions": atlas.labels,
+        "centroids_mm": atlas.centroids_mm,
+        "evoked": evoked,
+        "responses": [own.row for own in evidence],
+        "times_s": everyone[0].times_s,
+        "warnings": run.warnings,
+    }
+    if not goes_on(evoked, "pathways", "modules, states or pathways", run.settings.pathways.require_response, run):
+        return _without_response(facts, activities, run)
     candidates = _candidates(_halves(everyone, activities, run), run)
     chosen = _choose(candidates, run)
     patterns, each, error = _factorise(activities, chosen, run)
@@ -89,9 +106,7 @@ def analyse_pathways(people: list[Person], run: Run) -> PathwaysResult:
     psi, links = find_directions(weights, _left_out(everyone, each, patterns, run), edges, everyone[0].rate_hz, run)
     peaks_s = times_s[weights.argmax(axis=1)].tolist()
     return PathwaysResult(
-        trials={person.name: len(own.data) for person, own in zip(people, everyone, strict=True)},
-        regions=atlas.labels,
-        centroids_mm=atlas.centroids_mm,
+        **facts,
         rank=chosen.rank,
         sparsity=chosen.sparsity,
         stability=chosen.stability,
@@ -103,21 +118,42 @@ def analyse_pathways(people: list[Person], run: Run) -> PathwaysResult:
         ],
         links=links,
         patterns=patterns,
-        times_s=times_s,
         weights=weights,
         t_distances=distances,
         psi=psi,
-        warnings=run.warnings,
     )
 
 
-def _response(person: Person, first: Person, atlas: Atlas, run: Run) -> Trials:
+def _without_response(facts: dict[str, Any], activities: list[Array], run: Run) -> PathwaysResult:
+    settings = run.settings.pathways
+    fewest = Candidate(min(*settings.ranks, *activities[0].shape), max(settings.sparsities), 0.0, 1.0)
+    patterns, each, _ = _factorise(activities, fewest, run)
+    return PathwaysResult(
+        **facts,
+        rank=0,
+        sparsity=0.0,
+        stability=0.0,
+        error=1.0,
+        candidates=[],
+        modules=[],
+        states=[],
+        links=[],
+        patterns=patterns,
+        weights=each.mean(axis=0),
+        t_distances=np.empty(0),
+        psi={},
+    )
+
+
+def _response(person: Person, first: Person, atlas: Atlas, run: Run) -> tuple[Trials, Evidence]:
     start_s, end_s = run.settings.pathways.window_s
     windows_s = ((min(0, start_s) - _MARGIN_S, end_s + _MARGIN_S), (start_s, start_s + _SHORTEST_S))
     trials = region_trials(person, first, atlas, windows_s, _RATE_HZ, _BAND_HZ, run)
     if not person.regions and trials.start_s < -_SHORTEST_S:
         trials.data[...] -= trials.data[..., trials.span((trials.start_s, -0.01))].mean(axis=-1, keepdims=True)
-    return trials.cropped((start_s, end_s))
+    clear_s = start_s if person.regions else max(start_s, run.settings.events.bridge_s[1])
+    tested_s = (clear_s if clear_s < end_s - _BLOCK_S else start_s, end_s)
+    return trials.cropped((start_s, end_s)), gather_evidence(person.name, trials, tested_s, run)
 
 
 def _factorise(activities: list[Array], chosen: Candidate, run: Run) -> tuple[Array, Array, float]:

@@ -8,6 +8,7 @@ from closedloop.analysis.effective_connectivity import maps, search, teps
 from closedloop.analysis.effective_connectivity.conditions import choose_conditions
 from closedloop.analysis.effective_connectivity.fitting import Connection, Fit, fit_people
 from closedloop.analysis.effective_connectivity.preprocessing import Prepared, prepare
+from closedloop.analysis.evoked import PersonResponse, ResponseTest, goes_on, judge_response
 from closedloop.analysis.inputs.atlas import Atlas
 from closedloop.analysis.inputs.person import Person
 from closedloop.analysis.inputs.regions import on_one_axis, shared_electrodes, shared_regions
@@ -25,7 +26,10 @@ class EffectiveResult:
     condition: str
     levels: list[str]
     people: list[Fit]
+    evoked: ResponseTest
+    responses: list[PersonResponse]
     peaks_s: list[float]
+    """Empty with no response, and so are the contrasts, the folds and their maps."""
     contrasts: list[teps.Contrast]
     coil: teps.Coil
     order: int
@@ -55,38 +59,60 @@ def analyse_effective(people: list[Person], run: Run) -> EffectiveResult:
     atlas, electrodes = _channels(people, run), not people[0].regions
     column, levels, conditions = choose_conditions(people, run)
     prepared = _prepare_all(people, conditions, atlas.labels, run)
-    peaks_s, coil = teps.find_peaks_s(prepared, run), teps.locate_coil(prepared, atlas, electrodes, run)
-    fitted = fit_people(prepared, run)
-    units = [
-        unit
-        for at in run.each("groups of trials", range(len(people)))
-        for unit in _units(at, prepared, peaks_s, fitted.order)
-    ]
-    folds, evidence = zip(*_folds(units, prepared, atlas, coil, peaks_s, electrodes, run), strict=True)
-    best = int(np.argmin([fold.p for fold in folds]))
-    p = min(1.0, len(folds) * folds[best].p)
-    return EffectiveResult(
+    evoked = judge_response([own.evidence for own in prepared], run)
+    described = goes_on(evoked, "effective", "TEP peaks or tests at them", run.settings.effective.require_response, run)
+    coil, fitted = teps.locate_coil(prepared, atlas, electrodes, run, evoked=described), fit_people(prepared, run)
+    result = EffectiveResult(
         channels=atlas.labels,
         condition=column,
         levels=levels,
         people=fitted.people,
-        peaks_s=peaks_s,
-        contrasts=teps.contrasts(prepared, peaks_s, atlas.labels, run),
+        evoked=evoked,
+        responses=[own.evidence.row for own in prepared],
+        peaks_s=[],
+        contrasts=[],
         coil=coil,
         order=fitted.order,
         connections=fitted.strongest(atlas.labels),
-        folds=list(folds),
-        test_r=float(np.mean([fold.test_r for fold in folds])),
-        p=p,
-        significant=p < run.settings.alpha,
+        folds=[],
+        test_r=0.0,
+        p=1.0,
+        significant=False,
         times_s=prepared[0].teps.times_s,
         teps=_averages(prepared, levels),
         bic=fitted.bic,
         frequencies_hz=maps.FREQUENCIES_HZ,
         measures=fitted.measures,
+        tep_maps=np.empty((0, len(atlas.labels))),
+        best=search.Evidence(np.empty((0, len(maps.FREQUENCIES_HZ))), np.empty((0, len(atlas.labels))), np.empty(0)),
+        warnings=run.warnings,
+    )
+    return _with_peaks(result, prepared, atlas, electrodes, run) if described else result
+
+
+def _with_peaks(
+    result: EffectiveResult, people: list[Prepared], atlas: Atlas, electrodes: bool, run: Run
+) -> EffectiveResult:
+    """Adds all that needs a TEP."""
+    peaks_s = teps.find_peaks_s(people, run)
+    units = [
+        unit
+        for at in run.each("groups of trials", range(len(people)))
+        for unit in _units(at, people, peaks_s, result.order)
+    ]
+    folds, evidence = zip(*_folds(units, people, atlas, result.coil, peaks_s, electrodes, run), strict=True)
+    best = int(np.argmin([fold.p for fold in folds]))
+    p = min(1.0, len(folds) * folds[best].p)
+    return replace(
+        result,
+        peaks_s=peaks_s,
+        contrasts=teps.contrasts(people, peaks_s, atlas.labels, run),
+        folds=list(folds),
+        test_r=float(np.mean([fold.test_r for fold in folds])),
+        p=p,
+        significant=p < run.settings.alpha,
         tep_maps=np.mean([unit.tep_maps for unit in units], axis=0),
         best=evidence[best],
-        warnings=run.warnings,
     )
 
 

@@ -7,6 +7,7 @@ from scipy import signal
 from scipy.spatial.distance import cdist
 
 from closedloop.analysis.effective_connectivity.eyes import eye_projector
+from closedloop.analysis.evoked import Evidence, gather_evidence
 from closedloop.analysis.inputs.cleaning import require, without_bad_channels, without_bad_trials
 from closedloop.analysis.inputs.person import Person, Trials, cut
 from closedloop.analysis.inputs.regions import placed_signals, region_columns
@@ -18,6 +19,7 @@ from closedloop.core.errors import InputError
 from closedloop.dsp import head
 
 FEWEST_TRIALS = 6  # in each condition
+LAST_PEAK_S = 0.3
 _RATE_HZ = 500.0
 _WANTED_S, _NEEDED_S = (-2.0, 2.5), (-0.25, 0.1)
 _TEP_S, _MVAR_S = (-0.1, 0.35), 0.5
@@ -36,6 +38,7 @@ class Prepared:
     """The real trials' half second before the pulse, z-scored."""
     before_hz: float
     eye_components: int
+    evidence: Evidence
 
 
 def prepare(person: Person, conditions: Array, first: Person, labels: list[str], run: Run) -> Prepared:
@@ -53,7 +56,9 @@ def prepare(person: Person, conditions: Array, first: Person, labels: list[str],
         person, int(np.bincount(conditions[~sham], minlength=2).min()), FEWEST_TRIALS, "real pulses in one condition"
     )
     before, before_hz = _before(trials.only(~sham), person, run)
-    return Prepared(person.name, _teps(trials, person), conditions, sham, before, before_hz, eyes)
+    teps = _teps(trials, person)
+    evidence = gather_evidence(person.name, teps.only(~sham), (run.settings.events.bridge_s[1], LAST_PEAK_S), run)
+    return Prepared(person.name, teps.cropped(_TEP_S), conditions, sham, before, before_hz, eyes, evidence)
 
 
 def _clean(person: Person, trials: Trials, labels: list[str], run: Run) -> tuple[Trials, int]:
@@ -89,7 +94,7 @@ def _teps(trials: Trials, person: Person) -> Trials:
         trial[:] = signal.sosfiltfilt(np.concatenate(sections), trial) if sections else trial
         trial -= np.median(trial[:, trials.span((trials.start_s, -0.002))], axis=1, keepdims=True)
         trial -= 0 if person.regions else trial.mean(axis=0)
-    return trials.cropped(_TEP_S)
+    return trials
 
 
 def _before(trials: Trials, person: Person, run: Run) -> tuple[Array, float]:

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import signal
 from scipy.spatial.distance import cdist
 
-from closedloop.analysis.effective_connectivity.preprocessing import Prepared
+from closedloop.analysis.effective_connectivity.preprocessing import LAST_PEAK_S, Prepared
+from closedloop.analysis.evoked import random_signs
 from closedloop.analysis.inputs.atlas import Atlas
 from closedloop.analysis.run import Run
 from closedloop.analysis.statistics import compare, fdr, ratio
@@ -17,7 +18,8 @@ from closedloop.core.errors import InputError, suggest
 from closedloop.dsp import head
 
 _MOST_PEAKS = 5
-_HALF_WIDTH_S, _APART_S, _LAST_S, _EARLY_S = 0.005, 0.015, 0.3, 0.06
+_HALF_WIDTH_S, _APART_S, _EARLY_S = 0.005, 0.015, 0.06
+_STANDARD_ERRORS = 2.0
 _DIPOLAR = 0.7
 _FEWEST = 3
 
@@ -38,7 +40,7 @@ class Contrast:
 class Coil:
     found_by: str
     nearest: list[str]
-    """The channels, from the nearest on."""
+    """The channels, from the nearest on. Empty if nothing shows where the coil was."""
     place_mm: tuple[float, ...] | None = None
     fit: float | None = None
     """The share of the topography that the dipole explains."""
@@ -51,11 +53,25 @@ def grand_average(people: list[Prepared]) -> Array:
 def find_peaks_s(people: list[Prepared], run: Run) -> list[float]:
     """Of the global field power over both conditions, so that their choice favours no difference."""
     teps, power = people[0].teps, np.linalg.norm(grand_average(people), axis=0)
-    span = teps.span((run.settings.events.bridge_s[1], _LAST_S))
+    span = teps.span((run.settings.events.bridge_s[1], LAST_PEAK_S))
     at, found = signal.find_peaks(power[span], distance=max(1, round(_APART_S * teps.rate_hz)), prominence=0)
-    prominent = np.argsort(-found["prominences"])[:_MOST_PEAKS]
-    at = at[prominent[found["prominences"][prominent] > 0.05 * np.ptp(power[span])]]
+    chance, errors = _noise(people, span, run)
+    least = np.maximum(0.05 * np.ptp(power[span]), _STANDARD_ERRORS * errors[at])
+    clear = np.flatnonzero((power[span][at] > chance) & (found["prominences"] > least))
+    at = at[clear[np.argsort(-found["prominences"][clear])[:_MOST_PEAKS]]]
     return [round(each, 4) for each in teps.times_s[span][np.sort(at) if len(at) else [power[span].argmax()]].tolist()]
+
+
+def _noise(people: list[Prepared], span: slice, run: Run) -> tuple[float, Array]:
+    """The field power that noise alone seldom passes anywhere in the span, and the power's standard error."""
+    trials = [own.teps.data[..., span][~own.sham] for own in people]
+    left = np.concatenate([(own - own.mean(axis=0)) / (len(own) * len(people)) for own in trials])
+    signs, largest = random_signs(len(left), run)[1:], []
+    for moment in np.ascontiguousarray(left.transpose(2, 0, 1)):
+        largest.append(np.linalg.norm(signs @ moment, axis=1))
+    average = grand_average(people)[:, span]
+    along = np.einsum("nct,ct->nt", left, ratio(average, np.linalg.norm(average, axis=0)))
+    return float(np.quantile(np.max(largest, axis=0), 1 - run.settings.alpha)), np.linalg.norm(along, axis=0)
 
 
 def amplitudes(person: Prepared, peaks_s: list[float]) -> Array:
@@ -98,8 +114,8 @@ def contrasts(people: list[Prepared], peaks_s: list[float], labels: list[str], r
     return rows
 
 
-def locate_coil(people: list[Prepared], atlas: Atlas, electrodes: bool, run: Run) -> Coil:
-    """From the pulse's artefact if that looks like a dipole's field, and else from the early response."""
+def locate_coil(people: list[Prepared], atlas: Atlas, electrodes: bool, run: Run, *, evoked: bool = True) -> Coil:
+    """From the pulse's artefact if that looks like a dipole's field, and else from the early response, if any."""
     labels, teps = atlas.labels, people[0].teps
     early = grand_average(people)[:, teps.span((run.settings.events.bridge_s[1], _EARLY_S))]
     if site := run.settings.effective.site:
@@ -108,11 +124,14 @@ def locate_coil(people: list[Prepared], atlas: Atlas, electrodes: bool, run: Run
         return Coil("effective.site", _around(named[0], atlas, early))
     artefact = np.hstack([own.teps.artefact for own in people])
     fields = {"artefact": artefact} if np.abs(artefact).max() > 20 * np.abs(early).max() else {}
-    for name, field in (fields | {"early response": early}).items() if electrodes else ():
+    fields |= {"early response": early} if evoked else {}
+    for name, field in fields.items() if electrodes else ():
         place_mm, fit = _fit_dipole(np.linalg.svd(field - field.mean(axis=0), full_matrices=False)[0][:, 0], labels)
         if fit >= _DIPOLAR:
             nearest = np.argsort(cdist([place_mm], head.cortex_mm(head.directions(labels)))[0])
             return Coil(f"a dipole fitted to the {name}", [labels[at] for at in nearest], tuple(place_mm.tolist()), fit)
+    if not evoked:
+        return Coil("nothing", [])
     if electrodes:
         run.warn(
             "no dipole explains the artefact or the early response; set effective.site to the channel under the coil"

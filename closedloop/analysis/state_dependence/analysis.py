@@ -1,25 +1,27 @@
 """From people to the result."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.spatial.distance import cdist
 
 from closedloop.analysis.inputs.cleaning import require
 from closedloop.analysis.inputs.loading import as_windows
-from closedloop.analysis.inputs.person import Person
+from closedloop.analysis.inputs.person import Person, Trials
 from closedloop.analysis.inputs.regions import shared_regions
 from closedloop.analysis.phase_slope import multivariate_phase_slope
 from closedloop.analysis.run import Run
 from closedloop.analysis.state_dependence.gates import Gate, rank_gates
 from closedloop.analysis.state_dependence.locking import iplv
+from closedloop.analysis.state_dependence.ongoing import Excess, PhaseControl, control_phase, phase_excess
 from closedloop.analysis.state_dependence.protocol import next_protocol
-from closedloop.analysis.state_dependence.regression import Regression, compare_models
+from closedloop.analysis.state_dependence.regression import Regression, regress
 from closedloop.analysis.state_dependence.responses import Responses, responses_of
 from closedloop.analysis.state_dependence.seed_map import SeedMap, find_targets, seed_map
 from closedloop.analysis.state_dependence.sources import FEWEST_TRIALS, Sources, sources_of
 from closedloop.analysis.state_dependence.splits import Split, States, above_median, network_sides, split_responses
-from closedloop.analysis.statistics import two_sided
+from closedloop.analysis.statistics import fdr, two_sided
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
 from closedloop.core.settings.states import PhaseSettings
@@ -57,6 +59,7 @@ class Direction:
     """The multivariate phase slope index over its jackknife SD, for the group. Positive if the seed leads."""
     p: float
     significant: bool
+    """After FDR over all rows."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,8 @@ class Observation:
     phase_deg: float
     network_state: str
     iplv: list[float]
+    ongoing: float
+    """The part of a TEP that is put down to the ongoing rhythm, and that the tests leave out. Else 0."""
 
 
 @dataclass(frozen=True)
@@ -77,6 +82,8 @@ class StatesResult:
     directions: list[Direction]
     response: str | None
     """With none, as at rest, the lists below are empty."""
+    phase_control: PhaseControl | None
+    """Only if the response is a TEP."""
     splits: list[Split]
     regressions: list[Regression]
     gates: list[Gate]
@@ -104,21 +111,27 @@ def analyse_states(people: list[Person], run: Run) -> StatesResult:
     described = [_node(number, at, first, found) for number, at in enumerate(nodes)]
     names = [node.node for node in described[1:]]
     each = list(zip(people, everyone, peaks_hz, strict=True))
-    states = [own for own in (_states(*facts, nodes, run) for facts in run.each("trials", each)) if own]
+    measured = [own for own in (_states(*facts, nodes, run) for facts in run.each("trials", each)) if own]
+    states, control = [own for own, _ in measured], None
     if len(kinds := {own.responses.kind for own in states}) > 1:
         raise InputError(f"the sources have different responses ({', '.join(sorted(kinds))}); set states.response")
-    gates = rank_gates(states, names, run) if states else []
+    if states and states[0].responses.is_tep:
+        control, states = control_phase(states, [excess for _, excess in measured], run)
+    gates = rank_gates(states, names, run, control) if states else []
     return StatesResult(
         people=rhythms,
         seed=described[0],
         targets=described[1:],
         directions=_directions(everyone, peaks_hz, nodes, names, run),
         response=states[0].responses.kind if states else None,
+        phase_control=control,
         splits=split_responses(states, names, run) if states else [],
-        regressions=[row for own in states for row in compare_models(own)],
+        regressions=regress(states, run.settings.alpha),
         gates=gates,
         observations=[row for own in states for row in _observations(own)],
-        protocol=_protocol(gates[0], described, states[0].responses.kind, people, run) if gates else None,
+        protocol=_protocol(gates[0], described, states[0].responses.kind, bool(control), people, run)
+        if gates
+        else None,
         regions=first.labels,
         places_mm=first.places_mm,
         seed_map=found,
@@ -147,7 +160,9 @@ def _node(number: int, at: int, sources: Sources, found: SeedMap) -> Node:
     )
 
 
-def _states(person: Person, sources: Sources, peak_hz: float, nodes: list[int], run: Run) -> States | None:
+def _states(
+    person: Person, sources: Sources, peak_hz: float, nodes: list[int], run: Run
+) -> tuple[States, Excess | None] | None:
     if (responses := responses_of(person, run)) is None:
         run.warn(f"{person.name} has no responses, so it counts only for the seed map and the directions")
         return None
@@ -161,16 +176,21 @@ def _states(person: Person, sources: Sources, peak_hz: float, nodes: list[int], 
         raise InputError(f"{person.name}: its response ({responses.kind}) is the same in every trial")
     if varied := [name for name in PARAMETERS if len(set(person.columns.get(name, ()))) > 1]:
         run.warn(f"{person.name}: its pulses differ in {', '.join(varied)}, which may hide what the state does")
-    if responses.kind == "tep":
-        run.warn(
-            "a single TEP also holds the ongoing rhythm's next cycle, which follows its phase whatever the pulse did"
-        )
     bands_hz = {"mu": _around(peak_hz), "theta": _around(peak_hz / 2), "beta": _around(2 * peak_hz)}
     links = {band: iplv(series, rate_hz, own)[:, 1:] for band, own in bands_hz.items()}
-    length = min(series.shape[-1], round(PhaseSettings().window_s * rate_hz))
-    ahead = round(-sources.trials.times_s[-1] * rate_hz)
+    forecast, seed = partial(_forecast, sources.trials, peak_hz), series[:, 0]
+    states = States(person.name, responses, links, np.angle(forecast(seed)))
+    if not responses.is_tep:
+        return states, None
+    return states, phase_excess(person, sources.trials.only(np.isfinite(values)), seed, responses.values, forecast, run)
+
+
+def _forecast(trials: Trials, peak_hz: float, seed: Array) -> Array:
+    """The analytic signal as far past the end of each row of `seed` as the pulse is past the end of the trials."""
+    rate_hz = trials.rate_hz
+    length, ahead = min(seed.shape[-1], round(PhaseSettings().window_s * rate_hz)), round(-trials.times_s[-1] * rate_hz)
     forecast = ArForecast(PhaseSettings(window_s=length / rate_hz), _around(peak_hz, _SLOPE_HZ), rate_hz, ahead)
-    return States(person.name, responses, links, np.angle([forecast(trial[:1, -length:].T) for trial in series]))
+    return np.array([forecast(trial[-length:, None]) for trial in seed])
 
 
 def _directions(
@@ -188,9 +208,10 @@ def _directions(
                     multivariate_phase_slope(seed[chosen], target[chosen], rate_hz, band_hz)[1]
                 )
     group = {key: float(np.mean(own) * np.sqrt(len(own))) for key, own in scores.items()}
+    p = two_sided(np.array(list(group.values())), np.inf)
     return [
-        Direction(*key, z, p := float(two_sided(np.array(z), np.inf)), p < run.settings.alpha)
-        for key, z in group.items()
+        Direction(*key, z, float(own), bool(adjusted < run.settings.alpha))
+        for (key, z), own, adjusted in zip(group.items(), p, fdr(p), strict=True)
     ]
 
 
@@ -205,19 +226,28 @@ def _patch(sources: Sources, at: int) -> Array:
 
 def _observations(person: States) -> list[Observation]:
     states = np.select(person.network(), ["high", "low"], "between").tolist()
+    ongoing = np.zeros(len(states)) if person.ongoing is None else person.ongoing
     rows = zip(
-        person.responses.values.tolist(),
+        (person.responses.values + ongoing).tolist(),
         (np.degrees(person.phases) % 360).tolist(),
         states,
         person.iplv["mu"].tolist(),
+        ongoing.tolist(),
         strict=True,
     )
     return [Observation(person.name, number, *row) for number, row in enumerate(rows, 1)]
 
 
-def _protocol(gate: Gate, nodes: list[Node], response: str, people: list[Person], run: Run) -> str | None:
+def _protocol(
+    gate: Gate, nodes: list[Node], response: str, controlled: bool, people: list[Person], run: Run
+) -> str | None:
     if gate.p >= run.settings.alpha:
         run.warn("no state predicts the response better than chance, so the next protocol's gate is a guess")
+    elif gate.phase_deg is not None and not controlled and response != "mep":
+        run.warn(
+            f"if {response!r} was measured in the EEG, the ongoing rhythm alone makes it follow the phase; "
+            "name its column tep, or set states.response=tep, to have that tested"
+        )
     if nodes[0].place_mm is None:
         run.warn("no protocol is written, since the regions have no places; give --atlas")
         return None

@@ -1,11 +1,12 @@
 """Which gate would have picked out the largest responses, in trials that it was not fitted on."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
 
 from closedloop.analysis.run import Run
+from closedloop.analysis.state_dependence.ongoing import PhaseControl
 from closedloop.analysis.state_dependence.splits import States, above_median, network_sides
 from closedloop.analysis.statistics import exceeded
 from closedloop.core.arrays import Array
@@ -26,9 +27,10 @@ class Gate:
     """How far the held-out trials that it let through lay above the mean."""
     p: float
     """Allowing for the choice among all gates."""
+    significant: bool
 
 
-def rank_gates(people: list[States], targets: list[str], run: Run) -> list[Gate]:
+def rank_gates(people: list[States], targets: list[str], run: Run, control: PhaseControl | None = None) -> list[Gate]:
     """The best first. Responses enter as normal scores within each person, so that no outlier decides."""
     scores = [stats.norm.ppf(stats.rankdata(own.responses.modelled) / (len(own.phases) + 1)) for own in people]
     above = np.concatenate([above_median(own.iplv["mu"]) for own in people])
@@ -49,7 +51,21 @@ def rank_gates(people: list[States], targets: list[str], run: Run) -> list[Gate]
         )
         rows.append((z, (name, links, *chosen, int(passed[0].sum()))))
     largest = np.max([z[1:] for z, _ in rows], axis=0)
-    return sorted((Gate(*facts, float(z[0]), exceeded(z[0], largest)) for z, facts in rows), key=lambda gate: -gate.z)
+    gates = [Gate(*facts, float(z[0]), p := exceeded(z[0], largest), p < run.settings.alpha) for z, facts in rows]
+    gates.sort(key=lambda gate: -gate.z)
+    return _controlled(gates, control) if control else gates
+
+
+def _controlled(gates: list[Gate], control: PhaseControl) -> list[Gate]:
+    """A gate on the phase is no surer than the control, and comes last if that has failed."""
+    least = 1.0 if control.p is None else control.p
+    gates = [
+        gate
+        if gate.phase_deg is None
+        else replace(gate, p=max(gate.p, least), significant=gate.significant and control.significant)
+        for gate in gates
+    ]
+    return sorted(gates, key=lambda gate: gate.phase_deg is not None and not control.significant)
 
 
 def _fit(responses: Array, sides: Array, turns: Array) -> tuple[Array, Array]:

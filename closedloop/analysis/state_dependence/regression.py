@@ -1,12 +1,13 @@
 """The five robust regressions of the response, compared by AIC."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import stats
 
 from closedloop.analysis.state_dependence.splits import States
+from closedloop.analysis.statistics import fdr
 
 _PLAUSIBLE = 4.0
 _BISQUARE_EFFICIENCY = 1.2537  # E[ψ'] / E[ψ²] under a normal distribution: it makes a drop in loss a χ²
@@ -22,12 +23,20 @@ class Regression:
     """Within 4 of the least AIC."""
     p: float
     """Against the constant."""
+    significant: bool = False
+    """After FDR over all people and models. AIC alone often prefers some model to the constant in noise."""
 
 
 def judge(aics: dict[str, float]) -> tuple[str, list[str]]:
     """The preferred model, and those that are plausible."""
     best = min(aics, key=aics.__getitem__)
     return best, [name for name, aic in aics.items() if aic - aics[best] < _PLAUSIBLE]
+
+
+def regress(people: list[States], alpha: float) -> list[Regression]:
+    rows = [row for person in people for row in compare_models(person)]
+    adjusted = iter(fdr(np.array([row.p for row in rows if row.model != "constant"])) if rows else ())
+    return [replace(row, significant=row.model != "constant" and bool(next(adjusted) < alpha)) for row in rows]
 
 
 def compare_models(person: States) -> list[Regression]:

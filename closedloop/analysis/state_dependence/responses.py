@@ -1,5 +1,6 @@
 """What each pulse evoked, as one number."""
 
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -21,6 +22,11 @@ class Responses:
     kind: str
     values: Array
     """NaN where a trial has none."""
+
+    @property
+    def is_tep(self) -> bool:
+        """Also by a column's name, such as `tep_n100`."""
+        return "tep" in re.split(r"[^a-z]+", self.kind)
 
     @property
     def modelled(self) -> Array:

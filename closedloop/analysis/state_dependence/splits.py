@@ -1,12 +1,12 @@
 """The response in trials of high and of low connectivity, and in splits that should show nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from closedloop.analysis.run import Run
 from closedloop.analysis.state_dependence.responses import Responses
-from closedloop.analysis.statistics import compare
+from closedloop.analysis.statistics import FEWEST_UNITS, compare, fdr
 from closedloop.core.arrays import Array
 
 _FEWEST = 3
@@ -31,6 +31,8 @@ class States:
     """By band: `(trials, targets)`."""
     phases: Array
     """In radians."""
+    ongoing: Array | None = None
+    """What was taken from each TEP as the ongoing rhythm's."""
 
     def network(self, band: str = "mu") -> tuple[Array, Array]:
         return network_sides(above_median(self.iplv[band]))
@@ -48,6 +50,10 @@ class Split:
     t: float
     p: float
     significant: bool
+    """After FDR among the links and the network. A control is judged alone, so that it errs towards a warning."""
+    first_error_percent: float
+    """The standard error, across people or else across trials."""
+    second_error_percent: float
 
 
 def split_responses(people: list[States], targets: list[str], run: Run) -> list[Split]:
@@ -74,8 +80,12 @@ def split_responses(people: list[States], targets: list[str], run: Run) -> list[
                 float(t),
                 float(p),
                 bool(p < run.settings.alpha),
+                *(_error([(responses.values, masks[side]) for responses, masks in chosen]) for side in (0, 1)),
             )
         )
+    tested = [at for at, row in enumerate(rows) if not row.control]
+    for at, adjusted in zip(tested, fdr(np.array([rows[at].p for at in tested])), strict=True):
+        rows[at] = replace(rows[at], significant=bool(adjusted < run.settings.alpha))
     if any(row.significant for row in rows if row.split == "halves"):
         run.warn(
             "the response drifts between the halves of the recording, and so may seem to follow any state that drifts"
@@ -91,6 +101,13 @@ def _sides(person: States, targets: list[str]) -> dict[str, tuple[Array, Array]]
         "even-odd": (number % 2 == 0, number % 2 == 1),
     }
     return sides | {f"network in {band}": person.network(band) for band in person.iplv if band != "mu"}
+
+
+def _error(people: list[tuple[Array, Array]]) -> float:
+    if len(people) >= FEWEST_UNITS:
+        return float(np.std([_percent(*own) for own in people], ddof=1) / np.sqrt(len(people)))
+    each = [values[mask].std(ddof=1) / np.sqrt(mask.sum()) / np.abs(values).mean() for values, mask in people]
+    return float(100 * np.linalg.norm(each) / len(people))
 
 
 def _percent(values: Array, chosen: Array) -> float:

@@ -88,6 +88,8 @@ class EffectiveSettings(Model):
     """Permuted condition labels, or the paper's uniform weights, which ignore that neighbours are alike."""
     permutations: Draws = 4000
     """Draws from that null."""
+    require_response: bool = True
+    """Report no peaks, and test nothing at them, unless a TEP stands out from the noise."""
 
 
 class FlowSettings(Model):
@@ -126,6 +128,8 @@ class PathwaysSettings(Model):
     """Of the phase slope index."""
     keep: Share = 0.3
     """The share of directed links that the graph keeps."""
+    require_response: bool = True
+    """Report no modules, states or pathways unless a response stands out from the noise."""
 
 
 class AnalysisSettings(FileSettings):

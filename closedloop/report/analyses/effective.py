@@ -7,7 +7,7 @@ import numpy as np
 from closedloop.analysis.effective_connectivity.analysis import EffectiveResult
 from closedloop.core.arrays import Array
 from closedloop.report import plot, scalp
-from closedloop.report.analyses.figures import matrix, region_maps, said_p, table_of
+from closedloop.report.analyses.figures import matrix, region_maps, response_section, said_p, said_response, table_of
 from closedloop.report.page import Section
 from closedloop.report.plot import Figure
 
@@ -18,20 +18,36 @@ def summary(result: EffectiveResult) -> list[str]:
     found, coil = Counter(row.contrast for row in result.contrasts if row.significant), result.coil
     sham = f", and {found['sham']} in sham trials" * any(row.contrast == "sham" for row in result.contrasts)
     place = f" at {', '.join(f'{each:.0f}' for each in coil.place_mm)} mm" if coil.place_mm else ""
-    best = min(result.folds, key=lambda fold: fold.p)
     trials, strongest = sum(own.trials for own in result.people), result.connections[0]
     peaks = ", ".join(f"{1e3 * each:.0f}" for each in result.peaks_s)
-    return [
+    opening = [
         f"{result.condition}: {result.levels[0]} against {result.levels[1]}, in {trials} trials",
+        said_response(result.evoked),
+    ]
+    model = f"MVAR order {result.order}; the largest connection, untested: {strongest.source} to {strongest.target}"
+    if not result.peaks_s:
+        return [*opening, "no TEP peaks are reported, and nothing is compared with them", model]
+    best = min(result.folds, key=lambda fold: fold.p)
+    verdict = "most like the TEP" if result.significant else "no measure is like the TEP beyond chance; the nearest"
+    return [
+        *opening,
         f"TEP peaks at {peaks} ms; {found['real']} channels and peaks differ{sham}",
         f"the coil is nearest to {coil.nearest[0]}, by {coil.found_by}{place}",
-        f"MVAR order {result.order}; the strongest connection is from {strongest.source} to {strongest.target}",
-        f"most like the TEP: {best.measure} at {best.frequency_hz:g} Hz from {', '.join(best.neighbours)}; "
+        model,
+        f"{verdict}: {best.measure} at {best.frequency_hz:g} Hz from {', '.join(best.neighbours)}; "
         f"on held-out data r = {result.test_r:.2f} over {len(result.folds)} folds, {said_p(result.p)}",
     ]
 
 
 def sections(result: EffectiveResult) -> list[Section]:
+    response = response_section(result.evoked, result.responses)
+    model = Section(
+        "MVAR model", figures=_model(result), tables=table_of(result.connections, "The strongest connections")
+    )
+    if not result.peaks_s:
+        average = plot.bundle(1e3 * result.times_s, np.mean([result.teps[level] for level in result.levels], axis=0))
+        figures = {"The average in every channel.": plot.figure([average], "time, ms", "µV")}
+        return [response, Section("Average", figures=figures, tables=table_of(result.people, "People")), model]
     names, near = [f"{1e3 * each:.0f} ms" for each in result.peaks_s], result.channels.index(result.coil.nearest[0])
     real = np.mean([result.teps[level] for level in result.levels], axis=0)
     peaks = {
@@ -52,15 +68,14 @@ def sections(result: EffectiveResult) -> list[Section]:
         ),
     }
     return [
+        response,
         Section(
             "TEPs",
             figures=teps,
             tables=table_of(result.people, "People")
             + table_of([row for row in result.contrasts if row.significant], "Significant"),
         ),
-        Section(
-            "MVAR model", figures=_model(result, near), tables=table_of(result.connections, "The strongest connections")
-        ),
+        model,
         Section("Search and test", figures=_search(result), tables=table_of(result.folds)),
     ]
 
@@ -73,7 +88,9 @@ def _maps(result: EffectiveResult, maps: dict[str, Array], unit: str, *, signed:
     return drawn
 
 
-def _model(result: EffectiveResult, near: int) -> dict[str, Figure | None]:
+def _model(result: EffectiveResult) -> dict[str, Figure | None]:
+    source = result.coil.nearest[0] if result.coil.nearest else result.connections[0].source
+    near = result.channels.index(source)
     others = np.arange(len(result.channels)) != near
     spectra = [
         plot.line(result.frequencies_hz, values[:, :, others, near].mean(axis=(0, 2)), name, **plot.style(at))
@@ -83,12 +100,10 @@ def _model(result: EffectiveResult, near: int) -> dict[str, Figure | None]:
     gpdc = result.measures["gpdc"].mean(axis=1) * (1 - np.eye(len(result.channels)))
     return {
         "The order, by BIC.": plot.figure([bic], "order", "BIC", shapes=[plot.upright(result.order)]),
-        f"The six measures from {result.coil.nearest[0]} to the other channels.": plot.figure(
-            spectra, "frequency, Hz", "mean size"
-        ),
+        f"The six measures from {source} to the other channels.": plot.figure(spectra, "frequency, Hz", "mean size"),
         **{
             f"GPDC over 1 to 50 Hz, where {result.condition} is {level}.": matrix(
-                own, result.channels, "GPDC", "to", "from"
+                own, result.channels, "GPDC", "to", "from", among=gpdc
             )
             for level, own in zip(result.levels, gpdc, strict=True)
         },

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from closedloop.analysis.evoked import LEAST_RATIO, PersonResponse, ResponseTest, described
 from closedloop.core.arrays import Array
 from closedloop.dsp import head
 from closedloop.report import plot, scalp
-from closedloop.report.page import Table
+from closedloop.report.page import Section, Table
 from closedloop.report.plot import Figure, Trace
 
 _OPEN_ROWS, _MOST_ROWS = 15, 300
@@ -124,6 +125,21 @@ def bars(
         "showlegend": bool(name),
         "marker": {"color": colour},
     }
+
+
+def said_response(test: ResponseTest) -> str:
+    if test.found is None:
+        return "whether there is a response could not be tested"
+    return f"{'a' if test.found else 'no'} response stands out from the noise: {described(test)}"
+
+
+def response_section(test: ResponseTest, people: list[PersonResponse]) -> Section:
+    note = (
+        "The ratio is the average's amplitude after the pulse over that before it. "
+        f"Amico et al. 2017 left out people below {LEAST_RATIO}."
+    )
+    said = said_response(test)
+    return Section("Is there a response?", [f"{said[0].upper()}{said[1:]}.", note], tables=table_of(people, "People"))
 
 
 def said_p(p: float) -> str:

@@ -5,7 +5,7 @@ import numpy as np
 from closedloop.analysis.causal_pathways.analysis import PathwaysResult
 from closedloop.analysis.causal_pathways.directions import WHOLE
 from closedloop.report import plot
-from closedloop.report.analyses.figures import matrix, region_maps, table_of
+from closedloop.report.analyses.figures import matrix, region_maps, response_section, said_response, table_of
 from closedloop.report.page import Section
 from closedloop.report.plot import Figure
 
@@ -13,10 +13,13 @@ TITLE = "modules, states and their directions (Xiao et al. 2025)"
 
 
 def summary(result: PathwaysResult) -> list[str]:
+    if not result.modules:
+        return [said_response(result.evoked), "no modules, states or pathways are reported"]
     starts = ", ".join(f"{1e3 * state.start_s:.0f}" for state in result.states)
     kept = [link for link in result.links if link.stage == WHOLE and link.kept]
     strongest = ", ".join(f"{link.leader} to {link.follower}" for link in kept[:5])
     return [
+        said_response(result.evoked),
         f"{result.rank} modules of at most {result.sparsity:.0%} of the {len(result.regions)} regions: "
         f"error {result.error:.0%}, stability {result.stability:.2f}",
         f"{len(result.states)} states, which begin at {starts} ms",
@@ -26,7 +29,10 @@ def summary(result: PathwaysResult) -> list[str]:
 
 
 def sections(result: PathwaysResult) -> list[Section]:
-    names = [str(module.module) for module in result.modules]
+    response = response_section(result.evoked, result.responses)
+    if not result.modules:
+        return [response]
+    names, indices = [str(module.module) for module in result.modules], np.array(list(result.psi.values()))
     maps = {
         f"{module.module}: {1e3 * module.peak_s:.0f} ms": own
         for module, own in zip(result.modules, result.patterns.T, strict=True)
@@ -48,8 +54,11 @@ def sections(result: PathwaysResult) -> list[Section]:
     pathways: dict[str, Figure | None] = {}
     for stage, index in result.psi.items():
         pathways[f"Pathways, {stage}: orange ones are significant."] = _graph(result, stage)
-        pathways[f"The phase slope index, {stage}."] = matrix(index, names, "PSI", "leader", "follower", signed=True)
+        pathways[f"The phase slope index, {stage}."] = matrix(
+            index, names, "PSI", "leader", "follower", signed=True, among=indices
+        )
     return [
+        response,
         Section("Modules", figures=modules | choice, tables=table_of(result.modules, "Modules")),
         Section("States", figures=states, tables=table_of(result.states, "States")),
         Section(

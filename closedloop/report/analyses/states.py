@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from closedloop.analysis.state_dependence.analysis import Node, StatesResult
+from closedloop.analysis.state_dependence.ongoing import PhaseControl
 from closedloop.core.arrays import Array
 from closedloop.report import plot
 from closedloop.report.analyses.figures import bars, from_above, region_maps, said_p, table_of
 from closedloop.report.page import Section
-from closedloop.report.plot import Figure
+from closedloop.report.plot import Figure, Trace
 
 TITLE = "the network's state before the pulse (Marzetti et al. 2024)"
 _BINS = 8
@@ -34,12 +35,23 @@ def summary(result: StatesResult) -> list[str]:
     ]
     if result.gates:
         preferred, gate = Counter(row.model for row in result.regressions if row.preferred), result.gates[0]
-        lines.append("preferred by AIC: " + ", ".join(f"{model} ({count})" for model, count in preferred.most_common()))
+        models = ", ".join(f"{model} ({count})" for model, count in preferred.most_common())
+        better = sum(row.preferred and row.significant for row in result.regressions)
+        lines.append(f"preferred by AIC: {models}; {better} of these fit significantly better than a constant")
+        lines += [_said_control(result.phase_control)] if result.phase_control else []
         when = [f"{gate.state} iPLV"] * bool(gate.links) + (
             [] if gate.phase_deg is None else [f"{gate.phase_deg:.0f}°"]
         )
-        lines.append(f"best gate in cross-validation: {gate.gate}, at {' and '.join(when)}, {said_p(gate.p)}")
+        verdict = "best gate in cross-validation" if gate.significant else "no gate is better than chance; the first"
+        lines.append(f"{verdict}: {gate.gate}, at {' and '.join(when)}, {said_p(gate.p)}")
     return lines
+
+
+def _said_control(control: PhaseControl) -> str:
+    if control.p is None:
+        return "the phase's effect on the TEP could not be told from the ongoing rhythm"
+    how = "more" if control.significant else "no more"
+    return f"the TEP follows the phase {how} than the ongoing rhythm explains, {said_p(control.p)}"
 
 
 def _named(node: Node) -> str:
@@ -54,14 +66,18 @@ def sections(result: StatesResult) -> list[Section]:
         "The lagged power with the seed, whose peaks are the targets.": _seed_map(
             result, result.seed_map.lagged_power, "lagged power"
         ),
-        "Multivariate phase slope index, as a pseudo-Z. Above 0 the seed leads; grey is chance.": _directions(result),
+        "Multivariate phase slope index, as a pseudo-Z ± its SD of 1. Above 0 the seed leads; grey is chance.": _directions(
+            result
+        ),
     }
     tables = table_of(result.people, "People") + table_of(result.targets) + table_of(result.directions, "Directions")
     if not result.gates:
         return [Section("Network", figures=network, tables=tables)]
     responses = {
-        "The response's change from its mean. The splits on the right are controls.": _splits(result),
-        "The response against the seed's phase; 180° is the trough.": _phases(result),
+        "The response's change from its mean, ± its standard error. The splits on the right are controls.": _splits(
+            result
+        ),
+        "The response against the seed's phase, ± its standard error; 180° is the trough.": _phases(result),
     }
     return [
         Section("Network", figures=network, tables=tables),
@@ -107,22 +123,45 @@ def _directions(result: StatesResult) -> Figure:
     traces = []
     for at, state in enumerate(dict.fromkeys(row.trials for row in result.directions)):
         rows = [row for row in result.directions if row.trials == state]
-        traces.append(bars([row.target for row in rows], [row.z for row in rows], f"{state} trials", plot.COLOURS[at]))
+        targets, scores = [row.target for row in rows], [row.z for row in rows]
+        traces.append(bars(targets, scores, f"{state} trials", plot.COLOURS[at], errors=[1.0] * len(rows)))
     chance = plot.span(0, 1) | {"xref": "paper", "yref": "y", "y0": -1.96, "y1": 1.96}
     return plot.figure(traces, y="z", xaxis={"type": "category"}, shapes=[chance])
 
 
 def _splits(result: StatesResult) -> Figure:
     names = [row.split + " *" * row.significant for row in result.splits]
-    first = bars(names, [row.first_percent for row in result.splits], "high, earlier or even", plot.ORANGE)
-    second = bars(names, [row.second_percent for row in result.splits], "low, later or odd", plot.SKY)
+    first = bars(
+        names,
+        [row.first_percent for row in result.splits],
+        "high, earlier or even",
+        plot.ORANGE,
+        errors=[row.first_error_percent for row in result.splits],
+    )
+    second = bars(
+        names,
+        [row.second_percent for row in result.splits],
+        "low, later or odd",
+        plot.SKY,
+        errors=[row.second_error_percent for row in result.splits],
+    )
     return plot.figure([first, second], y="change, %", xaxis={"type": "category"})
 
 
 def _phases(result: StatesResult) -> Figure:
-    people, phases_deg, responses = (
-        np.array([getattr(row, key) for row in result.observations]) for key in ("person", "phase_deg", "response")
+    responses, ongoing = np.transpose([(row.response, row.ongoing) for row in result.observations])
+    traces = [_by_phase(result, responses - ongoing)]
+    if result.phase_control:
+        traces[0] |= {"name": "without the ongoing rhythm", "showlegend": True}
+        traces.append(_by_phase(result, responses, plot.GREY) | {"name": "as measured", "showlegend": True})
+    return plot.figure(traces, "phase, °", "change, %", xaxis={"range": [0, 360], "dtick": 90})
+
+
+def _by_phase(result: StatesResult, responses: Array, colour: str = plot.SKY) -> Trace:
+    people, phases_deg = (
+        np.array([getattr(row, key) for row in result.observations]) for key in ("person", "phase_deg")
     )
+    responses = responses.copy()
     for own in (people == person for person in set(people)):
         responses[own] = 100 * (responses[own] - responses[own].mean()) / np.abs(responses[own]).mean()
     bins, width = (phases_deg / 360 * _BINS).astype(int) % _BINS, 360 / _BINS
@@ -130,8 +169,7 @@ def _phases(result: StatesResult) -> Figure:
     means, errors = np.transpose(
         [(own.mean(), own.std(ddof=1) / np.sqrt(len(own))) for own in (responses[bins == at] for at in filled)]
     )
-    trace = plot.dots(width * (np.array(filled) + 0.5), means, error_y={"array": errors})
-    return plot.figure([trace], "phase, °", "change, %", xaxis={"range": [0, 360], "dtick": 90})
+    return plot.dots(width * (np.array(filled) + 0.5), means, colour=colour, error_y={"array": errors, "color": colour})
 
 
 def _aics(result: StatesResult) -> Figure:
