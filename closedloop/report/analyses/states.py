@@ -66,9 +66,7 @@ def sections(result: StatesResult) -> list[Section]:
         "The lagged power with the seed, whose peaks are the targets.": _seed_map(
             result, result.seed_map.lagged_power, "lagged power"
         ),
-        "Multivariate phase slope index, as a pseudo-Z ± its SD of 1. Above 0 the seed leads; grey is chance.": _directions(
-            result
-        ),
+        "Multivariate phase slope index, as z ± 1 SD. Above 0 the seed leads; grey is chance.": _directions(result),
     }
     tables = table_of(result.people, "People") + table_of(result.targets) + table_of(result.directions, "Directions")
     if not result.gates:
