@@ -1,10 +1,13 @@
 """Which stream is read, which of its channels are EEG and what its markers say, in XDF files and live."""
 
+import json
 import secrets
+import shutil
 import struct
 import threading
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from xml.sax.saxutils import escape
 
 import numpy as np
@@ -19,12 +22,14 @@ from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.rig.drafting import draft
 from closedloop.rig.looking import look
 from closedloop.service.readers import Reader
+from closedloop.session.resume import restore
 from closedloop.sources.files import open_recording
 from closedloop.sources.labelling import with_montage
 from closedloop.sources.lsl import MarkerInlet, SampleInlet, find
 from simulators.background import recorded_loop
-from tests.processes import wait_for
+from tests.processes import cli, wait_for
 from tests.recordings import _chunk, write_edf, write_xdf
+from tests.test_record import edit_header
 
 RATE_HZ, COUNT = 250, 1500
 SITES = ["Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8"]
@@ -301,3 +306,28 @@ def test_a_negative_delay_changes_no_pulse_of_a_simulation_or_a_replay(tmp_path)
     assert onsets(plain) and onsets(early) == pytest.approx(onsets(plain), abs=0.001)
     with pytest.raises(InputError, match=r"raise eeg\.stale_s"):
         closedloop.simulate(config(-0.3))
+
+
+@pytest.mark.may_stall
+def test_doctor_measures_a_negative_delay(processes):
+    settings = processes.settings({"eeg.delay_s": -0.025, "calibration.duration_s": 5})
+    lab = processes.start("lab", "mu-phase", "--device", "magventure", *settings)
+    wait_for(lambda: "virtual subject" in lab.log.read_text())
+    arguments = ["doctor", "--seconds=3", "--pulses=3", "--json", "--out", processes.out, *processes.settings()]
+    done = cli(*arguments, "--set=target.intensity=60", input="fire\n")
+    assert done.stdout, done.stderr
+    (delay,) = (finding for finding in json.loads(done.stdout) if finding["check"] == "delay")
+    assert delay["values"]["delay_s"] == pytest.approx(-0.025, abs=0.004)
+    assert "set eeg.delay_s = -0.02" in delay["text"]
+
+
+def test_a_resumed_session_keeps_its_kinds_but_not_across_other_labels(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "released/killed", tmp_path / "killed")
+    edit_header(folder, "settings.safety.max_percent_mt", 130.0)
+    restored = restore(folder)
+    header = restored.header
+    restored.check_nothing_changed(header.replace(stream=header.stream.with_kinds({0: "other"})))
+    with pytest.raises(InputError, match="channels"):
+        restored.check_nothing_changed(
+            header.replace(stream=header.stream.replace(channels=header.stream.channels[::-1]))
+        )

@@ -16,11 +16,13 @@ from closedloop.analysis.inputs.person import Person
 from closedloop.analysis.inputs.timing import realigned, realigned_trials, sight_trials
 from closedloop.analysis.run import Run
 from closedloop.core.arrays import Array
+from closedloop.core.channels import is_site
 from closedloop.core.errors import InputError
 from closedloop.core.sizes import WHOLE_FILE_BYTES, check_file
 from closedloop.session.as_mne import trial_table
 from closedloop.session.reader import Session
 from closedloop.session.source import open_source
+from closedloop.sources.electrodes import behaving_unlike_eeg, leave_out
 from closedloop.sources.files.through_mne import EpochsError, declared_by, from_raw
 from closedloop.sources.labelling import resolve
 from closedloop.sources.recording import Recording
@@ -93,6 +95,9 @@ def _of_epochs(epochs: Any, name: str, run: Run) -> Person:
     stream, scale = resolve(declared_by(epochs.info, name), run.settings.eeg)
     with mne.use_log_level("error"):
         data = epochs.get_data(picks="all").reshape(-1, len(stream.channels), len(epochs.times))
+    if any(map(is_site, stream.channels)):  # otherwise they may be regions, which differ widely in size
+        pieces = [trial.T * scale for trial in data[:: 1 + len(data) // 10]]
+        stream = leave_out(stream, behaving_unlike_eeg(stream, pieces), run.settings.eeg.kinds)
     regions = not stream.of_kind("eeg")
     stream = stream.with_kinds(dict.fromkeys(stream.of_kind("other"), "eeg")) if regions else stream
     person = Person.of_array(name, (data * scale[:, None]).astype(np.float32), stream, epochs.times[0], regions=regions)
