@@ -51,6 +51,13 @@ def test_one_average_is_judged_by_amicos_ratio(size):
     assert bool(result.modules) == (size > 1.4)
 
 
+def test_flow_names_the_people_whom_amico_would_leave_out():
+    averages = noise(2, np.random.default_rng(7), regions=3)
+    averages[1] += 100 * bump(TIMES_S, 0.1)
+    result = analysis.flow(list(averages), 250, TIMES_S[0], bands_hz={"alpha": (8, 12)}, window_s=0.2)
+    assert [warning.split(":")[0] for warning in result.warnings if "below 1.4" in warning] == ["person 1"]
+
+
 def test_averages_without_a_baseline_are_tested_as_a_group_or_said_to_be_untested():
     rng, after = np.random.default_rng(2), TIMES_S >= 0
     groups = [noise(6, rng)[..., after] for _ in range(20)]

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
 
+from closedloop.analysis.evoked import amplitude_ratio
 from closedloop.analysis.inputs.atlas import Atlas, order_by_name, read_atlas
 from closedloop.analysis.inputs.cleaning import require, without_bad_channels, without_bad_trials
 from closedloop.analysis.inputs.person import Person, Trials, Window, cut
@@ -93,7 +94,7 @@ def region_trials(
     run: Run,
 ) -> Trials:
     """Of the real pulses. `windows_s` are the wanted and the needed one; electrodes are filtered to `band_hz`."""
-    _, trials, weights = usable_trials(person, first, atlas, windows_s, rate_hz, run)
+    _, trials, weights = _usable_trials(person, first, atlas, windows_s, rate_hz, run)
     if weights is None:
         return trials
     band_hz = (band_hz[0], min(band_hz[1], 0.45 * trials.rate_hz))
@@ -102,6 +103,17 @@ def region_trials(
 
 
 def usable_trials(
+    person: Person, first: Person, atlas: Atlas, windows_s: tuple[Window, Window], rate_hz: float, run: Run
+) -> tuple[Person, Trials, Array | None]:
+    """With Amico's check of the amplitude ratio, which the paper makes at the scalp."""
+    person, trials, weights = _usable_trials(person, first, atlas, windows_s, rate_hz, run)
+    average = trials.data.mean(axis=0, keepdims=True)
+    average -= 0 if person.regions else average.mean(axis=1, keepdims=True)
+    amplitude_ratio(person.name, replace(trials, data=average), run.settings.events.bridge_s[1], run)
+    return person, trials, weights
+
+
+def _usable_trials(
     person: Person, first: Person, atlas: Atlas, windows_s: tuple[Window, Window], rate_hz: float, run: Run
 ) -> tuple[Person, Trials, Array | None]:
     """The person without sham trials, their good trials, and for electrodes the weights `(regions, channels)`."""
