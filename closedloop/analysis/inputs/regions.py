@@ -79,9 +79,15 @@ def source_filters(
         places_mm, gain = own.sources_mm, own.gain[[*map(rows.index, labels)]]
     else:
         places_mm = np.concatenate([head.source_grid_mm(), *([] if more_mm is None else [more_mm + 1e-3])])
-        gain = head.radial_field(labels, places_mm)
+        gain = _sphere_gain(tuple(labels), places_mm.astype(float).tobytes()).copy()
     filters = eloreta(gain, settings.regularisation)
     return places_mm, filters / np.linalg.norm(filters, axis=1).mean()
+
+
+@lru_cache(maxsize=1)
+def _sphere_gain(labels: tuple[str, ...], places_mm: bytes) -> Array:
+    """Kept, because the people of a group mostly have the same electrodes."""
+    return head.radial_field(list(labels), np.frombuffer(places_mm).reshape(-1, 3))
 
 
 def region_trials(

@@ -7,7 +7,7 @@ import numpy as np
 from closedloop.analysis.directed_flow.results import Change, FlowResult, Structure
 from closedloop.report.analyses import flow_figures as draw
 from closedloop.report.analyses.figures import matrix, region_maps, said_p, table_of
-from closedloop.report.page import Section
+from closedloop.report.page import Section, Table
 
 TITLE = "directed connectivity over time (Amico et al. 2017)"
 _NULLS = (
@@ -102,9 +102,16 @@ def _structure_sections(result: FlowResult) -> list[Section]:
     }
     changed = table_of([row for row in result.structure_by_region if row.significant], "Significant")
     return [
-        Section("Structure and function", [_NULLS], whole, table_of(result.structure)),
+        Section("Structure and function", [_NULLS], whole, [_structure_table(result)]),
         Section("Structure by region", figures=local | stimulated, tables=changed),
     ]
+
+
+def _structure_table(result: FlowResult) -> Table:
+    """A column for each band, as a row would be too wide for the page."""
+    [wide] = table_of(result.structure)
+    [bands, *rows] = ([name, *values] for name, *values in zip(wide.columns, *wide.rows, strict=True))
+    return Table(bands, rows)
 
 
 def _site_sections(result: FlowResult) -> list[Section]:
