@@ -51,7 +51,15 @@ def test_a_data_set_that_mne_bids_wrote_reads_as_the_raw_it_came_from(tmp_path, 
 def test_the_nearest_sidecar_that_applies_is_inherited(tmp_path):
     path = in_data_set(tmp_path)
     table(tmp_path / "task-tms_channels.tsv", "name type status", "X1 MISC good", "cz EEG bad")
-    table(tmp_path / "task-tms_events.tsv", "onset duration value", "3.5 n/a 7", "n/a 0 8", "1 0 boundary")
+    table(
+        tmp_path / "task-tms_events.tsv",
+        "Pilot",
+        "onset duration value",
+        "(s) (s)",
+        "3.5 n/a 7",
+        "n/a 0 8",
+        "1 0 boundary",
+    )
     for other in ("task-rest", "task-tms_run-10", "task-tms_acq-b"):
         table(path.with_name(f"sub-01_ses-a_{other}_channels.tsv"), "name type status", "C3 EEG bad")
     recording = open_recording(path)

@@ -4,6 +4,7 @@ import csv
 import json
 import logging
 import math
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -31,6 +32,7 @@ _KINDS: dict[str, Kind] = {
     "TRIG": "trigger",
 }
 _TYPICAL_UV = 20.0
+_MOST_TITLES = 6
 
 
 @dataclass(frozen=True)
@@ -116,14 +118,20 @@ def _with_units(recording: Recording, declared: Declared, rows: list[Row]) -> Re
     start = recording.samples // 3
     sd_uv = np.nan_to_num(recording.read(start, min(recording.samples, start + 2000))).std(axis=0, dtype=float)
     for factor in np.unique(factors[factors != 1]):
-        own = np.flatnonzero(factors == factor)
-        ratio, unit = float(np.median(sd_uv[own])) / _TYPICAL_UV, rows[own[0]]["units"]
+        alike = np.flatnonzero(factors == factor).tolist()
+        ratio, unit = float(np.median(sd_uv[alike])) / _TYPICAL_UV, rows[alike[0]]["units"]
         obeyed = ratio > 0 and abs(math.log(ratio * factor)) < abs(math.log(ratio))
-        factors[own] = factor if obeyed else 1
+        factors[alike] = factor if obeyed else 1
         if obeyed or unit != "V":
             log.warning(
                 "warning: %s has %s in %s, and its channels.tsv in %s; the signal's size fits the %s (see eeg.unit)",
-                *(declared.name, declared.labels[own[0]], declared.units[own[0]], unit, "table" if obeyed else "file"),
+                *(
+                    declared.name,
+                    declared.labels[alike[0]],
+                    declared.units[alike[0]],
+                    unit,
+                    "table" if obeyed else "file",
+                ),
             )
     return replace(recording, read=lambda start, stop: recording.read(start, stop) * factors)
 
@@ -168,6 +176,8 @@ def _read_rows(path: Path, needed: str) -> list[Row]:
     text = read_text(path, TABLE_BYTES) if not path.exists() or path.stat().st_size else ""
     if not (lines := [line for line in text.split("\n") if line.strip()]):
         return []
+    titles = next((at for at, line in enumerate(lines[:_MOST_TITLES]) if re.search(rf"(?i)\b{needed}\b", line)), 0)
+    lines = lines[titles:]
     separator = next((sign for sign in "\t;," if sign in lines[0]), "\t")
     # A line at a time, so that a stray quote cannot swallow the rows after it.
     header, *rows = ([cell.strip() for cell in next(csv.reader([line], delimiter=separator))] for line in lines)
@@ -186,7 +196,8 @@ def _read_notes(path: Path) -> list[Note]:
         try:
             onset_s, length_s = (float(row.get(name, "0").replace(",", ".")) for name in ("onset", "duration"))
         except ValueError:
-            raise InputError(f"{path}, data row {number}: its onset and duration must be numbers") from None
+            log.warning("warning: %s, data row %d is left out: its onset or duration is no number", path, number)
+            continue
         texts = [row[name] for name in ("trial_type", "event_type", "type", "value") if name in row] or ["event"]
         text = row.get("text", "marker") if texts[0] == "marker" else texts[0]  # as `export` writes a marker
         notes.append(Note(onset_s, length_s, next(filter(is_break, texts), text)))
