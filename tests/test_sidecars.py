@@ -12,6 +12,7 @@ from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.offline.survey import describe_survey, survey
 from closedloop.sources.files import open_recording
 from simulators.background import recorded_loop
+from tests import pulsed
 from tests.recordings import write_edf
 
 LABELS = ["C3", "Cz", "C4", "Pz", "Fp1", "X1"]
@@ -96,3 +97,20 @@ def test_replay_and_a_background_obey_bad_channels_and_stretches(tmp_path):
     session = closedloop.load_session(tmp_path / "out")
     assert "Pz" in session.bad_channels
     assert [event.onset for event in session.events if event.kind == "gap"] == [2, 4, 6]
+
+
+def test_an_analysis_gets_the_columns_of_an_inherited_table(tmp_path):
+    (folder := tmp_path / "sub-01/eeg").mkdir(parents=True)
+    pulsed.raw_of(pulsed.eeg()).save(path := folder / "sub-01_task-tms_eeg.fif", verbose="error")
+    rows = [f"{onset_s} 0 {number}" for number, onset_s in enumerate(pulsed.PULSES_S)]
+    table(tmp_path / "task-tms_events.tsv", "onset duration effort", *rows)
+    assert pulsed.load(path)[0].columns["effort"].tolist() == list(range(12))
+
+
+def test_epochs_obey_their_sidecar_whatever_the_case_of_their_suffix(tmp_path):
+    events = np.c_[np.round(1000 * pulsed.PULSES_S), [[0, 1]] * 12].astype(int)
+    epochs = mne.Epochs(pulsed.raw_of(pulsed.eeg()), events, tmin=-0.5, baseline=None, verbose="error")
+    epochs.save(path := tmp_path / "sub-01_task-tms_epo.fif", verbose="error")
+    table(tmp_path / "sub-01_task-tms_channels.tsv", "name type status", "Fp1 EOG good", "Cz EEG bad")
+    person = pulsed.load(path.rename(path.with_suffix(".FIF")))[0]
+    assert (person.stream.kinds[0], person.bad, len(person.reach)) == ("eog", {5}, 12)

@@ -23,6 +23,7 @@ from closedloop.session.as_mne import trial_table
 from closedloop.session.reader import Session
 from closedloop.session.source import open_source
 from closedloop.sources.electrodes import behaving_unlike_eeg, leave_out
+from closedloop.sources.files.bids import Sidecars, as_listed
 from closedloop.sources.files.through_mne import EpochsError, declared_by, from_raw
 from closedloop.sources.labelling import resolve
 from closedloop.sources.recording import Recording
@@ -69,11 +70,12 @@ def _load(source: Any, table: Path | None, run: Run) -> Person:
         return _with_table(series.read_series(path, run), table, run)
     try:
         recording, session = open_source(path, run.settings.eeg)
-    except EpochsError:
-        return _with_table(_of_epochs(_read_epochs(path, run), path.name, run), table, run)
+    except EpochsError as error:
+        person = _of_epochs(_read_epochs(error.readable.path, run), path.name, run)
+        return _with_table(_with_sidecars(person, Sidecars.of(path), run), table, run)
     if session and not table:
         return _of_session(recording, session, run)
-    return _of_recording(recording, table or sidecar_of(path), run)
+    return _of_recording(recording, table or sidecar_of(path) or Sidecars.of(path).events, run)
 
 
 def _read_epochs(path: Path, run: Run) -> Any:
@@ -108,6 +110,13 @@ def _of_epochs(epochs: Any, name: str, run: Run) -> Person:
         columns = {"marker": marks}
         columns |= {} if epochs.metadata is None else _of_frame(epochs.metadata)
     return replace(person, columns=columns, bad=frozenset(map(epochs.ch_names.index, epochs.info["bads"])))
+
+
+def _with_sidecars(person: Person, sidecars: Sidecars, run: Run) -> Person:
+    """The kinds and the bad channels that a data set's `channels.tsv` gives its epochs."""
+    rows = sidecars.rows_for(person.stream.name, person.stream.channels)
+    stream, bad = as_listed(person.stream, person.bad, rows, run.settings.eeg)
+    return person if person.regions else replace(person, stream=stream, bad=bad)
 
 
 def _of_frame(frame: Any) -> dict[str, Array]:

@@ -5,13 +5,14 @@ import json
 import logging
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from closedloop.core.channels import Kind, standard_name
+from closedloop.core.channels import Kind, Stream, standard_name
 from closedloop.core.errors import InputError
 from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.core.sizes import TABLE_BYTES
@@ -58,16 +59,16 @@ class Sidecars:
         rows = _read_rows(self.channels, "name") if self.channels else []
         return any(microvolts_per(row.get("units", "")) for row in rows)
 
-    def rows_for(self, declared: Declared) -> list[Row]:
+    def rows_for(self, name: str, labels: Sequence[str]) -> list[Row]:
         """Each channel's row of `channels.tsv`, found by its name."""
         if self.channels is None:
-            return [{} for _ in declared.labels]
+            return [{} for _ in labels]
         rows = _read_rows(self.channels, "name")
         named = {standard_name(row.get("name", "")).lower(): row for row in rows}
         exact = {row.get("name"): row for row in rows}
-        found = [exact.get(label) or named.get(standard_name(label).lower(), {}) for label in declared.labels]
+        found = [exact.get(label) or named.get(standard_name(label).lower(), {}) for label in labels]
         if unknown := [row.get("name", "") for row in rows if row not in found]:
-            log.warning("warning: %s lists %s, which %s lacks", self.channels, ", ".join(unknown), declared.name)
+            log.warning("warning: %s lists %s, which %s lacks", self.channels, ", ".join(unknown), name)
         return found
 
     def with_events(self, recording: Recording) -> Recording:
@@ -97,13 +98,19 @@ def declared_with(declared: Declared, rows: list[Row]) -> Declared:
     return replace(declared, types=types, units=units)
 
 
-def with_channels(recording: Recording, declared: Declared, rows: list[Row], settings: AmplifierSettings) -> Recording:
+def as_listed(
+    stream: Stream, bad: frozenset[int], rows: list[Row], settings: AmplifierSettings
+) -> tuple[Stream, frozenset[int]]:
     """Converters call every channel EEG that they do not know, so that type alone does not overrule a label."""
     kinds: dict[int, Kind] = {at: kind for at, row in enumerate(rows) if (kind := _kind(row)) and kind != "eeg"}
-    bad = {at for at, row in enumerate(rows) if row.get("status", "").lower() == "bad"}
-    good = {at for at, row in enumerate(rows) if row.get("status", "").lower() == "good"}
-    kinds |= stated_kinds(recording.stream, settings.kinds)
-    recording = replace(recording, stream=recording.stream.with_kinds(kinds), bad=(recording.bad - good) | bad)
+    statuses = [row.get("status", "").lower() for row in rows]
+    bad = frozenset(at for at, status in enumerate(statuses) if status == "bad" or (at in bad and status != "good"))
+    return stream.with_kinds(kinds | stated_kinds(stream, settings.kinds)), bad
+
+
+def with_channels(recording: Recording, declared: Declared, rows: list[Row], settings: AmplifierSettings) -> Recording:
+    stream, bad = as_listed(recording.stream, recording.bad, rows, settings)
+    recording = replace(recording, stream=stream, bad=bad)
     return _with_units(recording, declared, rows) if settings.unit == "auto" else recording
 
 

@@ -69,7 +69,7 @@ def from_raw(
 ) -> Recording:
     """`units` are each channel's in the file, and what MNE has multiplied its numbers by."""
     declared = declared_by(raw.info, name, [unit for unit, _ in units])
-    rows = (sidecars or Sidecars()).rows_for(declared)
+    rows = (sidecars or Sidecars()).rows_for(declared.name, declared.labels)
     declared = declared_with(declared, rows)
     stream, scale = resolve(declared, settings)
     if units:
