@@ -19,11 +19,11 @@ _APART = 2.9
 _MOST_TICKS = 24
 
 
-def table_of(rows: Sequence[Any], title: str = "") -> list[Table]:
+def table_of(rows: Sequence[Any], title: str = "", *, without: Sequence[str] = ()) -> list[Table]:
     """Of dataclasses. A long one starts closed, and the longest are whole only in their own file."""
     if not rows:
         return []
-    names = [field.name for field in fields(rows[0])]
+    names = [field.name for field in fields(rows[0]) if field.name not in without]
     cells = [[_shown(getattr(row, name)) for name in names] for row in rows[:_MOST_ROWS]]
     count = f"{len(rows)} rows" if len(rows) <= _MOST_ROWS else f"the first {_MOST_ROWS} of {len(rows)} rows"
     return [Table(names, cells, f"{title}: {count}" if len(rows) > _OPEN_ROWS else "")]

@@ -15,6 +15,7 @@ from closedloop.report.plot import Figure, Trace
 
 TITLE = "the network's state before the pulse (Marzetti et al. 2024)"
 _BINS = 8
+_DRAWN_ONLY = ("first_error_percent", "second_error_percent")  # the table would be wider than the page
 
 
 def summary(result: StatesResult) -> list[str]:
@@ -79,7 +80,7 @@ def sections(result: StatesResult) -> list[Section]:
     }
     return [
         Section("Network", figures=network, tables=tables),
-        Section("Responses", figures=responses, tables=table_of(result.splits)),
+        Section("Responses", figures=responses, tables=table_of(result.splits, without=_DRAWN_ONLY)),
         Section(
             "Regressions",
             figures={"AIC above each person's best. Below the line, a model is plausible.": _aics(result)},
