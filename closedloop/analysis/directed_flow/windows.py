@@ -75,8 +75,10 @@ def plan_windows(everyone: list[Trials], run: Run) -> Plan:
     post = max(round(_BLANK_S * rate_hz), math.ceil(closes_s * rate_hz - 1e-6) + 1)
     wanted = round(run.settings.flow.window_s * rate_hz)
     length = min(wanted, end - first - run.settings.flow.order, stop - post)
-    if length < 2:
-        raise InputError("the trials leave no baseline or no window after the pulse; lower flow.order, or cut longer")
+    if length < 2 or end - first < 2 * run.settings.flow.order + 2:
+        raise InputError(
+            "the trials have too few samples before or after the pulse: cut longer ones, or lower flow.order"
+        )
     late = post + 2 * length <= stop + 2
     length = min(length, (stop - post) // 2) if late else length
     run_up = min(round(_RUN_UP_S * rate_hz), end - first - length)
