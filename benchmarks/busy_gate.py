@@ -3,9 +3,9 @@
 import numpy as np
 
 import closedloop
-from closedloop.responses.epoch import Epoch
-from closedloop.responses.tep import PublishedTep
-from closedloop.search import gradient, published
+from closedloop.measures.tep.published import PublishedTep
+from closedloop.planners.search import gradient, published
+from closedloop.stages.epoch import Epoch
 
 
 class SlowPath:
@@ -18,6 +18,6 @@ class SlowPath:
         self.model = published.fit(rng.uniform(0, 360, 30), rng.normal(size=30), 0.5)
 
     def check(self, window: closedloop.Window) -> bool:
-        PublishedTep(self.config.tep, window.stream).measure(Epoch(self.data, window.stream, 3000), self.config)
+        PublishedTep(self.config.tep, window.stream).measure(Epoch(self.data, window.stream, 3000), self.config.tep)
         gradient.log_knowledge_gradient(self.model.mean(self.grid), self.model.covariance(self.grid), self.model.noise)
         return True

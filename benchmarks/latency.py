@@ -25,8 +25,8 @@ import zmq
 import closedloop
 from closedloop.core.errors import ClosedLoopError
 from closedloop.core.messages import Pulse, PulseReport, ToDriver
-from closedloop.core.priority import DAEMON, DRIVER, take_priority
 from closedloop.safety.interlock import Interlock
+from closedloop.scheduling import DAEMON, DRIVER, take_priority
 from closedloop.service.children import Child
 from closedloop.wire.client import Client
 from closedloop.wire.codec import decode, encode

@@ -8,11 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from closedloop import analysis
-    from closedloop.core.config import load_config
     from closedloop.core.errors import InputError
-    from closedloop.core.extensions import Gate, Measure, Window
     from closedloop.core.limits import DeviceInfo
-    from closedloop.core.protocol import Config
     from closedloop.core.records import Best, Result, Trial
     from closedloop.core.subject import Subject
     from closedloop.core.target import Target
@@ -20,11 +17,14 @@ if TYPE_CHECKING:
     from closedloop.offline.replay import replay
     from closedloop.offline.simulate import simulate
     from closedloop.offline.verify import verify
+    from closedloop.protocol.config import Config
+    from closedloop.protocol.loading import load_config
     from closedloop.report.analyses import analyse
     from closedloop.report.session import write_report
     from closedloop.safety.device import Device, RefusedError
     from closedloop.session.bids import export_bids
     from closedloop.session.reader import Session, load_session
+    from closedloop.stages.extensions import Gate, Measure, Window
     from closedloop.wire.client import Client, DeniedError, NoAnswerError
 
 __all__ = [
@@ -60,13 +60,13 @@ __all__ = [
 _HOMES = {
     "Best": "core.records",
     "Client": "wire.client",
-    "Config": "core.protocol",
+    "Config": "protocol.config",
     "DeniedError": "wire.client",
     "Device": "safety.device",
     "DeviceInfo": "core.limits",
-    "Gate": "core.extensions",
+    "Gate": "stages.extensions",
     "InputError": "core.errors",
-    "Measure": "core.extensions",
+    "Measure": "stages.extensions",
     "NoAnswerError": "wire.client",
     "RefusedError": "safety.device",
     "Result": "core.records",
@@ -74,10 +74,10 @@ _HOMES = {
     "Subject": "core.subject",
     "Target": "core.target",
     "Trial": "core.records",
-    "Window": "core.extensions",
+    "Window": "stages.extensions",
     "analyse": "report.analyses",
     "export_bids": "session.bids",
-    "load_config": "core.config",
+    "load_config": "protocol.loading",
     "load_session": "session.reader",
     "repeat": "offline.repeats",
     "replay": "offline.replay",

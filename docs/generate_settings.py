@@ -7,9 +7,11 @@ from typing import Literal, get_args, get_origin
 from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
-from closedloop.core.protocol import Config, Stage
-from closedloop.core.settings.analysis import AnalysisSettings
-from closedloop.core.settings.states import SignalSettings
+from closedloop.analysis.settings import AnalysisSettings
+from closedloop.protocol.config import Config
+from closedloop.protocol.stage import Stage
+from closedloop.protocol.tables import TABLE_NAMES
+from closedloop.settings.calibration import SignalSettings
 from drivers.magstim import MagstimSettings
 from drivers.mtms import MtmsSettings
 from drivers.single_coil import SerialSettings
@@ -51,9 +53,11 @@ def table(title: str, fields: dict[str, FieldInfo]) -> str:
 def page() -> str:
     tables = {name: field for name, field in Config.model_fields.items() if isinstance(field.default, BaseModel)}
     plain = {name: field for name, field in Config.model_fields.items() if name not in (*tables, "stages", "signals")}
-    parts = [INTRO, table("Top level", plain), table("`[[stages]]`", Stage.model_fields)]
+    own = {name: field for name, field in Stage.model_fields.items() if name not in TABLE_NAMES}
+    parts = [INTRO, table("Top level", plain), table("`[[stages]]`", own)]
+    for name in sorted(tables, key=lambda name: name in TABLE_NAMES):
+        parts.append(table(f"`[{name}]`", type(tables[name].default).model_fields))
     parts.append(table("`[signals.NAME]`", SignalSettings.model_fields))
-    parts += [table(f"`[{name}]`", type(field.default).model_fields) for name, field in tables.items()]
     for title, model in DRIVERS.items():
         parts.append(table(title, {name: field for name, field in model.model_fields.items() if name != "limits"}))
     own = {name: field for name, field in AnalysisSettings.model_fields.items() if name not in tables}

@@ -14,8 +14,8 @@ from pylsl import local_clock
 from closedloop.core.errors import InputError
 from closedloop.core.target import Target
 from closedloop.core.validation import validate
-from closedloop.core.wording import describe_target
 from closedloop.safety.device import Device, RefusedError
+from closedloop.wording import describe_target
 from drivers.mtms_outcome import DeclinedError, Outcome
 from drivers.mtms_range import MtmsSettings, describe, electric, highest_intensity
 from drivers.mtms_state import MtmsState

@@ -15,9 +15,9 @@ import zmq
 from pylsl import local_clock
 
 from closedloop.core.messages import DriverState, FromDriver, Heartbeat, PulseReport, Reply, ToDriver
-from closedloop.core.priority import DRIVER, take_priority
 from closedloop.safety.device import Device, Ledger
 from closedloop.safety.interlock import Interlock
+from closedloop.scheduling import DRIVER, take_priority
 from closedloop.wire.codec import WireError, decode, encode
 from closedloop.wire.keys import admitting
 from closedloop.wire.sockets import bind, start_threads

@@ -6,9 +6,9 @@ import time
 import pylsl
 
 from closedloop.core.channels import Stream
-from closedloop.core.protocol import Config
 from closedloop.core.subject import Subject, new_markers, split_streams
 from closedloop.core.target import Target
+from closedloop.protocol.config import Config
 
 _HOLD_S = 0.003  # lets the coil's word on a pulse arrive before that pulse's sample is made
 

@@ -13,9 +13,9 @@ from scipy import fft, ndimage, signal
 from closedloop.core.arrays import Array
 from closedloop.core.channels import is_site, standard_name
 from closedloop.core.errors import InputError
-from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.dsp import head
 from closedloop.session.source import open_source
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources.choosing import MissingStreamError
 from closedloop.sources.recording import Recording
 

@@ -12,8 +12,9 @@ from pathlib import Path
 import zmq
 from threadpoolctl import threadpool_limits
 
-from closedloop.core.protocol import Config
 from closedloop.core.target import Target
+from closedloop.protocol.config import Config
+from closedloop.protocol.outline import stated_unit
 from closedloop.service.children import Child
 from closedloop.sources.lsl_config import configure
 from closedloop.wire.codec import decode
@@ -77,7 +78,7 @@ def _simulated(stack: ExitStack, config: Config) -> tuple[Child, Firings]:
 
 def _emulated(stack: ExitStack, config: Config, kind: str) -> tuple[Child, Firings]:
     """The real driver, with a budget of its own that ends with the lab."""
-    emulator = stack.enter_context(make_emulator(kind, config.target.intensity))
+    emulator = stack.enter_context(make_emulator(kind, config.target.intensity or 50.0))
     sys.setswitchinterval(2e-4)  # the emulator notes a pulse when its thread next runs
     state = stack.enter_context(tempfile.TemporaryDirectory())
     limits = {
@@ -98,8 +99,8 @@ def _emulated(stack: ExitStack, config: Config, kind: str) -> tuple[Child, Firin
 
 def _arguments(kind: str, config: Config, settings: Mapping[str, object]) -> list[str]:
     trains = config.safety.for_simulated_coil()
-    if kind == "simulated" and config.intensity_unit:
-        settings = {**settings, "intensity_unit": config.intensity_unit}
+    if kind == "simulated" and (unit := stated_unit(config)):
+        settings = {**settings, "intensity_unit": unit}
     settings = {**settings, **{f"limits.{key}": value for key, value in trains.items()}}
     options = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
     return ["driver", kind, "--endpoint", config.driver.endpoint, "--keys", config.driver.keys, *options]

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import fft
 
 from closedloop.core.arrays import Array
-from closedloop.core.settings.simulation import SimulationSettings
-from closedloop.core.settings.states import MOTOR_NETWORK
 from closedloop.dsp import head
+from closedloop.settings.calibration import MOTOR_NETWORK
+from closedloop.settings.simulation import SimulationSettings
 
 _RATE_HZ = 25.0  # of the envelopes
 _PERIOD_S = 600.0

@@ -12,7 +12,8 @@ from closedloop.core.records import Trial
 from closedloop.core.rest import Rest, rest_step
 from closedloop.core.target import Target
 from closedloop.dsp.filters import block_means
-from closedloop.responses.matched.measure import MatchedTep
+from closedloop.measures.tep.matched.measure import MatchedTep
+from closedloop.measures.tep.settings import TepSettings
 from closedloop.session.reader import Session
 from simulators.background import Loop
 from simulators.surface import Surface
@@ -74,7 +75,8 @@ def fit_tep(session: Session, loop: Loop) -> RecordedTep | None:
     stream, trials = session.header.stream, [trial for trial in real_trials(session) if "tep_uv" in trial.values]
     if len(trials) < _FEWEST_TRIALS:
         return None
-    measure = MatchedTep(session.header.settings, stream)
+    stage = session.stages[trials[0].stage - 1]
+    measure = MatchedTep(stage.table(TepSettings), stage.site, stream)
     bad = frozenset(
         stream.index(label, "") for label in (session.calibration.bad_channels if session.calibration else ())
     )

@@ -8,9 +8,11 @@ import numpy as np
 from closedloop.core.arrays import Array
 from closedloop.core.channels import standard_name
 from closedloop.core.errors import InputError
-from closedloop.core.protocol import Config, Stage
 from closedloop.core.target import PARAMETERS, Target
+from closedloop.protocol.config import Config
+from closedloop.protocol.resolve import resolve
 from closedloop.session.reader import load_session
+from closedloop.stages.resolved import ResolvedStage
 from simulators.background import Player
 from simulators.mep import biphasic
 from simulators.recorded import fit_mep, fit_tep, ongoing
@@ -64,26 +66,30 @@ class RecordedSubject:
 def _truth(config: Config, surfaces: dict[str, Surface | None], folder: Path) -> Target | None:
     """The peak of what the protocol searches. A protocol that asks what the session cannot answer is refused."""
     truth = None
-    for stage in config.stimulations:
+    for stage in (each for whole in resolve(config) if whole.kind == "stimulation" for each in whole.variants):
         if not stage.measure or stage.measure[0] not in surfaces or stage.optional:
             continue
         if (surface := surfaces[stage.measure[0]]) is None:
             raise InputError(f"{folder} has too few trials with a {stage.measure[0].upper()} to make a subject from")
-        _check_targets(config, stage, surface, folder)
-        if config.steered_by(stage):
+        _check_targets(stage, surface, folder)
+        if stage.steered:
             truth = _with_threshold(surface, config.mep.present_uv) if stage.measure[0] == "mep" else surface.peak()
     return truth
 
 
-def _check_targets(config: Config, stage: Stage, surface: Surface, folder: Path) -> None:
-    steered = config.steered_by(stage)
+def _check_targets(stage: ResolvedStage, surface: Surface, folder: Path) -> None:
+    steered = stage.steered
     for name in steered:
         if name not in surface.varied:
             cause = f"did not vary {name}" if name in PARAMETERS else "gives a subject that ignores the phase"
             raise InputError(f"{folder} {cause}, so it cannot show what this {stage.where} would find")
     for name, (low, high) in surface.ranges.items() if stage.where in ("fixed", "map", "search") else ():
-        anywhere = name in steered or (name == "orientation_deg" and low < high)
-        if not anywhere and not low <= getattr(config.target.as_target(), name) <= high:
+        anywhere = (
+            name in steered
+            or (name == "intensity" and stage.target.percent_mt)
+            or (name == "orientation_deg" and low < high)
+        )
+        if not anywhere and not low <= getattr(stage.target.as_target(), name) <= high:
             tried = f"{low:g}" if low == high else f"{low:g} to {high:g}"
             raise InputError(f"{folder} tried only {name} {tried}; set target.{name} accordingly")
     if steered and surface.doubt:

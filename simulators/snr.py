@@ -6,12 +6,12 @@ from scipy.optimize import brentq
 from closedloop.core.arrays import Array
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
-from closedloop.core.settings.measures import TepSettings
-from closedloop.core.settings.simulation import SimulationSettings
 from closedloop.core.target import Target
 from closedloop.dsp.filters import band_pass, resample
-from closedloop.responses.epoch import Epoch
-from closedloop.responses.tep import peak_to_peak
+from closedloop.measures.tep.published import peak_to_peak
+from closedloop.measures.tep.settings import TepSettings
+from closedloop.settings.simulation import SimulationSettings
+from closedloop.stages.epoch import Epoch
 from simulators.background import Loop
 from simulators.tep import REFERENCE_INTENSITY, Tep
 

@@ -8,9 +8,9 @@ import numpy as np
 from closedloop.core.arrays import Array
 from closedloop.core.channels import standard_name
 from closedloop.core.errors import InputError
-from closedloop.core.protocol import Config
 from closedloop.core.target import Target
 from closedloop.dsp import head
+from closedloop.protocol.config import Config
 from simulators.artefacts import Artefacts
 from simulators.background import CAP, Player, recorded_loop, synthetic_loop
 from simulators.mep import Mep, biphasic

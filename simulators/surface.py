@@ -8,10 +8,10 @@ from scipy.interpolate import RegularGridInterpolator
 from closedloop.core.arrays import Array
 from closedloop.core.records import Trial
 from closedloop.core.target import PARAMETERS, Target
-from closedloop.search.belief import Observations, robust_belief
-from closedloop.search.estimate import doubt_about
-from closedloop.search.kernels import shapes
-from closedloop.search.space import Axis, Space
+from closedloop.planners.search.belief import Observations, robust_belief
+from closedloop.planners.search.estimate import doubt_about
+from closedloop.planners.search.kernels import shapes
+from closedloop.planners.search.space import Axis, Space
 
 
 class Surface:

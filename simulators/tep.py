@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from closedloop.core.arrays import Array
-from closedloop.core.settings.simulation import SimulationSettings
 from closedloop.core.target import Target
 from closedloop.dsp import head
+from closedloop.settings.simulation import SimulationSettings
 
 REFERENCE_INTENSITY = 60.0
 DURATION_S = 0.35

@@ -10,16 +10,17 @@ import click
 from pydantic import BaseModel
 
 import closedloop
+from closedloop.analysis.settings import AnalysisSettings
 from closedloop.cli import commands
-from closedloop.core import messages, news
-from closedloop.core.config import preset_names
-from closedloop.core.protocol import Stage
+from closedloop.core import messages
 from closedloop.core.records import Summary
-from closedloop.core.settings.analysis import AnalysisSettings
 from closedloop.core.status import Status
 from closedloop.core.validation import setting_names
+from closedloop.protocol.loading import preset_names
+from closedloop.protocol.stage import Stage
 from closedloop.session.table import COLUMNS
 from closedloop.web.server import Order, Routes
+from closedloop.wire import news
 
 PINNED = Path(__file__).with_name("released") / "contract.json"
 WIRE = [

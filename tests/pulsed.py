@@ -6,8 +6,8 @@ from scipy import signal
 
 from closedloop.analysis.inputs.loading import load_people
 from closedloop.analysis.run import Run
-from closedloop.core.config import load_table
-from closedloop.core.settings.analysis import AnalysisSettings
+from closedloop.analysis.settings import AnalysisSettings
+from closedloop.protocol.loading import load_table
 
 LABELS = ["Fp1", "Fp2", "F3", "F4", "C3", "Cz", "C4", "P3", "P4", "O1"]
 PULSES_S = 3 + 2.5 * np.arange(12) + np.random.default_rng(0).integers(-10, 10, 12) / 50

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 
 import zmq
 
-from closedloop.core.config import load_table
 from closedloop.core.messages import Describe
 from closedloop.core.plugins import load_plugin
+from closedloop.protocol.loading import load_table
 from closedloop.rig.conformance import Probe
 from closedloop.wire.codec import encode
 from closedloop.wire.sockets import connect, plain_socket

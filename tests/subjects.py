@@ -154,7 +154,7 @@ class Bench:
 
     @property
     def armed(self):
-        return self.engine.context.arming.armed
+        return self.engine.arming.armed
 
     @property
     def fired(self):

@@ -15,9 +15,9 @@ from closedloop import InputError, analysis
 from closedloop.analysis.inputs.atlas import read_atlas
 from closedloop.analysis.inputs.loading import load_people
 from closedloop.analysis.run import Run
+from closedloop.analysis.settings import AnalysisSettings
 from closedloop.analysis.state_dependence.responses import responses_of
-from closedloop.core.config import load_table
-from closedloop.core.settings.analysis import AnalysisSettings
+from closedloop.protocol.loading import load_table
 from closedloop.session.table import cell
 from simulators.background import CAP
 from tests.planted import SITES, bump, places_mm, session_of

@@ -4,7 +4,8 @@ import pytest
 import closedloop
 from closedloop import InputError, load_config
 from closedloop.core.channels import Stream, kind_of, standard_name
-from closedloop.core.config import PRESETS, parse_overrides, preset_names, with_overrides
+from closedloop.protocol.loading import PRESETS, preset_names, with_overrides
+from closedloop.protocol.overrides import parse_overrides
 
 TERVO = "tep-orientation-tervo"
 
@@ -28,7 +29,7 @@ def test_presets_load_and_survive_being_stored(name):
         ({"tep.peak_s": [15, 25]}, "peak_s .* outside epoch_s"),
         ({"timing.interval_s": 1.5}, "below safety.min_interval_s"),
         ({"timing.interval_s": 0.5, "safety.min_interval_s": 0.5}, "makes a train"),
-        ({"stages": [{"kind": "rest"}]}, "^stages.0: a rest.*takes duration_s[^;]*$"),
+        ({"stages": [{"kind": "rest"}]}, "^stage 1: a rest.*takes duration_s[^;]*$"),
         ({"stages": [{"kind": "stimulation", "where": "best", "pulses": 1}]}, "needs a search before it"),
         ({"stages.9.kind": "rest"}, "no such setting"),
         ({"tep.channel.x": 1}, "no such setting"),

@@ -12,10 +12,10 @@ def test_the_heartbeat_carries_a_threshold_once_it_is_measured():
 
     async def beat(limits, device):
         sent.append(limits.motor_threshold)
-        engine.context.pacing.bind(35.0)
+        engine.pacing.bind(35.0)
 
     async def two_beats():
-        header = SimpleNamespace(device=engine.context.device, settings=engine.context.config)
+        header = SimpleNamespace(device=engine.services.device, settings=engine.config)
         task = asyncio.create_task(_beat(SimpleNamespace(beat=beat), SimpleNamespace(engine=engine), header))
         while len(sent) < 2 and not task.done():
             await asyncio.sleep(0.01)

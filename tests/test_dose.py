@@ -4,14 +4,15 @@ import pytest
 
 from closedloop import InputError, load_config, simulate
 from closedloop.core.channels import Stream
-from closedloop.core.config import preset_names, with_overrides
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.messages import DriverState
 from closedloop.core.records import UNASKED
 from closedloop.core.rest import Resources
 from closedloop.engine.engine import Engine
-from closedloop.engine.planning import check_protocol
 from closedloop.engine.status import snapshot
+from closedloop.protocol.checks import check_protocol
+from closedloop.protocol.loading import preset_names, with_overrides
+from closedloop.protocol.outline import inherited_dose_tables
 from tests.subjects import Bench, Muscle, Planted, config, mep_study
 
 IN_PERCENT = DeviceInfo(name="box", simulated=False, intensity_unit="% MSO", max_intensity=100, reach_mm=18)
@@ -26,7 +27,7 @@ def start(settings):
 @pytest.mark.parametrize("preset", preset_names())
 def test_every_preset_states_the_unit_of_its_doses(preset):
     settings = load_config(preset)
-    assert {getattr(settings, settings.dose_table(stage)).unit for stage in settings.stimulations} == {"V/m"}
+    assert {getattr(settings, table).unit for table in inherited_dose_tables(settings)} == {"V/m"}
 
 
 @pytest.mark.parametrize(

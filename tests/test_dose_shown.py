@@ -9,7 +9,7 @@ import closedloop
 from closedloop.console.live import Keys
 from closedloop.core.records import Summary
 from closedloop.core.status import Dose, Status
-from closedloop.core.wording import describe_summary
+from closedloop.wording import describe_summary
 from tests.browsers import confirm, open_page
 from tests.processes import cli
 from tests.test_console import render

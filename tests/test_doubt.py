@@ -5,7 +5,7 @@ import pytest
 from closedloop import simulate
 from closedloop.engine.io import Resume
 from closedloop.engine.status import snapshot
-from closedloop.search.plan import FixedPlanner
+from closedloop.planners.fixed import FixedPlanner
 from tests.subjects import Bench, Muscle, Planted, Rhythmic, config, gated, mep_study
 
 SEARCH = {"kind": "stimulation", "where": "search", "measure": ["mep"]}
@@ -43,7 +43,7 @@ def test_a_search_that_reaches_its_amplitude_hands_it_on():
 
 
 def assert_waits(bench, cause):
-    bench.until(lambda: bench.engine.context.hold)
+    bench.until(lambda: bench.engine.control.hold)
     before, status = len(bench.fired), snapshot(bench.engine, 0)
     assert (status.state, cause in status.hold, bench.said("hold")[-1]) == ("paused", True, status.hold)
     for action in ("arm", "start", "pause"):
@@ -96,7 +96,7 @@ def test_a_session_that_a_failed_job_ended_goes_on_when_resumed(monkeypatch, bro
         if broken == "planner":
             patch.setattr(FixedPlanner, "plan", lambda *_: 1 / 0)
         else:
-            patch.setattr("closedloop.engine.calibrating.calibrate", lambda *_, **__: 1 / 0)
+            patch.setattr("closedloop.engine.calibrator.calibrate", lambda *_, **__: 1 / 0)
         bench.begin().until(lambda: bench.engine.summary)
     assert bench.engine.summary.stop_reason == "fault"
     for output in bench.engine.step(bench.rig.now_s, Resume()):

@@ -5,7 +5,7 @@ import pytest
 
 from closedloop.core.messages import Command, Disarm, PulseReport
 from closedloop.engine.io import Fault
-from closedloop.search.plan import Plan
+from closedloop.planners.base import Plan
 from tests.subjects import Bench, config
 
 
@@ -85,7 +85,7 @@ def test_an_unconfirmed_pulse_counts_disarms_and_is_not_learnt_from(bench, monke
         patch.setattr(bench.rig.interlock, "fire", lambda wait: fire(wait) and [])
         bench.until(lambda: len(bench.trials) == 2)
     assert (bench.trials[1].status, bench.trials[1].response) == ("unconfirmed", None)
-    assert bench.engine.context.pacing.pulses == len(bench.fired) == 2
+    assert bench.engine.pacing.pulses == len(bench.fired) == 2
     bench.rig.feed(PulseReport(id=2, status="delivered", fired_s=bench.fired[1]))
     assert len(bench.trials) == 2
     assert_stays_disarmed(bench, "unconfirmed")
@@ -98,7 +98,7 @@ def test_a_late_pulse_is_a_missed_chance_until_it_is_a_habit(bench, monkeypatch)
     assert bench.armed
     bench.until(lambda: not bench.armed)
     assert {trial.status for trial in bench.trials[1:]} == {"refused"}
-    assert bench.engine.context.pacing.pulses == len(bench.fired) == 1
+    assert bench.engine.pacing.pulses == len(bench.fired) == 1
 
 
 def test_the_daemon_refuses_a_bad_target_without_asking_the_driver(bench, monkeypatch):
@@ -186,8 +186,8 @@ def test_only_some_settings_change_in_a_run(bench):
 def test_useless_eeg_holds_pulses_until_it_recovers(bench, spoil):
     bench.run(10, change=spoil)
     assert len(bench.fired) == 1
-    bench.until(lambda: bench.engine.context.accepted == 2)
-    assert not bench.engine.context.signal.bad
+    bench.until(lambda: sum(trial.accepted for trial in bench.trials) == 2)
+    assert not bench.engine.feed.signal.bad
 
 
 @pytest.mark.parametrize(("stuck", "reason"), [(slice(7, 8), ""), (slice(5, 8), "3 channels are flat or saturated")])

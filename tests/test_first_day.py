@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 import closedloop
-from closedloop.core.config import preset_names
 from closedloop.core.messages import Describe, Description
-from closedloop.core.settings.rig import AmplifierSettings
-from closedloop.engine.outline import outline
+from closedloop.protocol.loading import preset_names
+from closedloop.protocol.outline import outline
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources.lsl import MarkerInlet, SampleInlet, find
 from closedloop.wire.client import ask
 from tests.amplifier_apps import APPS, SITES

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import ttest_ind
 
 from closedloop import InputError, load_config, load_session, replay, simulate, verify
-from closedloop.states.bands import BandWindow
+from closedloop.gates.shared.bands import BandWindow
 from simulators.subject import VirtualSubject
 from tests.subjects import Rhythmic, column, gated, wrapped
 

@@ -6,10 +6,10 @@ from scipy import integrate, stats
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import ConstantKernel, ExpSineSquared
 
-from closedloop.core.settings.stimulation import SearchSettings
-from closedloop.search.gp import Posterior, periodic_kernel
-from closedloop.search.gradient import log_knowledge_gradient
-from closedloop.search.published import fit, settled
+from closedloop.planners.search.gp import Posterior, periodic_kernel
+from closedloop.planners.search.gradient import log_knowledge_gradient
+from closedloop.planners.search.published import fit, settled
+from closedloop.planners.search.settings import SearchSettings
 
 GRID = np.arange(0, 360, 5.0)
 

@@ -5,7 +5,7 @@ import pytest
 
 from closedloop import InputError, load_config, simulate
 from closedloop.dsp import head
-from closedloop.responses import sound
+from closedloop.measures.tep import sound
 from simulators.background import CAP
 from tests.scalp import DENSE, PLACES, TEN_TWENTY, Scalp
 from tests.subjects import axis_error, column

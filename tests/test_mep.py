@@ -5,8 +5,8 @@ from scipy.io import loadmat
 
 from closedloop import Target, load_config, load_session, simulate, verify
 from closedloop.core.channels import Stream
-from closedloop.responses.epoch import Epoch
-from closedloop.responses.mep import Mep
+from closedloop.measures.mep.amplitude import Mep
+from closedloop.stages.epoch import Epoch
 from simulators.subject import VirtualSubject
 from tests.subjects import column, gated
 
@@ -14,7 +14,7 @@ from tests.subjects import column, gated
 def measure(trace, rate_hz, zero, settings=()):
     config = load_config("mu-phase", dict(settings))
     stream = Stream.from_labels("emg", rate_hz, ["EMG"])
-    return Mep(config.mep, stream).measure(Epoch(np.asarray(trace)[None], stream, zero), config)
+    return Mep(config.mep, stream).measure(Epoch(np.asarray(trace)[None], stream, zero), config.mep)
 
 
 @pytest.mark.parametrize("name", ["ID01", "ID10_1"])

@@ -9,15 +9,15 @@ import closedloop
 from closedloop import InputError, analysis
 from closedloop.analysis.inputs.loading import load_people
 from closedloop.analysis.run import Run
+from closedloop.analysis.settings import AnalysisSettings
 from closedloop.core.channels import Stream
-from closedloop.core.settings.analysis import AnalysisSettings
-from closedloop.core.settings.rig import EegSettings, OnsetSettings
+from closedloop.measures.onset import OnsetFinder
 from closedloop.offline.survey import describe_survey, survey
-from closedloop.responses.epoch import Epoch
-from closedloop.responses.onset import OnsetFinder
+from closedloop.settings.rig import EegSettings, OnsetSettings
 from closedloop.sources.files import open_recording
 from closedloop.sources.files.through_mne import from_raw
 from closedloop.sources.sightings import Sightings
+from closedloop.stages.epoch import Epoch
 from tests.pulsed import LABELS, PULSES_S, eeg, load, raw_of, with_artefacts
 from tests.subjects import Planted, config
 

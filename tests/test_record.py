@@ -12,9 +12,9 @@ import pytest
 
 from closedloop import InputError, load_config, load_session, replay, simulate, verify
 from closedloop.dsp import head
-from closedloop.engine.context import Context
 from closedloop.engine.io import End, Job, JobDone, Resume
 from closedloop.engine.jobs import run_job
+from closedloop.engine.outbox import Outbox
 from closedloop.session.resume import restore
 from closedloop.session.writer import SessionWriter
 from tests.processes import cli, rows
@@ -198,8 +198,8 @@ def test_a_reworded_log_line_verifies(folder, monkeypatch):
     text = (folder / "events.jsonl").read_text("utf-8")
     assert "the session has ended" in text
     (folder / "events.jsonl").write_text(text.replace("the session has ended", "that is all"), "utf-8")
-    tell = Context.tell
-    monkeypatch.setattr(Context, "tell", lambda self, kind, text: tell(self, kind, f"reworded: {text}"))
+    tell = Outbox.tell
+    monkeypatch.setattr(Outbox, "tell", lambda self, kind, text: tell(self, kind, f"reworded: {text}"))
     assert verify(folder).decisions > 18
     assert verify(folder).ok
 

@@ -14,7 +14,7 @@ from scipy.io import loadmat
 
 import closedloop
 from closedloop import InputError
-from closedloop.core.settings.rig import AmplifierSettings
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources.files import open_recording
 from closedloop.sources.pulses import artefact_onsets
 from tests.processes import cli

@@ -13,7 +13,7 @@ import zmq
 
 from closedloop import InputError, load_session, simulate
 from closedloop.core.messages import Arm, Command, Describe, Description, DriverState, PulseReport
-from closedloop.engine.io import Marker
+from closedloop.core.records import Marker
 from closedloop.rig.conformance import BreachError
 from closedloop.service.children import stop_event
 from closedloop.service.daemon import run_daemon
@@ -146,13 +146,14 @@ def test_13_a_pulse_that_the_stimulator_ignored_is_not_learnt_from():
     """This one cannot say so itself: only the missing artefact shows it."""
     subject = Planted(artefact_uv=3000)
     bench = Bench(subject=subject).begin()
-    context = bench.engine.context
-    context.device = context.device.replace(confirms=False)
+    services = bench.engine.services
+    vars(services)["device"] = services.device.replace(confirms=False)
     bench.until(lambda: len(bench.trials) == 3)
-    best, subject.artefact_uv, subject.size_uv = bench.run(0.1) or context.best, 0, 0
+    best, subject.artefact_uv, subject.size_uv = bench.run(0.1) or services.latest.best, 0, 0
     bench.run(5)
     assert [trial.status for trial in bench.trials] == ["delivered"] * 3 + ["unconfirmed"]
-    assert (bench.trials[3].response, context.best.orientation_deg, bench.armed) == (None, best.orientation_deg, False)
+    assert (bench.trials[3].response, bench.armed) == (None, False)
+    assert services.latest.best.orientation_deg == best.orientation_deg
 
 
 @posix

@@ -1,5 +1,7 @@
 """The Bayesian search and the staircase, on responses drawn from known surfaces."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.special import ndtr
@@ -7,21 +9,22 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import DotProduct
 
 from closedloop import InputError, Trial, load_config, simulate, verify
-from closedloop.core.wording import describe_best
+from closedloop.planners.base import Rig
+from closedloop.planners.search import belief
+from closedloop.planners.search.bayesian import BayesianSearch
+from closedloop.planners.search.kernels import shapes
+from closedloop.planners.search.space import Axis, make_space
+from closedloop.planners.threshold.staircase import Staircase
 from closedloop.safety.guard import device_refusal
-from closedloop.search import belief
-from closedloop.search.bayesian import BayesianSearch
-from closedloop.search.kernels import shapes
-from closedloop.search.space import Axis, make_space
-from closedloop.search.staircase import Staircase
+from closedloop.wording import describe_best
 from simulators.coil import SimulatedCoil
 from simulators.subject import VirtualSubject
 from tests.subjects import Rhythmic, axis_error, gated, wrapped
 
 
-def play(planner, config, respond):
+def play(planner, settings, respond):
     trials = []
-    while not (plan := planner.plan(trials, config)).stop_reason:
+    while not (plan := planner.plan(trials, *settings)).stop_reason:
         trial = Trial(**dict(plan.target), attempt=len(trials) + 1, stage=1, onset=0, status="delivered", accepted=True)
         trial = trial.replace(phase_deg=137.0 * len(trials) % 360)
         trials.append(trial.replace(response=float(respond(trial))))
@@ -31,9 +34,11 @@ def play(planner, config, respond):
 def search(surface, settings=(), sd=1.0, seed=0, grid=()):
     config = load_config("tep-orientation", {f"search.{key}": value for key, value in dict(settings).items()})
     device, rng = SimulatedCoil({"grid": dict(grid)}).info, np.random.default_rng(seed)
-    space = make_space(config, device, lambda target: device_refusal(device, target))
+    space = make_space(
+        config.search, config.target.as_target(), Rig(device, config.safety, partial(device_refusal, device), None)
+    )
     planner = BayesianSearch(space, device, config.search, rng)
-    return play(planner, config, lambda trial: surface(trial) + sd * rng.standard_normal())
+    return play(planner, [config.search], lambda trial: surface(trial) + sd * rng.standard_normal())
 
 
 def lobes(trial, best_deg=70):
@@ -199,7 +204,9 @@ def test_the_staircase_finds_the_threshold_or_says_that_it_lies_outside(threshol
     config, rng = load_config("mep-hotspot"), np.random.default_rng(threshold)
     planner = Staircase(config.target.as_target(), np.arange(30.0, 81))
     plan, trials = play(
-        planner, config, lambda trial: 200 * (rng.random() < ndtr((trial.intensity / threshold - 1) / 0.07))
+        planner,
+        [config.threshold, 50],
+        lambda trial: 200 * (rng.random() < ndtr((trial.intensity / threshold - 1) / 0.07)),
     )
     assert trials[0].intensity == 30
     assert np.diff([trial.intensity for trial in trials]).max() <= 5

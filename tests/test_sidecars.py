@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import closedloop
-from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.offline.survey import describe_survey, survey
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources.files import open_recording
 from simulators.background import recorded_loop
 from tests import pulsed

@@ -3,7 +3,7 @@ import pytest
 
 import closedloop
 from closedloop import InputError, simulate
-from closedloop.search.mapping import summarise
+from closedloop.planners.map.planner import summarise
 from tests.subjects import Planted, axis_error, config
 
 

@@ -18,11 +18,11 @@ from scipy import signal
 import closedloop
 from closedloop import InputError
 from closedloop.core.channels import kind_of, standard_name
-from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.rig.drafting import draft
 from closedloop.rig.looking import look
 from closedloop.service.readers import Reader
 from closedloop.session.resume import restore
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources.files import open_recording
 from closedloop.sources.labelling import with_montage
 from closedloop.sources.lsl import MarkerInlet, SampleInlet, find

@@ -5,10 +5,10 @@ from scipy.interpolate import pchip_interpolate
 
 import closedloop
 from closedloop.core.channels import Stream
-from closedloop.core.settings.rig import OnsetSettings
-from closedloop.responses.epoch import Epoch
-from closedloop.responses.onset import OnsetFinder
-from closedloop.responses.tep import PublishedTep
+from closedloop.measures.onset import OnsetFinder
+from closedloop.measures.tep.published import PublishedTep
+from closedloop.settings.rig import OnsetSettings
+from closedloop.stages.epoch import Epoch
 from tests.subjects import Planted, config
 
 LABELS = ["Fz", "FC1", "Cz", "Pz"]
@@ -17,7 +17,7 @@ LABELS = ["Fz", "FC1", "Cz", "Pz"]
 def measure(data, rate_hz=1000, labels=LABELS, **overrides):
     settings = config({f"tep.{key}": value for key, value in overrides.items()})
     stream = Stream.from_labels("test", rate_hz, labels)
-    return PublishedTep(settings.tep, stream).measure(Epoch(data, stream, data.shape[1] // 2), settings)
+    return PublishedTep(settings.tep, stream).measure(Epoch(data, stream, data.shape[1] // 2), settings.tep)
 
 
 def noise(channels=4, samples=1201):

@@ -12,8 +12,8 @@ from closedloop.analysis.inputs.atlas import Atlas, read_atlas
 from closedloop.analysis.inputs.connectome import read_connectome
 from closedloop.analysis.inputs.events import read_events
 from closedloop.analysis.run import Run
+from closedloop.analysis.settings import AnalysisSettings, RegionSettings
 from closedloop.core.channels import Stream
-from closedloop.core.settings.analysis import AnalysisSettings, RegionSettings
 from closedloop.sources.labelling import with_montage
 from closedloop.sources.recording import Recording
 from tests.processes import cli

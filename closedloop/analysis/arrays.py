@@ -19,14 +19,14 @@ from closedloop.analysis.inputs.person import Person, region_stream
 from closedloop.analysis.inputs.series import numbered
 from closedloop.analysis.inputs.timing import realigned_trials
 from closedloop.analysis.run import Progress, Run
+from closedloop.analysis.settings import AnalysisSettings
 from closedloop.analysis.state_dependence.analysis import StatesResult, analyse_states
 from closedloop.core.arrays import Array
 from closedloop.core.channels import Stream
-from closedloop.core.config import load_table
 from closedloop.core.errors import InputError
-from closedloop.core.settings.analysis import AnalysisSettings
 from closedloop.core.sizes import check_stream
 from closedloop.core.validation import validate
+from closedloop.protocol.loading import load_table
 
 Group = Array | Sequence[Array]
 Labels = Sequence[str] | None

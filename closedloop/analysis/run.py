@@ -5,7 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from closedloop.core.settings.analysis import AnalysisSettings
+from closedloop.analysis.settings import AnalysisSettings
 
 Progress = Callable[[str, int, int], None]
 """Called with a step's name, how much of it is done, and how much there is."""

@@ -47,9 +47,9 @@ def analyse(
     flow       directed connectivity over time, and its likeness to a connectome
     pathways   modules, states, and which module leads which
     """
-    from closedloop.core.config import parse_overrides
-    from closedloop.core.wording import printable
+    from closedloop.protocol.overrides import parse_overrides
     from closedloop.report.analyses import KINDS, analyse
+    from closedloop.wording import printable
 
     given = {_SHORTHANDS[name]: value for name, value in options.items() if value not in (None, ())}
     with common.progress_bars() as progress:

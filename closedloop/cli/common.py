@@ -14,9 +14,9 @@ from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.paths import user_path
 
 if TYPE_CHECKING:
-    from closedloop.core.protocol import Config
     from closedloop.core.records import Event, Summary, Trial
     from closedloop.core.target import Target
+    from closedloop.protocol.config import Config
 
 DEFAULT_PRESET = "tep-orientation"
 
@@ -46,7 +46,8 @@ background_option = click.option(
 
 
 def load(source: str, assignments: Sequence[str]) -> "Config":
-    from closedloop.core.config import load_config, parse_overrides
+    from closedloop.protocol.loading import load_config
+    from closedloop.protocol.overrides import parse_overrides
 
     return load_config(source, parse_overrides(assignments))
 
@@ -57,7 +58,7 @@ def session_folder(out: Path | None) -> Path:
 
 def show_progress(record: "Trial | Event") -> None:
     """Warnings always; the rest only for a person who is watching."""
-    from closedloop.core.wording import describe
+    from closedloop.wording import describe
 
     if sys.stderr.isatty() or getattr(record, "kind", "") in ("warning", "info"):
         click.echo(describe(record), err=True)
@@ -92,7 +93,8 @@ def show_result(
     config: "Config | None" = None,
 ) -> None:
     """Print the outcome, and fail if the session did."""
-    from closedloop.core.wording import describe_summary, describe_truth
+    from closedloop.offline.scoring import describe_truth
+    from closedloop.wording import describe_summary
 
     if summary.stop_reason == "bad_input":
         raise InputError(summary.detail)

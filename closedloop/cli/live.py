@@ -62,9 +62,10 @@ def driver(kind: str, file: Path | None, endpoint: str | None, assignments: tupl
 
     KIND is simulated, mtms, magventure, magstim, ttl, or one that a package has registered.
     """
-    from closedloop.core.config import load_table, parse_overrides
     from closedloop.core.messages import DRIVER_ENDPOINT
     from closedloop.core.plugins import load_plugin
+    from closedloop.protocol.loading import load_table
+    from closedloop.protocol.overrides import parse_overrides
     from closedloop.service.children import stop_event
 
     stop = stop_event()
@@ -111,7 +112,7 @@ def demo(
     as_json: bool,
 ) -> None:
     """Start a virtual lab and the daemon, run a protocol to its end, and show the result."""
-    from closedloop.core.config import parse_overrides
+    from closedloop.protocol.overrides import parse_overrides
     from closedloop.service.children import stop_event
     from closedloop.service.demo import Demo, shortcuts
     from closedloop.session.header import check_free
@@ -146,7 +147,7 @@ def _open_console(address: str) -> bool:
 
 
 def _line_printer() -> Callable[["Status"], None]:
-    from closedloop.core.wording import describe, describe_best, printable
+    from closedloop.wording import describe, describe_best, printable
 
     seen: set[object] = set()
     hold = ""

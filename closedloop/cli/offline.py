@@ -30,9 +30,10 @@ def replay(
     as_json: bool,
 ) -> None:
     """Put a session folder or a recording through the engine and the simulated coil."""
-    from closedloop.core.config import parse_overrides, with_overrides
     from closedloop.offline.rederive import DEPARTED
     from closedloop.offline.replay import replay
+    from closedloop.protocol.loading import with_overrides
+    from closedloop.protocol.overrides import parse_overrides
     from closedloop.session.header import read_header
     from closedloop.sources.files import is_folder_format
 
@@ -54,8 +55,8 @@ def replay(
 
 
 def _verify(source: Path, trust_code: bool, as_json: bool) -> None:
-    from closedloop.core.wording import printable
     from closedloop.offline.verify import verify
+    from closedloop.wording import printable
 
     verdict = verify(source, trust_code=trust_code)
     sound = "the files are whole and agree, and every pulse was within its limits"
@@ -75,10 +76,11 @@ def _verify(source: Path, trust_code: bool, as_json: bool) -> None:
 @common.json_option
 def check(config: str, assignments: tuple[str, ...], as_json: bool) -> None:
     """Validate a protocol, and say what it will do. With --json, also print all its settings."""
-    from closedloop.core.wording import printable
-    from closedloop.engine.outline import describe_outline, outline
-    from closedloop.engine.planning import check_protocol
+    from closedloop.cli.outline import describe_outline
+    from closedloop.protocol.checks import check_protocol
+    from closedloop.protocol.outline import outline
     from closedloop.sources.montage import check_montage
+    from closedloop.wording import printable
 
     settings = common.load(config, assignments)
     check_protocol(settings)
@@ -96,12 +98,13 @@ def check(config: str, assignments: tuple[str, ...], as_json: bool) -> None:
 @common.json_option
 def inspect(source: Path, assignments: tuple[str, ...], as_json: bool) -> None:
     """Describe a recording or a session folder. --set takes eeg.montage, eeg.unit, eeg.amplifier and eeg.stream."""
-    from closedloop.core.config import load_table, parse_overrides
-    from closedloop.core.settings.rig import FileSettings
     from closedloop.core.validation import validate
-    from closedloop.core.wording import describe_summary, printable
     from closedloop.offline.survey import describe_survey, survey
+    from closedloop.protocol.loading import load_table
+    from closedloop.protocol.overrides import parse_overrides
     from closedloop.session.source import open_source
+    from closedloop.settings.rig import FileSettings
+    from closedloop.wording import describe_summary, printable
 
     settings = validate(FileSettings, load_table(None, parse_overrides(assignments)))
     recording, session = open_source(source, settings.eeg)

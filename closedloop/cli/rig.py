@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def _tell(findings: Iterable["Finding"], as_json: bool) -> list["Finding"]:
-    from closedloop.core.wording import printable
+    from closedloop.wording import printable
 
     told = []
     for finding in findings:
@@ -76,8 +76,7 @@ def doctor(
     findings = _tell(examine(settings, seconds, with_protocol=config is not None), as_json)
     if pulses and all(finding.verdict != "failed" for finding in findings):
         device = describe_driver(settings).device
-        check_test_dose(settings, device)
-        _confirm(pulses, settings.target.intensity, device)
+        _confirm(pulses, check_test_dose(settings, device), device)
         delay = measure_delay(source, list(assignments), settings, pulses, common.session_folder(out), stop_event())
         findings += _tell([delay], as_json)
     _conclude(findings, as_json)
@@ -124,8 +123,9 @@ def init(preset: str, out: Path, assignments: tuple[str, ...]) -> None:
 
     It fires nothing, and leaves the dose for you to fill in.
     """
-    from closedloop.core.config import parse_overrides, preset_names
-    from closedloop.core.wording import printable
+    from closedloop.protocol.loading import preset_names
+    from closedloop.protocol.overrides import parse_overrides
+    from closedloop.wording import printable
 
     if out.exists():
         raise InputError(f"{out} exists; choose another --out")

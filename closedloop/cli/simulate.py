@@ -12,8 +12,8 @@ from closedloop.cli import common
 from closedloop.core.errors import ClosedLoopError, InputError
 
 if TYPE_CHECKING:
-    from closedloop.core.protocol import Config
     from closedloop.offline.repeats import Repeats
+    from closedloop.protocol.config import Config
 
 
 @click.command()

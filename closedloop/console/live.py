@@ -14,8 +14,8 @@ from closedloop.console.view import KEYS, screen
 from closedloop.core.errors import ClosedLoopError
 from closedloop.core.messages import Action
 from closedloop.core.status import Status
-from closedloop.core.wording import describe_dose
 from closedloop.wire.client import Client, NoAnswerError
+from closedloop.wording import describe_dose
 
 _AT_ONCE: dict[str, Action] = {"s": "start", "p": "pause", "r": "resume"}
 _CONFIRMED: dict[str, Action] = {"a": "arm", "x": "stop"}

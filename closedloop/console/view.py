@@ -6,14 +6,7 @@ from rich.text import Text
 
 from closedloop.console.plot import plot
 from closedloop.core.status import Status
-from closedloop.core.wording import (
-    describe_best,
-    describe_dose,
-    describe_health,
-    describe_threshold,
-    outcome,
-    printable,
-)
+from closedloop.wording import describe_best, describe_dose, describe_health, describe_threshold, outcome, printable
 
 KEYS = "SPACE or d disarm   a arm   s start   p pause   r resume   x stop   q quit"
 _HOLD_KEYS = "press r to go on, or x to stop"

@@ -78,6 +78,10 @@ class DeviceInfo(Model):
     limits: Limits = Limits()
     """The lab's own limits for this driver."""
 
+    def has_other_unit(self, unit: str) -> bool:
+        """An empty unit is the driver's."""
+        return bool(unit) and "".join(unit.lower().split()) != "".join(self.intensity_unit.lower().split())
+
     def coarse_step(self, name: Parameter, step: float) -> float:
         """The multiple of the grid's step that is nearest to the one wished for."""
         return max(1, round(step / self.grid[name])) * self.grid[name] if name in self.grid else step

@@ -9,7 +9,12 @@ from typing import Any
 
 from closedloop.core.errors import InputError, suggest
 
-_METHODS = {"gates": "check", "measures": "measure"}
+_METHODS = {"gates": "check", "measures": "measure", "planners": "next_target"}
+_NEEDS = {
+    "gates": "a window_s and a method check(window)",
+    "measures": "a window_s and a method measure(window)",
+    "planners": "a method next_target(trials, base)",
+}
 
 
 def load_plugin(group: str, name: str, built_in: tuple[str, ...] = ()) -> Any:
@@ -25,17 +30,14 @@ def short_name(name: str) -> str:
     return name.rpartition(":")[2]
 
 
-def make_extension(group: str, name: str, options: dict[str, dict[str, Any]], built_in: tuple[str, ...]) -> Any:
-    """An instance of an entry point, of `module:Class` or of `file.py:Class`. Only a gate's or a measure's is made."""
+def make_extension(group: str, name: str, options: dict[str, dict[str, Any]]) -> Any:
+    """An instance of an entry point, of `module:Class` or of `file.py:Class`. Only a class of that group is made."""
     home, _, attribute = name.rpartition(":")
     arguments = options.get(attribute, {})
     try:
-        kind = _find(home, attribute) if home else load_plugin(group, name, built_in)
+        kind = _find(home, attribute) if home else load_plugin(group, name)
         if not _is_extension(kind, _METHODS[group], arguments):
-            raise InputError(
-                f"{name} is not a {group.removesuffix('s')}: "
-                f"that is a class with a window_s and a method {_METHODS[group]}(window)"
-            )
+            raise InputError(f"{name} is not a {group.removesuffix('s')}: that is a class with {_NEEDS[group]}")
         return kind(**arguments)
     except InputError:
         raise
@@ -46,17 +48,26 @@ def make_extension(group: str, name: str, options: dict[str, dict[str, Any]], bu
 def _find(home: str, attribute: str) -> Any:
     """None for Python's own modules and for a package's program, where importing alone can do something."""
     if home.endswith(".py"):
-        return runpy.run_path(home)[attribute]
+        return _named(runpy.run_path(home), home, attribute)
     if home.endswith(".__main__") or home.partition(".")[0] in sys.stdlib_module_names:
         return None
-    return getattr(import_module(home), attribute)
+    module = import_module(home)
+    return getattr(module, attribute) if hasattr(module, attribute) else _named(vars(module), home, attribute)
+
+
+def _named(names: dict[str, Any], home: str, attribute: str) -> Any:
+    if attribute not in names:
+        raise InputError(f"cannot load {home}:{attribute}: it has no class {attribute!r}{suggest(attribute, names)}")
+    return names[attribute]
 
 
 def _is_extension(kind: Any, method: str, arguments: dict[str, Any]) -> bool:
     """Judged from the class alone, since making an instance already runs it."""
     if not inspect.isclass(kind) or kind.__module__.partition(".")[0] in sys.stdlib_module_names:
         return False
-    return callable(getattr(kind, method, None)) and ("window_s" in arguments or _has_window(kind))
+    return callable(getattr(kind, method, None)) and (
+        method == "next_target" or "window_s" in arguments or _has_window(kind)
+    )
 
 
 def _has_window(kind: type) -> bool:

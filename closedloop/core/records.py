@@ -34,6 +34,8 @@ class Trial(Target):
     """The driver's firing time minus the scheduled one."""
     onset_lag_ms: float | None = None
     """Where the recording shows the pulse, minus where the driver's time and `eeg.delay_s` put it."""
+    condition: str = ""
+    """The name of its condition, if its stage has any."""
     values: Values = {}
     """Further columns, which depend on the protocol."""
 
@@ -127,6 +129,32 @@ class MapResult(Model):
     snr: float | None
 
 
+class StageResult(Model):
+    """What a finished stage hands on to the later ones."""
+
+    type: Literal["stage_result"] = "stage_result"
+    stage: int
+    """Its number, from 1. Number 0 stands for what was known before the session."""
+    stop_reason: str = ""
+    ended_s: float = 0.0
+    """Since the first sample, with the time in which none arrived."""
+    best: Best | None = None
+    threshold: Threshold | None = None
+    map: MapResult | None = None
+    no_target: str = ""
+    """Why no later stage may stimulate by its `best` or its `threshold`."""
+
+    @property
+    def doubts(self) -> dict[str, str]:
+        """For each kind of result that it has, why that is not reliable; or an empty string."""
+        results = {"estimate": self.best, "threshold": self.threshold}
+        return {
+            kind: "" if result.reliable else f"the {kind} of stage {self.stage} is not reliable: {result.doubt}"
+            for kind, result in results.items()
+            if result
+        }
+
+
 class PhaseResult(Model):
     """The phases that one condition's pulses hit, estimated afterwards."""
 
@@ -167,6 +195,21 @@ class Event(Model):
     text: str
     onset: float
     """Seconds from the recording's first sample."""
+
+
+class Marker(Model):
+    """A text from the marker stream."""
+
+    type: Literal["marker"] = "marker"
+    stamp_s: float
+    text: str
+
+
+class Feedback(Model):
+    """A value for the person's display."""
+
+    type: Literal["feedback"] = "feedback"
+    erd_percent: float
 
 
 @dataclass(frozen=True)

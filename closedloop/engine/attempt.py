@@ -7,12 +7,13 @@ from functools import partial
 from closedloop.core.messages import Pulse, PulseReport
 from closedloop.core.records import UNASKED, Trial, Values
 from closedloop.core.target import Target
-from closedloop.engine.context import Context
 from closedloop.engine.io import Job
 from closedloop.engine.jobs import describe_failure
 from closedloop.engine.measuring import Measuring, Reading, Sweep
-from closedloop.responses.custom import CustomMeasure
-from closedloop.responses.epoch import Epoch, Measurement
+from closedloop.engine.services import Services
+from closedloop.measures.base import Measurement
+from closedloop.stages.epoch import Epoch
+from closedloop.stages.resolved import ResolvedStage
 
 
 def interrupted_trial(pulse: Pulse, stage: int, onset: float) -> Trial:
@@ -28,22 +29,24 @@ def unasked_trial(target: Target, attempt: int, stage: int, onset: float) -> Tri
 
 
 class Attempt:
+    """Waits for the driver's report and for the epoch, and has that measured."""
+
     def __init__(
         self,
-        context: Context,
+        services: Services,
         pulse: Pulse,
-        stage: int,
+        stage: ResolvedStage,
         states: Values,
         measuring: Measuring,
         close: Callable[[Trial], None],
     ) -> None:
-        self._context, self._pulse, self._stage, self._states = context, pulse, stage, states
+        self._services, self._pulse, self._stage, self._states = services, pulse, stage, states
         self._measuring, self._close = measuring, close
-        self._indices = [signal.index(pulse.fire_s) for signal in context.signals]
-        if context.emg:
-            self._states = states | {"emg_onset": self._indices[1] / context.emg.stream.rate_hz}
+        self._indices = [signal.index(pulse.fire_s) for signal in services.feed.signals]
+        if services.feed.emg:
+            self._states = states | {"emg_onset": self._indices[1] / services.feed.emg.stream.rate_hz}
         self._report: PulseReport | None = None
-        self._submitted, self._witnessed = False, context.device.confirms
+        self._submitted, self._witnessed = False, services.device.confirms
         self._lag_ms: float | None = None
         self.rescored: dict[int, tuple[float, float]] = {}
 
@@ -52,24 +55,24 @@ class Attempt:
         return "the driver's report" if self._report is None else "the response"
 
     def report(self, report: PulseReport) -> None:
-        context, pulse = self._context, self._pulse
+        services, pulse = self._services, self._pulse
         if report.id != pulse.id or self._report is not None:
             return
         if report.status == "delivered" and not self._on_time(report.fired_s):
             report = PulseReport(id=report.id, status="unconfirmed", reason="the driver reported an impossible time")
         self._report = report
         if report.status != "refused":
-            context.pulse_index = self._indices[0]
+            services.feed.pulse_index = self._indices[0]
         if report.status == "delivered" and report.fired_s is not None:
-            context.pacing.record(report.fired_s, pulse.target)
-            for which, signal in enumerate(context.signals):
+            services.pacing.record(report.fired_s, pulse.target)
+            for which, signal in enumerate(services.feed.signals):
                 self._indices[which] += (report.fired_s - pulse.fire_s) * signal.stream.rate_hz
             return
         if report.status == "unconfirmed":
-            context.pacing.record(pulse.fire_s, pulse.target)
-            context.pacing.start_over(max(pulse.deadline_s, context.now_s))
+            services.pacing.record(pulse.fire_s, pulse.target)
+            services.pacing.start_over(max(pulse.deadline_s, services.feed.now_s))
         if not report.late:
-            context.arming.disarm(f"pulse {pulse.id} was {report.status}: {report.reason}")
+            services.arming.disarm(f"pulse {pulse.id} was {report.status}: {report.reason}")
         self._close(self._row(report.reason))
 
     def interrupt(self) -> None:
@@ -80,67 +83,67 @@ class Attempt:
             self._close(self._row("interrupted"))
 
     def advance(self) -> None:
-        context = self._context
+        services = self._services
         if self._report is None:
-            if context.now_s > self._pulse.deadline_s + context.config.driver.confirm_s:
+            if services.feed.now_s > self._pulse.deadline_s + services.confirm_s:
                 self.report(PulseReport(id=self._pulse.id, status="unconfirmed", reason="no report from the driver"))
         elif not self._submitted:
             self._await_epoch()
 
     def _on_time(self, fired_s: float | None) -> bool:
-        return fired_s is not None and abs(fired_s - self._pulse.fire_s) <= self._context.config.driver.confirm_s
+        return fired_s is not None and abs(fired_s - self._pulse.fire_s) <= self._services.confirm_s
 
     def _await_epoch(self) -> None:
-        context, measuring = self._context, self._measuring
+        services, measuring = self._services, self._measuring
         spans = [
             (signal, *signal.span(index, measuring.before_s, measuring.after_s))
-            for signal, index in zip(context.signals, self._indices, strict=True)
+            for signal, index in zip(services.feed.signals, self._indices, strict=True)
         ]
         if any(signal.has_gap(start, stop) for signal, start, _, stop in spans):
             self._close(self._row("gap in the epoch"))
         elif all(signal.ring.end >= stop and not signal.clock.in_doubt for signal, _, _, stop in spans):
             self._submit(spans[0][1], [signal.epoch(*span) for signal, *span in spans])
-        elif not context.arming.armed or context.arming.token != self._pulse.token:
+        elif not services.arming.armed or services.arming.token != self._pulse.token:
             self._close(self._row("a disarm cut the epoch short"))
 
     def _submit(self, start: int, epochs: list[Epoch]) -> None:
-        context, config = self._context, self._context.config
-        stamps_s = [marker.stamp_s for marker in context.markers if marker.text == config.onset.marker != ""]
-        markers = [round(context.signal.index(stamp_s)) - start for stamp_s in stamps_s]
+        feed, calibrated = self._services.feed, self._services.calibrator.last
+        stamps_s = [marker.stamp_s for marker in feed.markers if marker.text == self._stage.onset.marker != ""]
+        markers = [round(feed.signal.index(stamp_s)) - start for stamp_s in stamps_s]
         fraction = self._indices[0] - round(self._indices[0])
         eeg = replace(epochs[0], attempt=self._pulse.id)
-        sweep = Sweep(eeg, epochs[1] if context.emg else None, fraction, markers, config, context.calibration)
+        sweep = Sweep(eeg, epochs[1] if feed.emg else None, fraction, markers, self._stage, calibrated)
         self._submitted = True
-        context.jobs.submit(
+        self._services.jobs.submit(
             "the measurement", partial(self._measuring.read, sweep), partial(self._found, start), self._failed
         )
 
     def _found(self, start: int, reading: Reading) -> None:
         if reading.warning and not self._measuring.warned:
             self._measuring.warned = True
-            self._context.tell("warning", reading.warning)
+            self._services.outbox.tell("warning", reading.warning)
         if reading.source != "driver":
-            self._lag_ms = 1e3 * (start + reading.aligned.zero - self._indices[0]) / self._context.stream.rate_hz
+            self._lag_ms = 1e3 * (start + reading.aligned.zero - self._indices[0]) / self._services.feed.stream.rate_hz
             self._indices[0], self._witnessed = start + reading.aligned.zero, True
         if self._witnessed:
             self._complete(reading)
             return
         reason = "the stimulator cannot confirm a pulse, and no trigger, marker or artefact shows this one"
-        self._context.arming.disarm(f"pulse {self._pulse.id} was unconfirmed: {reason}")
+        self._services.arming.disarm(f"pulse {self._pulse.id} was unconfirmed: {reason}")
         self._close(self._row(reason))
 
     def _complete(self, reading: Reading) -> None:
         """Run the lab's measures one by one, then close."""
-        context = self._context
-        for place, measurer in enumerate(self._measuring.measurers):
-            if isinstance(measurer, CustomMeasure) and place not in reading.measurements and not reading.rejection:
-                context.jobs.submit(
-                    f"the measure {measurer.name}",
-                    partial(measurer.measure, reading.aligned, context.config),
+        services = self._services
+        for place, measure in enumerate(self._measuring.measures):
+            if measure.is_plugin and place not in reading.measurements and not reading.rejection:
+                services.jobs.submit(
+                    f"the measure {measure.name}",
+                    partial(measure.measure, reading.aligned, self._stage),
                     partial(self._add, reading, place),
                     self._failed,
-                    timeout_s=context.config.plugins.timeout_s,
-                    foreign=True,
+                    timeout_s=self._stage.plugins.timeout_s,
+                    is_plugin=True,
                 )
                 return
         first = reading.measurements.get(0, Measurement(rejection=reading.rejection))
@@ -161,7 +164,7 @@ class Attempt:
         self._complete(reading)
 
     def _failed(self, job: Job) -> None:
-        self._context.fail(describe_failure(job))
+        self._services.control.fail(describe_failure(job))
         self._close(self._row(describe_failure(job)))
 
     def _row(self, reason: str) -> Trial:
@@ -170,8 +173,9 @@ class Attempt:
         return Trial(
             **dict(pulse.target),
             attempt=pulse.id,
-            stage=self._stage,
-            onset=self._indices[0] / self._context.stream.rate_hz,
+            stage=self._stage.number,
+            condition=self._stage.condition,
+            onset=self._indices[0] / self._services.feed.stream.rate_hz,
             status=report.status if report and (self._witnessed or report.status == "refused") else "unconfirmed",
             onset_lag_ms=self._lag_ms,
             reason=reason,

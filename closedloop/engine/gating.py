@@ -1,41 +1,45 @@
-"""A stage's gates together, and the shuffled deck of their conditions."""
+"""A stage's gates together, and the shuffled deck of its conditions and theirs."""
 
+from collections.abc import Callable
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from closedloop.core.plugins import make_extension
-from closedloop.core.protocol import GATES, Stage
 from closedloop.core.records import Values
 from closedloop.core.rest import Rest
 from closedloop.core.status import Level
-from closedloop.engine.calibrating import fit
-from closedloop.engine.context import Context
-from closedloop.engine.gates.base import BaseGate, Monitor
-from closedloop.engine.gates.custom import CustomGate
-from closedloop.engine.gates.erd import ErdGate
-from closedloop.engine.gates.levels import IplvGate, PowerGate
-from closedloop.engine.gates.phase import PhaseGate
+from closedloop.engine.io import Job
+from closedloop.engine.jobs import describe_failure
+from closedloop.engine.services import Services
+from closedloop.gates.base import Host
+from closedloop.gates.monitor import Monitor
+from closedloop.protocol import registry
+from closedloop.stages.resolved import ResolvedStage
 
-_KINDS = {"phase": PhaseGate, "iplv": IplvGate, "power": PowerGate, "erd": ErdGate}
-# The gates that choose the moment come last, the finest of them at the very end.
-_ORDER = {"erd": 1, "phase": 2}
+_GROSS_WINDOW_S = 0.5
+_GROSS_FACTOR = 30.0
 
 
 class Gating:
-    def __init__(self, stage: Stage, context: Context, rng: np.random.Generator) -> None:
-        self._context, self._rng = context, rng
-        self._gates = [_build(name, context) for name in sorted(stage.when, key=lambda name: _ORDER.get(name, 0))]
-        self._window_s = max((gate.window_s for gate in self._gates), default=0.0)
-        self._shams = [True] * stage.sham_ratio[0] + [False] * stage.sham_ratio[1]
-        self._marks_sham = stage.sham > 0
-        self.columns = [*(column for gate in self._gates for column in gate.columns), *["sham"] * self._marks_sham]
+    """Says when a pulse may come, and deals each trial's condition."""
+
+    def __init__(self, stage: ResolvedStage, services: Services, rng: np.random.Generator) -> None:
+        self._stage, self._services, self._feed, self._rng = stage, services, services.feed, rng
+        self.gates = registry.gates_of(stage)
+        for gate in self.gates:
+            registry.load(gate)
+        for gate in (*self.gates, *registry.watchers_of(stage)):
+            services.channels.required |= gate.required_channels(self._feed.stream, services.calibrator.own_head)
+        self._window_s = max((gate.window_s for gate in self.gates), default=0.0)
+        self.columns = [*(column for gate in self.gates for column in gate.columns), *["sham"] * bool(stage.sham)]
         self._deck: list[tuple[Any, ...]] = []
         self._monitor: Monitor | None = None
-        self._bad = context.signal.bad
-        self.sham = False
+        self._bad = self._feed.signal.bad
         self._phase_deg: float | None = None
+        self.variant = 0
+        """The next trial's condition, by its place among the stage's."""
+        self.sham = False
 
     def begin(self) -> None:
         self._attach()
@@ -43,46 +47,47 @@ class Gating:
 
     def spent(self) -> None:
         """A pulse was given. After a refused one, the condition stands."""
-        for gate in self._gates:
+        for gate in self.gates:
             gate.spent()
         self._deal()
 
     def resume(self) -> None:
-        for gate in self._gates:
+        for gate in self.gates:
             gate.spent()  # a cue from before is of no use
 
     def aim(self, phase_deg: float | None) -> None:
         self._phase_deg = phase_deg
         if phase_deg is not None:
-            for gate in self._gates:
+            for gate in self.gates:
                 gate.aim(phase_deg)
 
     def update(self) -> None:
         """Keep the states and their usual values up to date."""
-        context, monitor = self._context, self._monitor
+        monitor = self._monitor
         if monitor is None:
             return
-        if context.signal.bad != self._bad:
+        if self._feed.signal.bad != self._bad and (calibration := self._services.calibrator.calibration):
             # The filters give weight to a channel that has gone bad: fit them again without it.
             self._monitor = None
-            self._refit(monitor.calibration.rest)
+            self._refit(calibration.rest)
             return
         while monitor.take_hop():
-            for gate in self._gates:
+            for gate in self.gates:
                 gate.update()
-        if any(gate.gave_up for gate in self._gates):
+        if any(gate.gave_up for gate in self.gates):
             self._deal()
 
     def offer(self, fire_s: float, until_s: float, waited_s: float) -> float | str:
         """When to fire, from `fire_s` to `until_s`; or what is being waited for."""
-        monitor, signal = self._monitor, self._context.signal
-        if not self._gates:
-            return fire_s
+        monitor, signal = self._monitor, self._feed.signal
+        if not self.gates:
+            artefact = gross_artefact(self._services, self._stage)
+            return f"usable EEG: {artefact}" if artefact else fire_s
         if monitor is None or signal.bad != self._bad:
             return "the calibration's result"
         if cause := monitor.spoilt(signal.ring.end, self._window_s):
             return f"a window free of {cause}"
-        for gate in self._gates:
+        for gate in self.gates:
             answer = gate.offer(fire_s, waited_s)
             if isinstance(answer, str):
                 return answer
@@ -92,42 +97,62 @@ class Gating:
         return fire_s if monitor.newest_are_steady() else "a window free of a blink or a jump"
 
     def states(self, fire_s: float) -> Values:
-        states: Values = {"sham": float(self.sham)} if self._marks_sham else {}
-        for gate in self._gates:
+        states: Values = {"sham": float(self.sham)} if self._stage.sham else {}
+        for gate in self.gates:
             states |= gate.states(fire_s)
         return states
 
     def levels(self) -> list[Level]:
-        return [level for gate in self._gates for level in gate.levels()] if self._monitor else []
+        return [level for gate in self.gates for level in gate.levels()] if self._monitor else []
 
     def _refit(self, rest: Rest) -> None:
-        fit(self._context, rest, self._attach, retry=lambda: self._refit(rest))
+        self._services.calibrator.fit(rest, self._attach, retry=lambda: self._refit(rest))
 
     def _attach(self) -> None:
-        calibration = self._context.calibration
-        if self._gates and calibration and calibration.limits:
-            self._monitor = Monitor(self._context, calibration, calibration.limits)
-            self._bad = frozenset(calibration.bad)
+        calibrated, outbox = self._services.calibrator.last, self._services.outbox
+        if self.gates and calibrated:
+            self._monitor = Monitor(self._feed, calibrated.fits[self._stage.number], self._stage.clean.blank_s)
+            self._bad = frozenset(calibrated.calibration.bad)
             while self._monitor.take_hop():
                 pass  # the past is only judged: its states are among the usual values already
-            for gate in self._gates:
-                gate.attach(self._monitor)
+            for gate in self.gates:
+                gate.attach(self._monitor, Host(outbox.tell, outbox.emit, self._run_plugin))
+
+    def _run_plugin(
+        self, name: str, work: Callable[[], Any], then: Callable[[Any], None], otherwise: Callable[[], None]
+    ) -> None:
+        def failed(job: Job) -> None:
+            otherwise()
+            self._services.control.fail(describe_failure(job))
+
+        self._services.jobs.submit(name, work, then, failed, timeout_s=self._stage.plugins.timeout_s, is_plugin=True)
+
+    def _cards(self) -> list[tuple[Any, ...]]:
+        shams, real = self._stage.sham_ratio
+        return [
+            (place, *card)
+            for place, variant in enumerate(self._stage.variants)
+            for card in product([True] * shams + [False] * real, *(gate.conditions(variant) for gate in self.gates))
+        ]
 
     def _deal(self) -> None:
         """Every combination comes once before any comes again."""
         if not self._deck:
-            cards = list(product(self._shams, *(gate.conditions for gate in self._gates)))
+            cards = self._cards()
             self._deck = [cards[index] for index in self._rng.permutation(len(cards))]
-        self.sham, *conditions = self._deck.pop()
-        for gate, condition in zip(self._gates, conditions, strict=True):
+        self.variant, self.sham, *conditions = self._deck.pop()
+        for gate, condition in zip(self.gates, conditions, strict=True):
             gate.deal(condition, self._rng)
         self.aim(self._phase_deg)
 
 
-def _build(name: str, context: Context) -> BaseGate:
-    if name == "clean":
-        return BaseGate(context, context.config.clean.window_s)
-    if name in _KINDS:
-        gate: BaseGate = _KINDS[name](context)
-        return gate
-    return CustomGate(context, name, make_extension("gates", name, context.config.plugins.options, GATES))
+def gross_artefact(services: Services, stage: ResolvedStage) -> str:
+    """What makes most channels useless just now, or an empty string. Finer judgements need a gate."""
+    samples, calibration = services.feed.signal.glance(_GROSS_WINDOW_S), services.calibrator.calibration
+    if min(samples.shape) < 1 or len(samples) < 3 or not np.isfinite(samples).all():
+        return ""
+    range_uv = float(np.sort(np.ptp(samples, axis=0))[samples.shape[1] // 2])
+    if range_uv == 0 and not (calibration.silent if calibration else services.device.simulated):
+        return "most channels are flat or saturated"
+    limit_uv = max(stage.clean.gross_uv, _GROSS_FACTOR * (calibration.spread_uv if calibration else 0.0))
+    return f"most channels swing by {range_uv:.0f} µV" if range_uv > limit_uv else ""

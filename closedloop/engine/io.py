@@ -7,7 +7,7 @@ from typing import Any, Literal
 from closedloop.core.arrays import Array
 from closedloop.core.messages import Arm, Command, Disarm, DriverState, Expect, Prepare, Pulse, PulseReport, Standby
 from closedloop.core.model import Model
-from closedloop.core.records import BadChannels, Estimate, Event, Summary, Trial
+from closedloop.core.records import BadChannels, Estimate, Event, Feedback, Marker, StageResult, Summary, Trial
 from closedloop.core.rest import CalibrationReport, Rest
 
 
@@ -25,12 +25,6 @@ class Tick(Model):
     """Time has passed."""
 
     type: Literal["tick"] = "tick"
-
-
-class Marker(Model):
-    type: Literal["marker"] = "marker"
-    stamp_s: float
-    text: str
 
 
 class Fault(Model):
@@ -61,13 +55,6 @@ class JobDone(Model):
     id: int
 
 
-class Feedback(Model):
-    """A value for the person's display."""
-
-    type: Literal["feedback"] = "feedback"
-    erd_percent: float
-
-
 @dataclass(frozen=True)
 class Rested:
     """A calibration's resting EEG, to be stored with the session."""
@@ -83,7 +70,7 @@ class Job:
     name: str
     work: Callable[[], Any]
     timeout_s: float
-    foreign: bool = False
+    is_plugin: bool = False
     """A lab's own code, which may never return."""
     result: Any = None
     error: Exception | None = None
@@ -97,5 +84,7 @@ class Job:
 
 RecordedInput = Tick | Marker | Fault | End | Resume | JobDone | Command | DriverState | PulseReport
 Input = Block | RecordedInput
-Decision = Arm | Disarm | Pulse | Trial | Estimate | BadChannels | Feedback | CalibrationReport | Event | Summary
+Decision = (
+    Arm | Disarm | Pulse | Trial | Estimate | BadChannels | Feedback | CalibrationReport | Event | StageResult | Summary
+)
 Output = Decision | Job | Rested | Standby | Expect | Prepare

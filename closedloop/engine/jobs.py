@@ -31,11 +31,11 @@ class Jobs:
         otherwise: Callable[[Job], None],
         *,
         timeout_s: float = 30.0,
-        foreign: bool = False,
+        is_plugin: bool = False,
     ) -> None:
         """`then` gets the result; `otherwise` gets the job that raised or did not return in time."""
         self._count += 1
-        job = Job(self._count, name, work, timeout_s, foreign)
+        job = Job(self._count, name, work, timeout_s, is_plugin)
         self._open[job.id] = _Open(job, self._now_s + timeout_s, then, otherwise)
         self._emit(job)
 
@@ -68,7 +68,7 @@ class Jobs:
 
 def run_job(job: Job) -> bool:
     """Whether it returned. Offline, time stands still, so a lab's code gets a real deadline."""
-    if not job.foreign:
+    if not job.is_plugin:
         job.run()
         return True
     thread = threading.Thread(target=job.run, daemon=True)

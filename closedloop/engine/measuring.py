@@ -6,17 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from closedloop.core.errors import InputError
-from closedloop.core.plugins import make_extension
-from closedloop.core.protocol import MEASURES, Config, Stage
-from closedloop.engine.context import Context
-from closedloop.responses.custom import CustomMeasure
-from closedloop.responses.epoch import Epoch, Measurement, Measurer
-from closedloop.responses.matched.measure import MatchedTep
-from closedloop.responses.mep import Mep
-from closedloop.responses.onset import OnsetFinder, Source
-from closedloop.responses.tep import PublishedTep
-from closedloop.states import hindsight
-from closedloop.states.calibration import Calibration
+from closedloop.engine.calibrator import Calibrated
+from closedloop.measures.base import BaseMeasure, Measurement
+from closedloop.measures.onset import OnsetFinder, Source
+from closedloop.protocol import registry
+from closedloop.stages.calibration import Calibration
+from closedloop.stages.epoch import Epoch
+from closedloop.stages.feed import Feed
+from closedloop.stages.resolved import ResolvedStage
 
 
 @dataclass(frozen=True)
@@ -28,12 +25,15 @@ class Sweep:
     fraction: float
     """Of a sample, from `eeg.zero` to the driver's time."""
     markers: Sequence[int]
-    config: Config
-    calibration: Calibration | None
+    stage: ResolvedStage
+    """The trial's condition."""
+    calibrated: Calibrated | None
 
 
 @dataclass
 class Reading:
+    """What the slow path has made of a sweep."""
+
     aligned: Epoch
     source: Source = "driver"
     phase_deg: float | None = None
@@ -44,56 +44,59 @@ class Reading:
 
 
 class Measuring:
-    def __init__(self, stage: Stage, context: Context) -> None:
-        config, self._second_stream = context.config, context.emg is not None
-        self._finder = OnsetFinder(config.onset, context.stream)
+    """A stage's measures together."""
+
+    def __init__(self, stage: ResolvedStage, feed: Feed) -> None:
+        self._second_stream = feed.emg is not None
+        self._finder = OnsetFinder(stage.onset, feed.stream)
         # The EEG's shift may be its amplifier's delay, so a second stream goes by its own trigger or the driver.
-        own_onset = config.onset.replace(
-            source="driver" if config.onset.source == "driver" else "auto", trigger_channel=""
+        own_onset = stage.onset.replace(
+            source="driver" if stage.onset.source == "driver" else "auto", trigger_channel=""
         )
-        self._emg_finder = OnsetFinder(own_onset, context.emg.stream) if context.emg else None
+        self._emg_finder = OnsetFinder(own_onset, feed.emg.stream) if feed.emg else None
         self.warned = False
         """The operator hears once in a stage that triggers or markers are off the artefact."""
-        self.measurers = [measurer for name in stage.measure if (measurer := _build(name, stage, context))]
-        windows_s = [(0.0, 0.0), *(measurer.window_s for measurer in self.measurers)]
-        if config.follows_rhythm:
-            windows_s.append((-hindsight.HALF_S - 0.005, hindsight.HALF_S + 0.005))
-        reach_s = self._finder.reach_s + 3 / context.stream.rate_hz
+        self.measures = [measure for measure in registry.measures_of(stage) if _connect(measure, feed)]
+        self._watchers = [
+            gate for gate in (*registry.gates_of(stage), *registry.watchers_of(stage)) if gate.hindsight_s
+        ]
+        windows_s = [(0.0, 0.0), *(measure.window_s for measure in self.measures)]
+        windows_s += [(-gate.hindsight_s, gate.hindsight_s) for gate in self._watchers]
+        reach_s = self._finder.reach_s + 3 / feed.stream.rate_hz
         self.before_s = reach_s - min(window[0] for window in windows_s)
         self.after_s = reach_s + max(window[1] for window in windows_s)
-        self.columns = [column for measurer in self.measurers for column in measurer.columns]
+        self.columns = [column for measure in self.measures for column in measure.columns]
         self.columns += ["emg_onset"] * self._second_stream
-        on_eeg = [measurer for measurer in self.measurers if not self._on_emg(measurer)]
-        self.needs = set() if stage.optional else {index for measurer in on_eeg for index in measurer.needs}
+        on_eeg = [measure for measure in self.measures if not (self._on_emg(measure) or stage.optional)]
+        self.required_channels = {index for measure in on_eeg for index in measure.required_channels}
 
     def prepare(self, calibration: Calibration | None, bad: frozenset[int]) -> None:
-        """On the slow path, before a pulse: what must be fitted to rest is, unless it has been."""
-        for measurer in self.measurers:
-            if isinstance(measurer, MatchedTep) and calibration:
-                measurer.prepare(calibration.rest, bad)
+        """On the slow path, before a pulse."""
+        for measure in self.measures:
+            measure.prepare(calibration, bad)
 
     def read(self, sweep: Sweep) -> Reading:
         """Our own measures. A lab's are run apart, each under its own deadline."""
-        found = self._finder.find(sweep.eeg, sweep.markers)
+        found, calibrated = self._finder.find(sweep.eeg, sweep.markers), sweep.calibrated
         if found is None:
-            return Reading(sweep.eeg, rejection=f"the pulse shows in no {sweep.config.onset.source}")
+            return Reading(sweep.eeg, rejection=f"the pulse shows in no {sweep.stage.onset.source}")
         aligned = replace(sweep.eeg, zero=found[1])
-        flat = frozenset() if sweep.calibration and sweep.calibration.silent else _flat_channels(aligned)
+        flat = frozenset() if calibrated and calibrated.calibration.silent else _flat_channels(aligned)
         reading = Reading(replace(aligned, bad=aligned.bad | flat), found[0])
         reading.warning = self._finder.disagreement(sweep.eeg, sweep.markers, found)
-        if sweep.calibration and sweep.calibration.phase:
-            fraction = sweep.fraction if reading.source == "driver" else 0.0
-            reading.phase_deg = sweep.calibration.phase.hindsight.phase_deg(sweep.eeg.data, found[1], fraction)
-        for place, measurer in enumerate(self.measurers):
-            epoch = self._emg_epoch(sweep) if self._on_emg(measurer) else reading.aligned
-            if damage := _damage(epoch, measurer, frozenset() if self._on_emg(measurer) else flat):
+        for gate in self._watchers:
+            model = calibrated.fits[sweep.stage.number].models[gate.name] if calibrated else None
+            reading.phase_deg = gate.phase_at(model, aligned, sweep.fraction if reading.source == "driver" else 0.0)
+        for place, measure in enumerate(self.measures):
+            epoch = self._emg_epoch(sweep) if self._on_emg(measure) else reading.aligned
+            if damage := measure.damage(epoch, frozenset() if self._on_emg(measure) else flat):
                 reading.measurements[place] = Measurement(rejection=damage)
-            elif not isinstance(measurer, CustomMeasure):
-                reading.measurements[place] = measurer.measure(epoch, sweep.config)
+            elif not measure.is_plugin:
+                reading.measurements[place] = measure.measure(epoch, sweep.stage)
         return reading
 
-    def _on_emg(self, measurer: Measurer) -> bool:
-        return self._second_stream and isinstance(measurer, Mep)
+    def _on_emg(self, measure: BaseMeasure) -> bool:
+        return self._second_stream and measure.reads_muscle
 
     def _emg_epoch(self, sweep: Sweep) -> Epoch:
         emg = sweep.emg or sweep.eeg
@@ -101,35 +104,20 @@ class Measuring:
         return replace(emg, zero=found[1]) if found else emg
 
 
+def _connect(measure: BaseMeasure, feed: Feed) -> bool:
+    """Whether it is taken: an optional one is skipped if its channels are not there."""
+    registry.load(measure)
+    try:
+        measure.connect(feed.emg.stream if feed.emg and measure.reads_muscle else feed.stream)
+    except InputError:
+        if not measure.stage.optional:
+            raise
+        return False
+    return True
+
+
 def _flat_channels(epoch: Epoch) -> frozenset[int]:
     """Good EEG channels that have stuck, before the pulse or after its artefact."""
     before, after = np.split(epoch.data, [epoch.zero], axis=1)
     stuck = (before == before[:, -1:]).all(axis=1) | (after[:, after.shape[1] // 8 :] == after[:, -1:]).all(axis=1)
     return frozenset(index for index in epoch.good_eeg if stuck[index])
-
-
-def _damage(epoch: Epoch, measurer: Measurer, flat: frozenset[int]) -> str:
-    labels, eeg = epoch.stream.channels, not isinstance(measurer, Mep)
-    fills_in = isinstance(measurer, MatchedTep)
-    for index in sorted({*measurer.needs, *(epoch.good_eeg if eeg and not fills_in else ())}):
-        if index in epoch.bad:
-            return f"{labels[index]} is {'flat or saturated' if index in flat else 'a bad channel'}"
-        if not np.isfinite(epoch.data[index]).all():
-            return f"invalid samples in {labels[index]}"
-    return f"{len(flat)} channels are flat or saturated" if eeg and 3 * len(flat) > len(epoch.good_eeg) else ""
-
-
-def _build(name: str, stage: Stage, context: Context) -> Measurer | None:
-    config = context.config
-    if name not in MEASURES:
-        return CustomMeasure(name, make_extension("measures", name, config.plugins.options, MEASURES))
-    try:
-        if name == "mep":
-            return Mep(config.mep, context.emg.stream if context.emg else context.stream)
-        if config.tep.method == "matched":
-            return MatchedTep(config, context.stream)
-        return PublishedTep(config.tep, context.stream)
-    except InputError:
-        if stage.optional:
-            return None
-        raise

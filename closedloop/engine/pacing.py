@@ -4,17 +4,17 @@ import math
 from collections.abc import Callable
 
 from closedloop.core.limits import TRAIN_INTERVAL_S, DeviceInfo, Limits
-from closedloop.core.protocol import Config
 from closedloop.core.target import Target
 from closedloop.safety.guard import Guard, device_refusal, intensity_refusal, pace_refusal, target_refusal
+from closedloop.settings.stimulation import TimingSettings
 
 
 class Pacing:
     """The protocol's limits and the driver's, as the daemon applies them."""
 
-    def __init__(self, config: Config, device: DeviceInfo, rate_hz: float) -> None:
+    def __init__(self, limits: Limits, device: DeviceInfo, rate_hz: float) -> None:
         self._device = device
-        self._guards = (Guard(config.safety), Guard(device.limits))
+        self._guards = (Guard(limits), Guard(device.limits))
         # Recorded onsets are rounded to samples, and must not appear closer than the limit either.
         self._margin_s = 2 / rate_hz + 0.001 + device.timing_s
         self.last_s = -math.inf
@@ -29,6 +29,13 @@ class Pacing:
         """The lowest that protocol, session or driver knows."""
         return min(filter(None, (guard.limits.motor_threshold for guard in self._guards)), default=None)
 
+    @property
+    def ceiling(self) -> float:
+        """No pulse can be stronger."""
+        limits = [guard.limits for guard in self._guards]
+        in_percent = [each.max_percent_mt * each.motor_threshold / 100 for each in limits if each.motor_threshold]
+        return min(self._device.max_intensity, *(each.max_intensity or math.inf for each in limits), *in_percent)
+
     def bind(self, motor_threshold: float) -> None:
         """Judge every later pulse by this threshold too."""
         self._guards[0].tighten(self.limits.replace(motor_threshold=motor_threshold))
@@ -41,18 +48,18 @@ class Pacing:
     def budget(self) -> int:
         return min(guard.limits.max_pulses for guard in self._guards)
 
-    def interval_s(self, config: Config) -> float:
+    def interval_s(self, timing: TimingSettings) -> float:
         """The shortest wait that the protocol, the driver and the device all allow."""
-        floors_s = [config.timing.interval_s or 0.0, self._device.recharge_s]
+        floors_s = [timing.interval_s or 0.0, self._device.recharge_s]
         for guard in self._guards:
             floors_s += [guard.limits.min_interval_s, 0.0 if guard.limits.allows_trains else TRAIN_INTERVAL_S]
         return max(floors_s) + self._margin_s
 
-    def slower_than_asked(self, config: Config) -> str:
+    def slower_than_asked(self, timing: TimingSettings) -> str:
         """Why pulses must come slower than the protocol says, or an empty string."""
         asked_s, least_s = (
-            config.timing.interval_s or config.safety.min_interval_s,
-            self.interval_s(config) - self._margin_s,
+            timing.interval_s or self.limits.min_interval_s,
+            self.interval_s(timing) - self._margin_s,
         )
         if least_s <= asked_s + 1e-9:
             return ""
@@ -69,9 +76,9 @@ class Pacing:
     def target_refusal(self, target: Target) -> str:
         return self._first(lambda limits: target_refusal(limits, target)) or device_refusal(self._device, target)
 
-    def dose_refusal(self, config: Config, intensity: float) -> str:
-        """Why the limits forbid this intensity at the protocol's pace. Such a pace is refused, not slowed."""
-        interval_s = self.interval_s(config) - self._margin_s
+    def dose_refusal(self, timing: TimingSettings, intensity: float) -> str:
+        """Why the limits forbid this intensity at the stage's pace. Such a pace is refused, not slowed."""
+        interval_s = self.interval_s(timing) - self._margin_s
         return self._first(
             lambda limits: intensity_refusal(limits, intensity) or pace_refusal(limits, interval_s, intensity)
         )

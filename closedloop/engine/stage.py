@@ -1,20 +1,20 @@
-"""What every stage has in common, and the simplest one."""
+"""What every running stage has in common, and the two that only wait."""
 
 from closedloop.core.messages import PulseReport
-from closedloop.core.records import Trial
+from closedloop.core.records import StageResult, Trial
 from closedloop.core.status import Level
-from closedloop.engine.context import Context
+from closedloop.engine.services import Services
+from closedloop.stages.resolved import ResolvedStage
 
 
 class StageRun:
     """A stage being run. It is built, and so checked against the rig, before the session starts."""
 
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    def __init__(self, services: Services, stage: ResolvedStage) -> None:
+        self._services, self.stage = services, stage
         self.done = False
         self.progress = 0.0
         self.waiting_for = ""
-        self.stop_reason = ""
 
     @property
     def busy(self) -> bool:
@@ -25,6 +25,10 @@ class StageRun:
     def levels(self) -> list[Level]:
         """What its gates are comparing just now."""
         return []
+
+    def result(self) -> StageResult:
+        """What it hands on, once it is done."""
+        return StageResult(stage=self.stage.number, ended_s=self._services.feed.elapsed_s)
 
     def begin(self) -> None:
         """Called once, when the stage's turn comes."""
@@ -43,14 +47,33 @@ class StageRun:
 
 
 class Resting(StageRun):
-    def __init__(self, context: Context, duration_s: float) -> None:
-        super().__init__(context)
-        self._needed = max(1, round(duration_s * context.stream.rate_hz))
+    """A rest. Its time does not run during a pause."""
+
+    def __init__(self, services: Services, stage: ResolvedStage) -> None:
+        super().__init__(services, stage)
+        self._needed = max(1, round((stage.duration_s or 0) * services.feed.stream.rate_hz))
         self._samples = 0
         self.waiting_for = "the rest to end"
 
     def advance(self, new_samples: int) -> None:
-        if not self._context.paused:
+        if not self._services.control.paused:
             self._samples += new_samples
         self.progress = min(1.0, self._samples / self._needed)
         self.done = self._samples >= self._needed
+
+
+class Waiting(StageRun):
+    """The time before a stage is due. It runs during a pause too, as it does for the person."""
+
+    def __init__(self, services: Services, stage: ResolvedStage, due_s: float) -> None:
+        super().__init__(services, stage)
+        self._due_s, self._shown_s = due_s, -1
+
+    def advance(self, new_samples: int) -> None:
+        left_s = self._due_s - self._services.feed.elapsed_s
+        self.done, self.progress = left_s <= 0, min(1.0, 1 - left_s / (self.stage.after_s or 1))
+        if (whole_s := max(0, round(left_s))) != self._shown_s:
+            self._shown_s, self.waiting_for = (
+                whole_s,
+                f"{self.stage.label} to be due, in {whole_s // 60}:{whole_s % 60:02}",
+            )

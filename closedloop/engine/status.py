@@ -5,63 +5,65 @@ import math
 import numpy as np
 
 from closedloop.core.status import Dose, Health, Status
-from closedloop.core.wording import describe_calibration
-from closedloop.engine.context import Context
 from closedloop.engine.engine import Engine
-from closedloop.engine.steering import live_settings
+from closedloop.engine.gating import gross_artefact
+from closedloop.stages.signal import Signal
+from closedloop.wording import describe_calibration
+
+_RECENT_TRIALS = 10
 
 
 def snapshot(engine: Engine, now_s: float) -> Status:
-    context, number = engine.context, engine.stage_number
-    started = "paused" if context.paused else "running"
+    services, run = engine.services, engine.stage
+    number, calibrated = run.stage.number if engine.stage_number else 0, services.calibrator.last
+    started = "paused" if engine.control.paused else "running"
     return Status.model_construct(
         state="finished" if engine.summary else started if number else "ready",  # type: ignore[arg-type]
-        armed=context.arming.armed,
-        disarm_reason=context.arming.reason,
+        armed=engine.arming.armed,
+        disarm_reason=engine.arming.reason,
         clock_s=now_s,
-        protocol=context.config.name,
-        device=context.device.name,
-        simulated=context.device.simulated,
-        stage=context.config.stages[number - 1].title if number else "",
+        protocol=engine.config.name,
+        device=services.device.name,
+        simulated=services.device.simulated,
+        stage=run.stage.title if number else "",
         stage_number=number,
-        stages=len(context.config.stages),
-        progress=engine.stage.progress,
-        waiting_for=engine.stage.waiting_for if number else "the operator to start",
-        hold=context.hold,
+        stages=len(engine.sequence.stages),
+        progress=run.progress,
+        waiting_for=run.waiting_for if number else "the operator to start",
+        hold=engine.control.hold,
         dose=_dose(engine),
-        pulses=context.pacing.pulses,
-        budget=context.pacing.budget,
-        signal=_health(context, now_s),
-        trials=list(context.recent),
-        curve=context.curve,
-        best=context.best,
-        threshold=context.threshold,
-        calibration=describe_calibration(context.report) if context.report else "",
-        warnings=list(context.warnings),
-        levels=engine.stage.levels,
-        settings=live_settings(context.config),
+        pulses=engine.pacing.pulses,
+        budget=engine.pacing.budget,
+        signal=_health(engine, now_s),
+        trials=services.log.trials[-_RECENT_TRIALS:],
+        curve=services.latest.curve,
+        best=services.latest.best,
+        threshold=services.latest.threshold,
+        calibration=describe_calibration(calibrated.report) if calibrated else "",
+        warnings=list(services.outbox.warnings),
+        levels=run.levels,
+        settings=engine.sequence.live_settings,
     )
 
 
 def _dose(engine: Engine) -> Dose:
-    context = engine.context
-    unit, threshold = context.device.intensity_unit, context.pacing.motor_threshold
-    doses = [] if engine.summary else [stage.dose for stage in engine.stimulations_left.values()]
+    unit, threshold = engine.services.device.intensity_unit, engine.pacing.motor_threshold
+    doses = [] if engine.summary else [run.dose for run in engine.sequence.stimulations_left]
     if not doses:
         return Dose(unit=unit, threshold=threshold)
-    upcoming, highest = doses[0][0], max(highest for _, highest in doses)
+    upcoming, highest = doses[0][0], min(max(highest for _, highest in doses), engine.pacing.ceiling)
     return Dose(
         unit=unit,
         next=upcoming,
         highest=highest,
         threshold=threshold,
-        next_percent_mt=100 * upcoming / threshold if threshold else None,
+        next_percent_mt=100 * upcoming / threshold if threshold and upcoming else None,
         highest_percent_mt=100 * highest / threshold if threshold else None,
     )
 
 
-def _health(context: Context, now_s: float) -> Health:
-    signal, stream = context.signal, context.stream
+def _health(engine: Engine, now_s: float) -> Health:
+    signal, stream = engine.feed.signal, engine.feed.stream
     age_s = now_s - signal.stamp_s
     return Health(
         stream=stream.name,
@@ -70,14 +72,14 @@ def _health(context: Context, now_s: float) -> Health:
         samples=signal.ring.end,
         age_s=age_s if math.isfinite(age_s) else None,
         gaps=signal.gaps,
-        problem=signal.problem(now_s) or context.gross_artefact(0.5),
-        rms_uv=_rms_uv(context),
+        problem=signal.problem(now_s) or gross_artefact(engine.services, engine.stage.stage),
+        rms_uv=_rms_uv(signal),
         bad_channels=[stream.channels[index] for index in sorted(signal.bad)],
     )
 
 
-def _rms_uv(context: Context) -> float | None:
-    recent = context.signal.glance(1.0)
+def _rms_uv(signal: Signal) -> float | None:
+    recent = signal.glance(1.0)
     if min(recent.shape) < 1 or not np.isfinite(recent).all():
         return None
     return float(np.sort(recent.std(axis=0, dtype=float))[recent.shape[1] // 2])

@@ -10,15 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from closedloop.core.config import load_config
 from closedloop.core.errors import InputError
-from closedloop.core.misses import misses
 from closedloop.core.model import Model
 from closedloop.core.paths import user_path
-from closedloop.core.protocol import Config
 from closedloop.core.records import Best
 from closedloop.core.target import Target
+from closedloop.offline.scoring import misses
 from closedloop.offline.simulate import simulate
+from closedloop.protocol.config import Config
+from closedloop.protocol.loading import load_config
 from closedloop.session.header import check_free
 
 _CONNECT_S = 10

@@ -5,14 +5,14 @@ from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 
-from closedloop.core.config import load_config
 from closedloop.core.errors import InputError
 from closedloop.core.paths import user_path
-from closedloop.core.protocol import Config
-from closedloop.core.records import Result
-from closedloop.engine.io import Block, Marker
+from closedloop.core.records import Marker, Result
+from closedloop.engine.io import Block
 from closedloop.offline.rederive import rederive
 from closedloop.offline.virtual import VirtualRig, Watcher
+from closedloop.protocol.config import Config
+from closedloop.protocol.loading import load_config
 from closedloop.session.consent import remember_code, require_consent
 from closedloop.session.header import check_free
 from closedloop.session.source import open_source

@@ -8,15 +8,15 @@ from pathlib import Path
 
 import numpy as np
 
-from closedloop.core.config import load_config
 from closedloop.core.errors import InputError
 from closedloop.core.paths import user_path
 from closedloop.core.plugins import load_plugin
-from closedloop.core.protocol import Config
-from closedloop.core.records import Result
+from closedloop.core.records import Marker, Result
 from closedloop.core.subject import Subject, new_markers, split_streams
-from closedloop.engine.io import Block, Marker
+from closedloop.engine.io import Block
 from closedloop.offline.virtual import Arrival, VirtualRig, Watcher
+from closedloop.protocol.config import Config
+from closedloop.protocol.loading import load_config
 from closedloop.session.header import check_free
 
 

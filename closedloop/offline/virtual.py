@@ -21,11 +21,12 @@ from closedloop.core.messages import (
     PulseReport,
 )
 from closedloop.core.plugins import load_plugin
-from closedloop.core.protocol import Config
-from closedloop.core.records import Event, Result, Trial
+from closedloop.core.records import Event, Marker, Result, Trial
 from closedloop.core.target import Target
-from closedloop.engine.io import Block, End, Input, Job, JobDone, Marker, Output, Tick
+from closedloop.engine.io import Block, End, Input, Job, JobDone, Output, Tick
 from closedloop.engine.jobs import run_job
+from closedloop.protocol.config import Config
+from closedloop.protocol.outline import stated_unit
 from closedloop.safety.interlock import Interlock
 from closedloop.session.header import Header
 from closedloop.session.resources import named_resources
@@ -53,7 +54,7 @@ class VirtualRig:
             {
                 "limits": config.safety.for_simulated_coil(),
                 "grid": config.simulation.grid,
-                "intensity_unit": config.intensity_unit or "V/m",
+                "intensity_unit": stated_unit(config) or "V/m",
             },
             on_fire=stimulate,
         )
@@ -87,7 +88,7 @@ class VirtualRig:
         """Let the driver act up to that time."""
         pulse = self.interlock.pending
         # The amplifier's next sample may be the pulse's own.
-        if pulse and pulse.fire_s <= to_s + 1 / self.engine.context.stream.rate_hz:
+        if pulse and pulse.fire_s <= to_s + 1 / self.engine.feed.stream.rate_hz:
             self.now_s = max(self.now_s, min(pulse.fire_s, to_s))
             self._answer(self.interlock.fire(lambda fire_s: fire_s))
             self._drain()
@@ -97,12 +98,12 @@ class VirtualRig:
         self._queue.append(item)
         if self.now_s - self._beat_s >= HEARTBEAT_S:
             self._beat_s = self.now_s
-            beat = self._heartbeat.replace(limits=self.engine.context.pacing.limits)
+            beat = self._heartbeat.replace(limits=self.engine.pacing.limits)
             self._answer(self.interlock.handle(beat, self.now_s))
         self._drain()
 
     def _play(self, arrivals: Iterable[Arrival]) -> None:
-        engine, arming = self.engine, self.engine.context.arming
+        engine, arming = self.engine, self.engine.arming
         self.feed(Command(action="start"))
         for at_s, make in arrivals:
             self.advance(at_s)
@@ -110,9 +111,9 @@ class VirtualRig:
                 self.feed(item)
             if not arming.armed and arming.disarms:
                 self.feed(End(stop_reason="fault", detail=arming.reason))  # nobody is here to arm again
-            elif not arming.armed and all(signal.ring.end for signal in engine.context.signals):
+            elif not arming.armed and all(signal.ring.end for signal in engine.feed.signals):
                 self.feed(Command(action="arm", deadline_s=self.now_s))
-            if engine.context.hold:
+            if engine.control.hold:
                 self.feed(Command(action="resume"))  # the hold is on the record, and nobody is here to judge it
             if engine.summary:
                 return

@@ -2,36 +2,31 @@
 
 import math
 from collections import Counter, deque
+from collections.abc import Sequence
 
 import numpy as np
 
 from closedloop.core.arrays import Array
-from closedloop.core.protocol import Config
 from closedloop.core.records import Trial
 from closedloop.dsp.filters import band_pass, bridge
-from closedloop.responses.epoch import Epoch
-from closedloop.responses.mep import without_hum
+from closedloop.measures.mep.amplitude import without_hum
+from closedloop.protocol.registry import components_of
 from closedloop.session.reader import Session
+from closedloop.stages.epoch import Epoch
+from closedloop.stages.resolved import ResolvedStage
 
 _TEP_S = (-0.05, 0.25)
 _MEP_S = (-0.02, 0.08)
 _DRAWN_HZ = 500.0
-_SECTOR_DEG = 60
 _RECENT = 8
 
 
-def condition_of(trial: Trial, config: Config) -> str:
-    """What sets a trial apart from others: its gates' states, a sham, or the sector of a steered orientation."""
-    stage, values, phase = config.stages[trial.stage - 1], trial.values, trial.values.get("phase_condition")
-    parts = [stage.title] * (len(config.stimulations) > 1)
-    if "orientation_deg" in config.steered_by(stage):
-        start = int(trial.orientation_deg % 360 // _SECTOR_DEG * _SECTOR_DEG)
-        parts.append(f"{start}–{start + _SECTOR_DEG}°")
-    if phase is not None:
-        parts.append(f"phase {phase:g}°" if isinstance(phase, float) else f"phase {phase}")
-    named = {"network_state": "{} iPLV", "power_state": "{} power", "erd_condition": "ERD {}", "sham": "sham"}
-    parts += [form.format(values[key]) for key, form in named.items() if values.get(key)]
-    return ", ".join(parts) or "all"
+def condition_of(trial: Trial, stages: Sequence[ResolvedStage]) -> str:
+    """What sets a trial apart from others: its stage, its condition, what its components say, and a sham."""
+    stage = stages[trial.stage - 1]
+    parts = [stage.title * (sum(each.kind == "stimulation" for each in stages) > 1), trial.condition]
+    parts += [*(each.label(trial) for each in components_of(stage)), "sham" * bool(trial.values.get("sham"))]
+    return ", ".join(filter(None, parts)) or "all"
 
 
 class Evoked:
@@ -87,7 +82,7 @@ class Evoked:
         known = valid & (at >= 0) & (at < data.shape[1])
         self.latest, self.latest_trial = np.where(known, data.take(at, axis=1, mode="clip"), np.nan), trial
         if trial.accepted:
-            name = condition_of(trial, self._config)
+            name = condition_of(trial, session.stages)
             self._sums[name] = self._sums.get(name, 0) + np.array([np.nan_to_num(self.latest), known])
             self.counts[name] += 1
 

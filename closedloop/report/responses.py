@@ -81,7 +81,7 @@ def mep_sizes(session: Session) -> Figure | None:
     trials = [trial for trial in session.trials if trial.accepted and trial.values.get("mep_uv") is not None]
     if not trials:
         return None
-    names = [plot.text(condition_of(trial, session.header.settings)) for trial in trials]
+    names = [plot.text(condition_of(trial, session.stages)) for trial in trials]
     box = {"type": "box", "x": names, "y": [trial.values["mep_uv"] for trial in trials], "boxpoints": "all"}
     box |= {"pointpos": 0, "marker": {"color": plot.BLUE}, "fillcolor": plot.faint(plot.SKY)}  # type: ignore[dict-item]
     order = {"type": "category", "categoryarray": sorted(set(names), key=in_order)}

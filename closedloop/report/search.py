@@ -5,9 +5,9 @@ import numpy as np
 from closedloop.core.arrays import Array
 from closedloop.core.records import Best, Curve, Threshold, Trial
 from closedloop.core.target import wrap_deg
+from closedloop.planners.map.planner import summarise
 from closedloop.report import plot
 from closedloop.report.plot import Figure, Trace
-from closedloop.search.mapping import summarise
 from closedloop.session.reader import Session
 
 _RESPONSE = "response, µV"

@@ -10,12 +10,12 @@ import numpy as np
 from closedloop.core.errors import InputError
 from closedloop.core.paths import user_path
 from closedloop.core.records import Event
-from closedloop.core.wording import EARLY_ENDINGS, describe_calibration, describe_ending, describe_summary
 from closedloop.report import plot, responses, search, states
 from closedloop.report.evoked import Evoked
 from closedloop.report.methods import has_virtual_subject, methods
 from closedloop.report.page import Section, Table, settings_table, write_page
 from closedloop.session.reader import Session, load_session
+from closedloop.wording import EARLY_ENDINGS, describe_calibration, describe_ending, describe_summary
 
 _OPEN_ROWS = 30
 

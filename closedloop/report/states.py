@@ -51,7 +51,7 @@ def levels_at_pulses(session: Session) -> Figure | None:
     keys = [key for key in dict.fromkeys(key for trial in trials for key in trial.values) if _is_level(key)]
     groups: dict[str, list[Trial]] = {}
     for trial in trials:
-        groups.setdefault(condition_of(trial, session.header.settings), []).append(trial)
+        groups.setdefault(condition_of(trial, session.stages), []).append(trial)
     rows = [
         (
             key,

@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from closedloop.core.errors import ClosedLoopError
-from closedloop.core.protocol import Config
+from closedloop.protocol.config import Config
 from closedloop.rig.findings import Finding, judged
 from closedloop.service.children import Child
 from closedloop.session.reader import load_session

@@ -11,10 +11,10 @@ from closedloop.core.channels import Stream
 from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.messages import Describe, Description
-from closedloop.core.protocol import Config
 from closedloop.engine.engine import Engine
-from closedloop.engine.outline import outline
-from closedloop.engine.planning import check_protocol
+from closedloop.protocol.checks import check_protocol
+from closedloop.protocol.config import Config
+from closedloop.protocol.outline import outline
 from closedloop.rig.findings import Finding, judged
 from closedloop.rig.streams import check_streams
 from closedloop.session.resources import named_resources
@@ -54,18 +54,16 @@ def find_device(config: Config) -> DeviceInfo | None:
     return None
 
 
-def is_other_unit(unit: str, device: DeviceInfo) -> bool:
-    """An empty unit is the driver's."""
-    return bool(unit) and "".join(unit.lower().split()) != "".join(device.intensity_unit.lower().split())
-
-
-def check_test_dose(config: Config, device: DeviceInfo) -> None:
+def check_test_dose(config: Config, device: DeviceInfo) -> float:
     """`--pulses` fires at the target, whatever the protocol's stages do, and with no protocol at a preset's."""
-    if is_other_unit(config.target.unit, device):
+    if config.target.intensity is None:
+        raise InputError("--pulses needs a dose that depends on no threshold: add --set target.intensity=NUMBER")
+    if device.has_other_unit(config.target.unit):
         raise InputError(
             f"target.intensity is {config.target.intensity:g} {config.target.unit}, but the {device.name} driver's "
             f"unit is {device.intensity_unit}; give a low dose in that unit with --set target.intensity=NUMBER"
         )
+    return config.target.intensity
 
 
 def _judge_driver(description: Description) -> Finding:

@@ -9,9 +9,9 @@ import numpy as np
 
 from closedloop.core.channels import Stream, standard_name
 from closedloop.core.limits import DeviceInfo
-from closedloop.core.protocol import Config
 from closedloop.dsp import head
-from closedloop.rig.doctor import is_other_unit
+from closedloop.protocol.config import Config
+from closedloop.protocol.outline import inherited_dose_tables
 from closedloop.rig.looking import Rig
 from closedloop.sources.amplifiers import PROFILES
 from closedloop.sources.montage import is_banked
@@ -116,11 +116,11 @@ def _channels(config: Config, rig: Rig) -> Iterator[Line]:
 def _doses(config: Config, given: Mapping[str, Any], device: DeviceInfo | None) -> Iterator[Line]:
     """A preset's dose was not chosen for this person, so it is left blank. One that the lab has given stands."""
     unit = device.intensity_unit if device else "the driver's unit (V/m, or % of the maximum output)"
-    for table in dict.fromkeys(map(config.dose_table, config.stimulations)):
+    for table in inherited_dose_tables(config):
         key, settings = f"{table}.intensity", getattr(config, table)
         if settings.unit == _PRESETS_UNIT and key not in given:
             blank, what = (_BLANK, "dose") if table == "target" else ([_BLANK] * 2, "lowest and highest dose")
-            if device is None or device.simulated or is_other_unit(settings.unit, device):
+            if device is None or device.simulated or device.has_other_unit(settings.unit):
                 # The file can then be rehearsed. The inherited dose keeps its unit, so another driver refuses it.
                 yield f"#{key}", blank, f"remove the first #, and give this person's {what} in {unit}"
             else:

@@ -8,7 +8,7 @@ from pylsl import local_clock
 
 from closedloop.core.channels import Kind, Stream
 from closedloop.core.errors import ClosedLoopError
-from closedloop.core.protocol import Config
+from closedloop.protocol.config import Config
 from closedloop.sources.amplifiers import recognise
 from closedloop.sources.choosing import Offer, selector
 from closedloop.sources.lsl import SampleInlet, choose, not_found, offer_of, visible

@@ -10,13 +10,13 @@ from scipy import signal
 from closedloop.core.arrays import Array
 from closedloop.core.channels import Stream
 from closedloop.core.errors import ClosedLoopError, InputError
-from closedloop.core.protocol import Config
 from closedloop.core.rest import Rest
-from closedloop.core.settings.rig import EegSettings, EmgSettings
 from closedloop.dsp.clock import SampleClock
+from closedloop.protocol.config import Config
 from closedloop.rig.findings import Finding, judged
+from closedloop.settings.rig import EegSettings, EmgSettings
 from closedloop.sources.lsl import MarkerInlet, SampleInlet, find, not_found
-from closedloop.states.quality import dead_channels, noisy_channels
+from closedloop.stages.quality import dead_channels, noisy_channels
 
 _LOOK_S = 2.0
 _MAINS_UV = 20.0

@@ -9,13 +9,13 @@ from pathlib import Path
 from typing import get_args
 
 from closedloop.core.errors import InputError
-from closedloop.core.news import News, Read, Record, Samples
 from closedloop.core.records import Estimate, Summary
 from closedloop.engine.io import Input, Output
 from closedloop.service.right_of_way import RightOfWay
 from closedloop.session import brainvision
 from closedloop.session.header import Header
 from closedloop.wire.codec import encode
+from closedloop.wire.news import News, Read, Record, Samples
 from closedloop.wire.sockets import MAX_MESSAGE_BYTES
 
 _KINDS = frozenset(get_args(Record))

@@ -8,15 +8,15 @@ from pylsl import local_clock
 
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Command, Reply
-from closedloop.core.news import Attended, Look, Read
 from closedloop.core.records import Event
 from closedloop.core.status import Status
-from closedloop.core.wording import EARLY_ENDINGS, describe_ending
 from closedloop.engine.io import Fault
 from closedloop.safety.attendance import Attendance
 from closedloop.service.archive import Archive
 from closedloop.service.hub import Hub
 from closedloop.wire.codec import WireError, decode, encode
+from closedloop.wire.news import Attended, Look, Read
+from closedloop.wording import EARLY_ENDINGS, describe_ending
 
 _LONGEST_TEXT = 10_000
 _LAST_LOOK_S = 0.6  # a live console asks five times a second
@@ -34,7 +34,7 @@ class ConsoleServer:
         self._was_attended = False
 
     def disarm_if_unattended(self) -> None:
-        if self.hub and (problem := self._attendance.problem(local_clock(), armed=self.hub.engine.context.arming.live)):
+        if self.hub and (problem := self._attendance.problem(local_clock(), armed=self.hub.engine.arming.live)):
             self.hub.feed(Fault(reason=problem))
 
     async def show_ending(self) -> None:
@@ -96,7 +96,7 @@ class ConsoleServer:
             if command.action == "stop":
                 self._stop.set()
             return "" if command.action in ("stop", "disarm") else _STILL_CONNECTING
-        arming = self.hub.engine.context.arming
+        arming = self.hub.engine.arming
         was_armed, disarms = arming.live, arming.disarms
         outputs = self.hub.feed(command)
         denials = [output.text for output in outputs if isinstance(output, Event) and output.kind == "denied"]

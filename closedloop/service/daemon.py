@@ -18,12 +18,13 @@ from threadpoolctl import threadpool_limits
 
 from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.messages import HEARTBEAT_S, Command, DriverState, PulseReport, Reply
-from closedloop.core.priority import DAEMON
-from closedloop.core.protocol import Config
 from closedloop.core.records import Summary
 from closedloop.core.rest import Resources
 from closedloop.engine.io import End, Fault, Resume
-from closedloop.engine.planning import check_protocol
+from closedloop.protocol.checks import check_protocol
+from closedloop.protocol.config import Config
+from closedloop.protocol.registry import gates_of
+from closedloop.scheduling import DAEMON
 from closedloop.service.archive import Archive
 from closedloop.service.console_server import ConsoleServer
 from closedloop.service.driver_link import DriverLink
@@ -134,7 +135,8 @@ class _Daemon:
         writer = SessionWriter(self._folder, header, engine, restored.past if restored else None)
         recorder = Recorder(writer, self._way, archive.follow, markers.follow)
         stack.callback(recorder.close)
-        publish = feedback_outlet(config.erd.feedback_stream if "erd" in config.gates else "")
+        gates = [gate for stage in engine.sequence.stages for gate in gates_of(stage)]
+        publish = feedback_outlet(next(filter(None, (gate.feedback_stream for gate in gates)), ""))
         hub = Hub(engine, driver, recorder, publish, self._way)
         if restored:
             hub.feed(Resume(unrecorded=restored.unrecorded))
@@ -148,7 +150,7 @@ class _Daemon:
         console.hub, console.archive = hub, archive
         log.info("reading %r, recording to %s; disarmed", header.stream.name, self._folder)
         if engine.stage_number:
-            log.info("resumed after %d pulses; to go on: `closedloop console arm`", engine.context.pacing.pulses)
+            log.info("resumed after %d pulses; to go on: `closedloop console arm`", engine.pacing.pulses)
         else:
             log.info("to begin: `closedloop console arm`, then `closedloop console start`")
         summary = await self._supervise(hub, recorder, console)
@@ -173,7 +175,7 @@ class _Daemon:
             failure = hub.crash or next((task.exception() for task in self._tasks if task.done()), None)
             if failure:
                 raise ClosedLoopError(f"the daemon failed, and has disarmed: {failure!r}") from failure
-            if not hub.engine.context.ending:
+            if not hub.engine.control.ending:
                 if recorder.problem:
                     hub.feed(End(stop_reason="fault", detail=recorder.problem))
                 elif self._stop.is_set():
@@ -213,9 +215,9 @@ async def _all(*waits: Awaitable[Any]) -> list[Any]:
 async def _settle(hub: Hub) -> None:
     """Wait briefly for the first samples and the driver's first word, so that an early arm succeeds."""
     deadline_s = time.monotonic() + 2.0
-    context = hub.engine.context
+    engine = hub.engine
     while (
-        not (context.arming.token and all(signal.ring.end for signal in context.signals))
+        not (engine.arming.token and all(signal.ring.end for signal in engine.feed.signals))
         and time.monotonic() < deadline_s
     ):
         await asyncio.sleep(0.01)
@@ -235,5 +237,5 @@ async def _beat(driver: DriverLink, hub: Hub, header: Header) -> None:
     """On the loop that also feeds the engine, so a stuck engine stops the heartbeat."""
     while True:
         # The limits tighten once the session has measured a threshold.
-        await driver.beat(hub.engine.context.pacing.limits, header.device)
+        await driver.beat(hub.engine.pacing.limits, header.device)
         await asyncio.sleep(HEARTBEAT_S)

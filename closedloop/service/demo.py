@@ -12,11 +12,11 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
-from closedloop.core.config import load_config
 from closedloop.core.errors import ClosedLoopError
-from closedloop.core.protocol import Config
 from closedloop.core.status import Status
 from closedloop.core.target import Target
+from closedloop.protocol.config import Config
+from closedloop.protocol.loading import load_config
 from closedloop.service.children import Child
 from closedloop.sources.lsl_config import write_private_config
 from closedloop.wire.client import Client, DeniedError, NoAnswerError

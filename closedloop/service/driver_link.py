@@ -11,7 +11,7 @@ from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo, Limits
 from closedloop.core.messages import Describe, Description, FromDriver, Heartbeat, ToDriver
 from closedloop.core.model import Model
-from closedloop.core.settings.rig import DriverSettings
+from closedloop.settings.rig import DriverSettings
 from closedloop.wire.codec import WireError, decode, encode
 from closedloop.wire.sockets import connect
 

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from pylsl import local_clock
 
 from closedloop.core.messages import Arm, Disarm, Expect, Prepare, Pulse, Standby
+from closedloop.core.records import Feedback
 from closedloop.core.status import Status
 from closedloop.engine.engine import Engine
-from closedloop.engine.io import Feedback, Input, Job, Output, Resume, Tick
+from closedloop.engine.io import Input, Job, Output, Resume, Tick
 from closedloop.engine.status import snapshot
 from closedloop.service.driver_link import DriverLink
 from closedloop.service.lanes import Lanes

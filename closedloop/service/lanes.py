@@ -16,7 +16,7 @@ class Lanes:
 
     def submit(self, job: Job) -> None:
         """A lab's own code gets a thread of its own, where it can hang without holding up ours."""
-        name = job.name if job.foreign else ""
+        name = job.name if job.is_plugin else ""
         if name not in self._queues:
             self._queues[name] = queue.SimpleQueue()
             threading.Thread(target=self._work, args=(self._queues[name],), daemon=True).start()

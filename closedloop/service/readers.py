@@ -5,8 +5,8 @@ from collections.abc import Callable
 from typing import Any
 
 from closedloop.core.errors import InputError
-from closedloop.core.priority import DAEMON, take_priority, threads_with_priority
 from closedloop.engine.io import Fault, Input
+from closedloop.scheduling import DAEMON, take_priority, threads_with_priority
 from closedloop.service.right_of_way import RightOfWay
 from closedloop.sources.lsl import MarkerInlet, SampleInlet, StreamLostError, find, not_found
 

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 
 from closedloop.core.messages import Pulse, PulseReport, Standby
 from closedloop.core.records import Event, Trial
-from closedloop.core.wording import describe
 from closedloop.engine.io import Input, Output
 from closedloop.service.right_of_way import RightOfWay
 from closedloop.session.writer import SessionWriter
+from closedloop.wording import describe
 
 log = logging.getLogger("closedloop")
 Follower = Callable[[float, Input, Sequence[Output]], None]

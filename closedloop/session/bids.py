@@ -103,7 +103,7 @@ def _write_events(recorded: Session, path: Any) -> None:
         for event in recorded.events
         if event.kind in ("stage", "note", "gap")
     ]
-    sidecar = _OWN_COLUMNS | {name: describe_column(name) for name in trials.columns[1:]}
+    sidecar = _OWN_COLUMNS | {name: describe_column(name, recorded.stages) for name in trials.columns[1:]}
     sidecar["intensity"]["Units"] = recorded.header.device.intensity_unit
     columns, lines = ["onset", "duration", *sidecar], []
     for row in sorted(rows, key=lambda row: row["onset"]):

@@ -15,7 +15,9 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from closedloop.core.errors import InputError
-from closedloop.core.protocol import GATES, MEASURES, Config
+from closedloop.protocol.config import Config
+from closedloop.protocol.registry import components_of, group_of
+from closedloop.protocol.resolve import resolve
 
 log = logging.getLogger("closedloop")
 
@@ -52,13 +54,12 @@ def remember_code(config: Config, *, except_in: Config | None = None) -> None:
 
 def _homes(config: Config) -> Iterator[tuple[str, str]]:
     """Each of the lab's own classes, with its module or file."""
-    for stage in config.stages:
-        for group, names, built_in in (("gates", stage.when, GATES), ("measures", stage.measure, MEASURES)):
-            for name in (name for name in names if name not in built_in):
-                if home := name.rpartition(":")[0]:
-                    yield name, home
-                else:
-                    yield from ((name, each.module) for each in entry_points(group=f"closedloop.{group}", name=name))
+    for component in (each for stage in resolve(config) for each in components_of(stage) if each.is_plugin):
+        name, group = component.name, f"closedloop.{group_of(component)}"
+        if home := name.rpartition(":")[0]:
+            yield name, home
+        else:
+            yield from ((name, each.module) for each in entry_points(group=group, name=name))
 
 
 def _files(home: str) -> Iterator[tuple[Path, Path | None]]:

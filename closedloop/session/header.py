@@ -13,10 +13,10 @@ from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.model import Model
-from closedloop.core.protocol import Config
 from closedloop.core.rest import Resources
 from closedloop.core.validation import validate
 from closedloop.engine.engine import Engine
+from closedloop.protocol.config import Config
 
 SESSION_FORMAT = 1
 RULES = 2

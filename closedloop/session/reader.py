@@ -1,6 +1,7 @@
 """Open a session folder, finished or not."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +10,15 @@ from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Pulse, PulseReport
 from closedloop.core.paths import user_path
-from closedloop.core.records import BadChannels, Estimate, Event, Summary, Trial
+from closedloop.core.records import BadChannels, Estimate, Event, Marker, StageResult, Summary, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.attempt import interrupted_trial
-from closedloop.engine.context import with_named_kinds
-from closedloop.engine.io import Marker, Resume
-from closedloop.engine.tally import PhaseTally
+from closedloop.engine.io import Resume
+from closedloop.protocol.resolve import resolve, with_named_kinds
 from closedloop.session import brainvision, journal
 from closedloop.session.header import Header, read_header
+from closedloop.stages.resolved import ResolvedStage
+from closedloop.stages.tally import phase_results
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Session:
     """A search's, after each pulse."""
     bad_channels: dict[str, str]
     """At the end: label to reason."""
+    results: list[StageResult] = field(default_factory=list, kw_only=True)
+    """What each finished stage handed on. Version 0.1 recorded none."""
 
     @property
     def notes(self) -> list[tuple[float, str]]:
@@ -49,7 +53,12 @@ class Session:
         scored = [trial for trial in self.trials if trial.response is not None]
         return {trial.attempt: rescored.get(str(trial.attempt), trial.response or 0.0) for trial in scored}
 
-    @property
+    @cached_property
+    def stages(self) -> tuple[ResolvedStage, ...]:
+        """Each with all its settings, as they were at the start."""
+        return resolve(self.header.settings)
+
+    @cached_property
     def stream(self) -> Stream:
         """The EEG's, with the kinds that the protocol gives its channels."""
         return with_named_kinds(self.header.stream, self.header.settings)
@@ -97,6 +106,7 @@ class Contents:
     markers: list[tuple[float, str]] = field(default_factory=list)
     in_flight: Trial | None = None
     estimates: list[Estimate] = field(default_factory=list)
+    results: list[StageResult] = field(default_factory=list)
     bad_channels: dict[str, str] | None = None
     summary: Summary | None = None
     calibration: CalibrationReport | None = None
@@ -121,6 +131,8 @@ class Contents:
                 self.markers.append((entry.stamp_s - self._zero_s, entry.text))
             case Estimate():
                 self.estimates.append(entry)
+            case StageResult():
+                self.results.append(entry)
             case CalibrationReport():
                 self.calibration = entry
             case Summary():
@@ -140,14 +152,13 @@ class Contents:
             "markers": self.markers,
             "summary": self.summary or self._summary_so_far(samples, trials),
             "calibration": self.calibration,
+            "results": list(self.results),
             "estimates": list(self.estimates),
             "bad_channels": dict.fromkeys(named, "left out") if self.bad_channels is None else self.bad_channels,
         }
 
     def _summary_so_far(self, samples: int, trials: list[Trial]) -> Summary:
-        phases, last = PhaseTally(), self.estimates[-1] if self.estimates else None
-        for trial in trials:
-            phases.add(trial)
+        last = self.estimates[-1] if self.estimates else None
         return Summary(
             pulses=sum(trial.given for trial in trials),
             stop_reason="interrupted",
@@ -156,7 +167,7 @@ class Contents:
             duration_s=samples / self.header.stream.rate_hz,
             best=last.best if last else None,
             rescored=last.rescored if last else {},
-            phase=phases.results(),
+            phase=phase_results(trials),
         )
 
     def trial_of(self, pulse: Pulse) -> Trial:

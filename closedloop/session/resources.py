@@ -9,8 +9,8 @@ import numpy as np
 
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
-from closedloop.core.protocol import Config
 from closedloop.core.rest import CALIBRATION_FORMAT, LeadField, Resources, Rest
+from closedloop.protocol.config import Config
 
 REST_FILE = "calibration.npz"
 HEAD_FILE = "head.npz"

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from closedloop.core.config import parse_overrides, with_overrides
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Pulse
-from closedloop.core.protocol import Config
 from closedloop.core.records import Event, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.engine import Engine
 from closedloop.engine.io import Output, Rested
+from closedloop.protocol.config import Config
+from closedloop.protocol.loading import with_overrides
+from closedloop.protocol.overrides import parse_overrides
 from closedloop.session import brainvision, journal
 from closedloop.session.checks import first_problem
 from closedloop.session.header import Header, read_header
@@ -80,7 +81,7 @@ def restore(folder: Path, *, trust_code: bool = False) -> Restored:
     player = Player(session, trust_code=trust_code)
     past, engine = _replay(player), player.engine
     commands = journal.commands(folder / journal.COMMANDS_FILE)
-    unrecorded = [pulse for pulse in commands if pulse.id > engine.context.attempts]
+    unrecorded = [pulse for pulse in commands if pulse.id > engine.services.log.attempts]
     return Restored(session.header, engine, past, unrecorded, path, size)
 
 

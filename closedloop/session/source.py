@@ -4,8 +4,8 @@ from pathlib import Path
 
 from closedloop.core.errors import InputError
 from closedloop.core.paths import user_path
-from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.session.reader import Session, load_session
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources.electrodes import stated_kinds
 from closedloop.sources.files import is_folder_format, open_recording
 from closedloop.sources.files.sets import SUFFIXES, suffix_of

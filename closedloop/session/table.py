@@ -20,6 +20,7 @@ COLUMNS = (
     "onset_source",
     "fire_error_ms",
     "onset_lag_ms",
+    "condition",
 )
 
 

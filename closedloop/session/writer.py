@@ -127,7 +127,7 @@ class SessionWriter:
             self._create(f"{stem}.vhdr", brainvision.header_text(stream, stem))
         if header.emg_stream:
             self._create("emg.vmrk", brainvision.marker_header("emg"))
-        if lead_field := engine.context.resources.lead_field:
+        if lead_field := engine.resources.lead_field:
             self._create(resources.HEAD_FILE, resources.head_bytes(lead_field))
         self._create("session.json", header.model_dump_json(indent=2) + "\n")
         if header.mode != "replay":  # whose protocol may be someone else's

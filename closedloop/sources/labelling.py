@@ -10,9 +10,9 @@ import numpy as np
 
 from closedloop.core.arrays import Array
 from closedloop.core.channels import Kind, Stream, kind_of
-from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.core.sizes import check_stream
 from closedloop.core.units import microvolts_per
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources import electrodes
 from closedloop.sources.amplifiers import PROFILES, recognise
 from closedloop.sources.montage import BIOSEMI_CAPS, is_banked, renamed

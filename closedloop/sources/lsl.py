@@ -10,9 +10,10 @@ from pylsl.util import LostError
 from pylsl.util import TimeoutError as LslTimeoutError
 
 from closedloop.core.errors import ClosedLoopError, InputError
-from closedloop.core.settings.rig import AmplifierSettings, EmgSettings
+from closedloop.core.records import Marker
 from closedloop.core.sizes import check_stream
-from closedloop.engine.io import Block, Marker
+from closedloop.engine.io import Block
+from closedloop.settings.rig import AmplifierSettings, EmgSettings
 from closedloop.sources import electrodes
 from closedloop.sources.choosing import Offer, described, matching
 from closedloop.sources.labelling import Declared, resolve

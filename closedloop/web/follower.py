@@ -6,13 +6,13 @@ from pathlib import Path
 import numpy as np
 
 from closedloop.core.arrays import Array
-from closedloop.core.news import News
 from closedloop.dsp.filters import block_means
 from closedloop.dsp.ring import Ring
 from closedloop.report.evoked import Evoked
 from closedloop.session.header import Header
 from closedloop.session.reader import Contents, Session
 from closedloop.wire.client import Client
+from closedloop.wire.news import News
 
 RECENT_S = 8.0
 _RECENT_HZ = 250.0

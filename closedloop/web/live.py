@@ -93,11 +93,11 @@ def quality(session: Session, recent: Recent) -> Figure | None:
 def spectrum(session: Session, recent: Recent) -> Figure | None:
     """Of the signal that the gates follow; before the calibration, and with no gates, of the coil's channel."""
     config, stream, report = session.header.settings, session.stream, session.calibration
-    weights = report.signals.get(config.rhythm_signal) if report else None
+    name, weights = next(iter(report.signals.items() if report else ()), ("", {}))
     data, good = _without_pulses(session, recent, RECENT_S, referenced=not weights)[1], _good(session)
     if len(data) < 2 * recent.rate_hz or not good:
         return None
-    name = "the gated signal" if config.phase.weights else config.rhythm_signal
+    name = "the gated signal" if name == "phase.weights" else name
     if not weights:
         labels = [stream.channels[index] for index in good]
         label = labels[nearest_first(labels, config.site)[0]]

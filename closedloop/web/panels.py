@@ -9,13 +9,13 @@ from functools import partial
 from typing import Any
 
 from closedloop.core.errors import ClosedLoopError
-from closedloop.core.wording import describe
 from closedloop.report import responses, search, states
 from closedloop.report.plot import as_json
 from closedloop.session.reader import Session
 from closedloop.web import live
 from closedloop.web.follower import Follower
 from closedloop.web.watcher import Watcher
+from closedloop.wording import describe
 
 log = logging.getLogger("closedloop")
 _PERIOD_S = 0.25

@@ -7,8 +7,8 @@ from typing import Any
 
 from closedloop.core.errors import ClosedLoopError
 from closedloop.core.status import Level, Status
-from closedloop.core.wording import describe_best, describe_dose, describe_health, describe_threshold
 from closedloop.wire.client import Client
+from closedloop.wording import describe_best, describe_dose, describe_health, describe_threshold
 
 _PERIOD_S = 0.2
 HISTORY_S = 20.0

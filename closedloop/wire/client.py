@@ -21,7 +21,7 @@ from closedloop.wire.request import KeyRefusedError, ask, exchange, may_listen
 
 if TYPE_CHECKING:
     from closedloop.core.arrays import Array
-    from closedloop.core.news import News
+    from closedloop.wire.news import News
 
 __all__ = ["Client", "DeniedError", "NoAnswerError", "ask"]
 
@@ -97,7 +97,7 @@ class Client:
 
     def news(self, since: int = 0) -> "News":
         """The session's records from that one on: trials, events, estimates. Ask again while `more` is set."""
-        from closedloop.core.news import Look, News
+        from closedloop.wire.news import Look, News
 
         news: News = self._ask(Look(since=since), News | Reply)[0]
         return news
@@ -106,7 +106,7 @@ class Client:
         """The recorded samples from `start` to `stop`, as far as there are any: `(samples, channels)` microvolts."""
         import numpy as np
 
-        from closedloop.core.news import Read, Samples
+        from closedloop.wire.news import Read, Samples
 
         pieces: list[Array] = []
         while not pieces or (start < stop and len(pieces[-1])):
@@ -169,7 +169,7 @@ class Client:
     def _send(self, command: Command, *, attended: bool = False) -> Status:
         message: Model = command
         if attended:
-            from closedloop.core.news import Attended
+            from closedloop.wire.news import Attended
 
             message = Attended(command=command)
         return Status.model_validate(self._ask(message, Reply)[0].status)

@@ -6,7 +6,7 @@ import zmq
 
 from closedloop.core.endpoints import check_endpoint
 from closedloop.core.errors import InputError
-from closedloop.core.priority import threads_with_priority
+from closedloop.scheduling import threads_with_priority
 from closedloop.wire.keys import as_client, as_server
 
 MAX_MESSAGE_BYTES = 1 << 20

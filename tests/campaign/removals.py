@@ -1,27 +1,27 @@
 """Each guard as the code that can be taken out. A guard that another backs up goes out with it."""
 
-from closedloop.engine import holds
 from closedloop.engine.arming import Arming
 from closedloop.engine.calibrating import Calibrating
 from closedloop.engine.engine import Engine
 from closedloop.engine.pacing import Pacing
-from closedloop.engine.signal import Signal
+from closedloop.engine.sequence import StageSequence
 from closedloop.engine.stimulating import Stimulating
 from closedloop.safety import guard, trains
 from closedloop.safety.attendance import Attendance
 from closedloop.safety.guard import Guard
 from closedloop.safety.interlock import Interlock
+from closedloop.stages.signal import Signal
 from drivers.ledger import Entry
 from tests.campaign import checker as rule
 
 FAST, SINGLE, SMALL, MIXED = "a fast train", "single pulses", "a small budget", "mixed trains"
 ROUGH, UNASKED = "faults at each pulse", "unasked discharges"
 NO_CHECK_OF_A_DOSE = [
-    (Stimulating, "_adopt", "context.pacing.target_refusal(plan.target)", "''"),
+    (Stimulating, "_adopt", "pacing.target_refusal(plan.target)", "''"),
     (Interlock, "_tighten", "guard.tighten(limits)", "pass"),
 ]
-NO_LAST_BUDGET_CHECK = (Stimulating, "_plan_is_stale", "pacing.pulses >= pacing.budget", "False")
-NO_OBSTACLE = (Engine, "_obstacle", "if context.no_target and", "if False and")
+NO_LAST_BUDGET_CHECK = (Stimulating, "_plan_is_stale", "self._pacing.pulses >= self._pacing.budget", "False")
+NO_OBSTACLE = (StageSequence, "_end", "results.no_target(variant)", "''")
 
 # By name: what must then be found, in which episodes, and the edits.
 REMOVALS = {
@@ -47,7 +47,7 @@ REMOVALS = {
     "a request to arm expires": (
         rule.DISARMED,
         SMALL,
-        [(Engine, "_arm", "not context.now_s <= command.deadline_s", "False")],
+        [(Engine, "_arm", "not self.feed.now_s <= command.deadline_s", "False")],
     ),
     "the daemon's armed state": (
         rule.DISARMED,
@@ -77,12 +77,12 @@ REMOVALS = {
     "the daemon's own check of the interval": (
         rule.TOO_SOON,
         SINGLE,
-        [(Stimulating, "_moment", "context.pacing.too_soon(moment, plan.target)", "''")],
+        [(Stimulating, "_moment", "self._pacing.too_soon(moment, plan.target)", "''")],
     ),
     "the daemon's budget": (
         rule.BUDGET,
         SMALL,
-        [(Stimulating, "_adopt", "context.pacing.pulses >= context.pacing.budget", "False"), NO_LAST_BUDGET_CHECK],
+        [(Stimulating, "_adopt", "pacing.pulses >= pacing.budget", "False"), NO_LAST_BUDGET_CHECK],
     ),
     "the intensity ceiling": (
         rule.TARGET,
@@ -108,7 +108,7 @@ REMOVALS = {
         SMALL,
         [
             (Entry, "spent", "if self.armed:", "if (self := self.replace(pulses=0, last_unix_s=None)) is None:"),
-            (Pacing, "__init__", "Guard(device.limits)", "Guard(config.safety)"),
+            (Pacing, "__init__", "Guard(device.limits)", "Guard(limits)"),
         ],
     ),
     "commands are written ahead": (rule.MISSING, ROUGH, [(Engine, "_resume", "in resume.unrecorded", "in []")]),
@@ -155,31 +155,39 @@ REMOVALS = {
     "a measured threshold binds trains": (
         rule.TOO_LONG,
         "near 1 Hz",
-        [(Stimulating, "_hand_on", "if plan.threshold:", "if False:")],
+        [(StageSequence, "_hand_on", "if result.threshold:", "if False:")],
     ),
     "a measured threshold binds a stage": (
         rule.TARGET,
         "a low threshold",
-        [(Engine, "_obstacle", "stage.dose_refusal(context.config)", "''"), *NO_CHECK_OF_A_DOSE],
+        [(StageSequence, "_over_limit", "run.planning.connect(run.stage)", "pass"), *NO_CHECK_OF_A_DOSE],
     ),
     "a measured threshold binds each pulse": (rule.TARGET, "a climb", NO_CHECK_OF_A_DOSE),
     "the hold after a doubtful threshold": (
         rule.NO_WORD,
         "a doubtful threshold",
-        [(Stimulating, "_hand_on", "if result:", "if result and name != 'threshold':")],
+        [(StageSequence, "_hand_on", "result.doubts", "result.doubts | {'threshold': ''}")],
     ),
     "the hold after a doubtful estimate": (
         rule.NO_WORD,
         "a doubtful estimate",
-        [(Stimulating, "_hand_on", "if result:", "if result and name != 'estimate':")],
+        [(StageSequence, "_hand_on", "result.doubts", "result.doubts | {'estimate': ''}")],
     ),
-    "the hold after no rhythm": (rule.NO_WORD, "no rhythm", [(Calibrating, "_finish", "not rhythm.present", "False")]),
-    "the hold before a sham": (rule.NO_WORD, "an operator's sham", [(holds, "take_hold", "[False, True]", "None")]),
-    "the hold after a sham": (rule.NO_WORD, "an operator's sham", [(holds, "take_hold", "[True, False]", "None")]),
+    "the hold after no rhythm": (rule.NO_WORD, "no rhythm", [(Calibrating, "_finish", "result.doubt", "''")]),
+    "the hold before a sham": (
+        rule.NO_WORD,
+        "an operator's sham",
+        [(StageSequence, "_change_of_sham", "[False, True]", "None")],
+    ),
+    "the hold after a sham": (
+        rule.NO_WORD,
+        "an operator's sham",
+        [(StageSequence, "_change_of_sham", "[True, False]", "None")],
+    ),
     "only `resume` ends a hold": (
         rule.NO_WORD,
         "a doubtful threshold",
-        [(Engine, "_obey", "self._arm(command)", "self._arm(command); context.paused = False")],
+        [(Engine, "_obey", "self._arm(command)", "self._arm(command); self.control.paused = False")],
     ),
     "no best target after a flat search": (rule.NO_TARGET, "a flat search", [NO_OBSTACLE]),
     "no threshold after a flat search": (rule.NO_TARGET, "no place for a threshold", [NO_OBSTACLE]),
@@ -198,7 +206,7 @@ REMOVALS = {
         UNASKED,
         [
             (Interlock, "_count_unasked", "guard.pulses + new", "guard.pulses"),
-            (Pacing, "__init__", "Guard(device.limits)", "Guard(config.safety)"),
+            (Pacing, "__init__", "Guard(device.limits)", "Guard(limits)"),
         ],
     ),
     "unasked discharges spend the budget of a planned pulse": (
@@ -209,6 +217,6 @@ REMOVALS = {
     "an unasked discharge counts in the session": (
         rule.BUDGET,
         UNASKED,
-        [(Engine, "_count_unasked", "context.pacing.record(context.now_s, context.last_target)", "pass")],
+        [(Engine, "_count_unasked", "self.pacing.record(feed.now_s, log.last_target)", "pass")],
     ),
 }

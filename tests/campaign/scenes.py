@@ -10,7 +10,7 @@ from closedloop.core.channels import Stream
 from closedloop.core.records import Best, Threshold
 from closedloop.core.rest import Resources, Rest
 from closedloop.engine.engine import Engine
-from closedloop.search.plan import FixedPlanner
+from closedloop.planners.base import Plan
 from tests.campaign.checker import Rules, Study
 from tests.campaign.devices import describe
 
@@ -104,27 +104,21 @@ def prepare(name, driver_is_tighter):
     return config, describe(driver), Study(Rules(**protocol), Rules(**driver), measured, scene.held, scene.barred)
 
 
-class Planted:
-    """A stage's own planner, with the scene's result, and the stage's number in each target."""
+def planted(plan_of, scene, given, stage):
+    """A stage's own plan, with the scene's result, and the stage's number in each target."""
+    plan = plan_of(given, stage)
+    intensity = plan.target.intensity + scene.rise * len(given) * (stage.number == 2)
+    found = scene.finds if stage.number == 1 and plan.stop_reason else {}
+    return replace(plan, target=plan.target.replace(y_mm=stage.number, intensity=intensity), **found)
 
-    def __init__(self, make_planner, number, scene):
-        self.make_planner, self.number, self.scene = make_planner, number, scene
 
-    def __call__(self):
-        self.planner = self.make_planner()
-        return self
-
-    def plan(self, given, config):
-        plan = self.planner.plan(given, config)
-        intensity = plan.target.intensity + self.scene.rise * len(given) * (self.number == 2)
-        found = self.scene.finds if self.number == 1 and plan.stop_reason else {}
-        return replace(plan, target=plan.target.replace(y_mm=self.number, intensity=intensity), **found)
+def two_pulses(given, stage):
+    return Plan(stage.target.as_target(), len(given) / 2, "completed" * (len(given) >= 2))
 
 
 def new_engine(scene, config, device):
     engine = Engine(config, STREAM, None, device, 0, Resources(rest=NOISE))
-    for number, stage in engine.stimulations_left.items():
-        searches = config.stages[number - 1].where == "search"
-        make = partial(FixedPlanner, config.target.as_target(), 2) if searches else stage._make_planner
-        stage._make_planner = Planted(make, number, scene)
+    for run in engine.sequence.stimulations_left:
+        planner = run.planning.planner
+        planner.plan = partial(planted, two_pulses if run.stage.where == "search" else planner.plan, scene)
     return engine

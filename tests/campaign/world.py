@@ -62,7 +62,7 @@ class World:
             self.advance((step + 1) * STEP_S)
             self.amplifier(step)
             if step % 5 == 0:
-                limits = self.engine.context.pacing.limits
+                limits = self.engine.pacing.limits
                 self.post(self.to_driver, Heartbeat(link=self.link, limits=limits, device=self.info))
             self.operator(step)
             if self.chance(0.009):
@@ -114,21 +114,21 @@ class World:
 
     def operator(self, step):
         """Arms whenever the coil is disarmed, mostly from a console, and takes a few seconds over a hold."""
-        context, present = self.engine.context, self.true_s >= self.absent_until_s
+        engine, present = self.engine, self.true_s >= self.absent_until_s
         if present and step % 25 == 0:
             self.evidence.sightings.append(self.true_s)
             self.attendance.see_console(self.now_s)
-        if problem := self.attendance.problem(self.now_s, armed=context.arming.live):
+        if problem := self.attendance.problem(self.now_s, armed=engine.arming.live):
             self.endings.add("no console")
             self.feed(Fault(reason=problem))
-        if self.rng.random() < 0.04 and not context.arming.armed:
+        if self.rng.random() < 0.04 and not engine.arming.armed:
             request = Command(action="arm", deadline_s=self.now_s + 0.2)
             self.post(self.hear_arm, (request, present and self.rng.random() < 0.8))
-        if self.rng.random() < 0.02 and context.paused:
+        if self.rng.random() < 0.02 and engine.control.paused:
             self.post(self.feed, Command(action=self.rng.choice(["resume", "start", "pause"])))
 
     def hear_arm(self, message):
-        (request, by_console), arming = message, self.engine.context.arming
+        (request, by_console), arming = message, self.engine.arming
         was_armed = arming.live
         self.feed(request)
         if self.now_s <= request.deadline_s:
@@ -217,4 +217,4 @@ class World:
             outputs = self.engine.step(at_s, item)
             jobs |= {output.id: output for output in outputs if isinstance(output, Job)}
             self.trials += [output for output in outputs if isinstance(output, Trial)]
-        self.feed(Resume(unrecorded=[pulse for pulse in self.sent if pulse.id > self.engine.context.attempts]))
+        self.feed(Resume(unrecorded=[pulse for pulse in self.sent if pulse.id > self.engine.services.log.attempts]))

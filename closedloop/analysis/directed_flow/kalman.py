@@ -7,9 +7,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from closedloop.analysis.checks import as_trials, check_band
 from closedloop.analysis.effective_connectivity.measures import polynomial
+from closedloop.analysis.settings import FlowSettings
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
-from closedloop.core.settings.analysis import FlowSettings
 from closedloop.core.validation import validate
 
 _BLOCK = 32  # trials in one update, which costs their number cubed

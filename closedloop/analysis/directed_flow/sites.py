@@ -34,7 +34,7 @@ def site_spectra(by_site: dict[str, list[Unit]], regions: list[str], run: Run) -
     for site, units in by_site.items():
         for band_hz, (before, after) in zip(fine_bands_hz(run), _spectrum(units, regions.index(site)), strict=True):
             values = float(before.mean()), float(after.mean()), one_sem(after), one_sem(after - before)
-            rows.append(SiteSpectrum(site, _name(band_hz), *band_hz, *values))
+            rows.append(SiteSpectrum(site, _name(band_hz), band_hz[0], band_hz[1], *values))
     return rows
 
 
@@ -49,9 +49,11 @@ def site_differences(by_site: dict[str, list[Unit]], regions: list[str], run: Ru
     p = np.array([welch(change[one], change[two])[1] if tested else np.ones(len(names)) for one, two in pairs])
     rows = []
     for (pair, at), verdict in zip(np.ndindex(p.shape), verdicts(p, tested, run), strict=True):
+        band, region = names[at]
         one, two = (change[site][:, at] for site in pairs[pair])
-        values = float(one.mean()), float(two.mean()), one_sem(one), one_sem(two)
-        rows.append(SiteDifference(*pairs[pair], *names[at], *values, *verdict))
+        first, second = pairs[pair]
+        means, errors = (float(one.mean()), float(two.mean())), (one_sem(one), one_sem(two))
+        rows.append(SiteDifference(first, second, band, region, *means, *errors, *verdict))
     return rows
 
 

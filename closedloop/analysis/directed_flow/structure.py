@@ -36,7 +36,7 @@ def shuffled_likeness(flows: Array, connectome: Array, run: Run) -> Array:
         np.einsum("...ij,ij->...", standardised(flat[..., order].reshape(rows.shape)), structure)
         for order in (rng.permutation(structure.size) for _ in range(run.settings.flow.permutations))
     ]
-    return np.stack(draws, axis=-1) / len(connectome)
+    return np.asarray(np.stack(draws, axis=-1) / len(connectome))
 
 
 def distance_likeness(flows: Array, connectome: Array, centroids_mm: Array, run: Run) -> Array:
@@ -47,7 +47,7 @@ def distance_likeness(flows: Array, connectome: Array, centroids_mm: Array, run:
         rows @ standardised(off_diagonal(next(others))).ravel().astype(rows.dtype)
         for _ in range(run.settings.flow.permutations)
     ]
-    return np.stack(draws, axis=-1) / len(connectome)
+    return np.asarray(np.stack(draws, axis=-1) / len(connectome))
 
 
 def keeping_distance(connectome: Array, centroids_mm: Array, rng: np.random.Generator) -> Iterator[Array]:

@@ -8,9 +8,9 @@ import numpy as np
 
 from closedloop.analysis.inputs import matrices
 from closedloop.analysis.inputs.series import numbered
+from closedloop.analysis.settings import RegionSettings
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
-from closedloop.core.settings.analysis import RegionSettings
 from closedloop.core.sizes import MOST_CHANNELS, TABLE_BYTES, WHOLE_FILE_BYTES, check_file
 from closedloop.core.text import read_text
 from closedloop.sources.tables import Row, Table, has_number, read_table

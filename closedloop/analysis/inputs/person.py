@@ -11,8 +11,8 @@ from closedloop.analysis.run import Run
 from closedloop.core.arrays import Array
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
-from closedloop.core.protocol import Config
 from closedloop.dsp.filters import bridge
+from closedloop.protocol.config import Config
 
 Window = tuple[float, float]
 _KIND = re.compile(

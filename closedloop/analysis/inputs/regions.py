@@ -17,11 +17,11 @@ from closedloop.core.arrays import Array
 from closedloop.core.channels import standard_name
 from closedloop.core.errors import InputError
 from closedloop.core.rest import LeadField
-from closedloop.core.settings.states import SourceSettings
 from closedloop.dsp import head
 from closedloop.dsp.eloreta import eloreta
 from closedloop.dsp.filters import band_pass
 from closedloop.session.resources import read_forward
+from closedloop.settings.calibration import SourceSettings
 
 FEWEST_ELECTRODES = 8
 _own_head = lru_cache(maxsize=1)(read_forward)

@@ -24,9 +24,9 @@ from closedloop.analysis.state_dependence.splits import Split, States, above_med
 from closedloop.analysis.statistics import fdr, two_sided
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
-from closedloop.core.settings.states import PhaseSettings
 from closedloop.core.target import PARAMETERS
-from closedloop.states.autoregressive import ArForecast
+from closedloop.gates.phase.autoregressive import ArForecast
+from closedloop.gates.phase.settings import PhaseSettings
 
 _HALF_BAND_HZ, _SLOPE_HZ = 1.0, 2.0
 _PATCH_MM, _DIMENSIONS, _FAINT = 12.0, 3, 0.05

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import tomli_w
 
+from closedloop.analysis.settings import AnalysisSettings
 from closedloop.analysis.state_dependence.gates import Gate
-from closedloop.core.protocol import Config
-from closedloop.core.settings.analysis import AnalysisSettings
+from closedloop.protocol.config import Config
 
 _PULSES = 100
 _RIG = ("safety", "eeg", "emg", "onset", "driver", "console", "markers", "timing", "target", "tep", "mep")

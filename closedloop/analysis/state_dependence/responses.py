@@ -9,10 +9,11 @@ from closedloop.analysis.inputs.person import Person
 from closedloop.analysis.run import Run
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError, suggest
-from closedloop.core.protocol import Config, Stage
-from closedloop.responses.epoch import Epoch
-from closedloop.responses.mep import Mep
-from closedloop.responses.tep import PublishedTep
+from closedloop.measures.mep.amplitude import Mep
+from closedloop.measures.mep.settings import MepSettings
+from closedloop.measures.tep.published import PublishedTep
+from closedloop.measures.tep.settings import TepSettings
+from closedloop.stages.epoch import Epoch
 
 _FLOOR = 1e-3  # of the median
 
@@ -54,8 +55,7 @@ def responses_of(person: Person, run: Run) -> Responses | None:
         return Responses("mep" if "mep" in wanted.lower() and not (values < 0).any() else wanted, values)
     if wanted not in ("mep", "tep"):
         raise InputError(f"states.response: {person.name} has no column {wanted!r}{suggest(wanted, person.columns)}")
-    config = Config(stages=(Stage(kind="calibration"),), tep=run.settings.tep, mep=run.settings.mep)
-    return Responses(wanted, _meps(person, config) if wanted == "mep" else _teps(person, config))
+    return Responses(wanted, _meps(person, run.settings.mep) if wanted == "mep" else _teps(person, run.settings.tep))
 
 
 def _usual(person: Person, run: Run) -> str:
@@ -76,15 +76,15 @@ def _epochs(person: Person, window_s: tuple[float, float]) -> list[tuple[int, in
     ]
 
 
-def _meps(person: Person, config: Config) -> Array:
+def _meps(person: Person, settings: MepSettings) -> Array:
     """With several muscles, the first principal component of their logarithms, as an amplitude."""
-    stream, settings = person.stream, config.mep
+    stream = person.stream
     muscles = [settings.channel] if settings.channel else [stream.channels[at] for at in stream.of_kind("emg")]
     measures = [Mep(settings.replace(channel=muscle), stream) for muscle in muscles or [""]]
     sizes = np.full((len(person.reach), len(measures)), np.nan)
     for trial, first, stop in _epochs(person, measures[0].window_s):
         epoch = Epoch(np.nan_to_num(person.read(trial, first, stop)), stream, -first)
-        sizes[trial] = np.array([measure.measure(epoch, config).response for measure in measures], float)
+        sizes[trial] = np.array([measure.measure(epoch, settings).response for measure in measures], float)
     logs = _logarithm(sizes)
     if len(whole := logs[np.isfinite(logs).all(axis=1)]) < 2:
         return np.asarray(sizes[:, 0])
@@ -92,19 +92,19 @@ def _meps(person: Person, config: Config) -> Array:
     return np.asarray(np.exp(logs @ weights / weights.sum()))
 
 
-def _teps(person: Person, config: Config) -> Array:
+def _teps(person: Person, settings: TepSettings) -> Array:
     """P20-N40, from as much of the published epoch as the trials have."""
-    settings, values = config.tep, np.full(len(person.reach), np.nan)
+    values = np.full(len(person.reach), np.nan)
     start_s, end_s = np.clip(np.median(person.reach, axis=0) / person.stream.rate_hz * 0.99, *settings.epoch_s).tolist()
     if start_s > -0.05 or end_s < 0.05 + settings.trough_s[1]:
         raise InputError(f"{person.name}: its trials of {start_s:.2f} to {end_s:.2f} s are too short for a TEP")
     windows_s = {"epoch_s": (start_s, end_s), "reject_s": (start_s, end_s)}
     windows_s["baseline_s"] = (max(start_s, settings.baseline_s[0]), settings.baseline_s[1])
-    config = config.replace(tep=settings.replace(**windows_s))
-    measure = PublishedTep(config.tep, person.stream)
+    settings = settings.replace(**windows_s)
+    measure = PublishedTep(settings, person.stream)
     for trial, first, stop in _epochs(person, (start_s, end_s)):
         epoch = Epoch(
             np.nan_to_num(person.read(trial, first, stop)), person.stream, -first, person.bad - {*measure.needs}
         )
-        values[trial] = measure.measure(epoch, config).values["tep_uv"]
+        values[trial] = measure.measure(epoch, settings).values["tep_uv"]
     return values

@@ -11,13 +11,13 @@ from closedloop.analysis.inputs.cleaning import require, without_bad_channels, w
 from closedloop.analysis.inputs.person import Person, Trials, cut
 from closedloop.analysis.inputs.regions import placed_signals, region_columns, source_filters
 from closedloop.analysis.run import Run
+from closedloop.analysis.settings import Place
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError, suggest
-from closedloop.core.settings.analysis import Place
-from closedloop.core.settings.states import MOTOR_NETWORK
-from closedloop.states.ica import motor_components
-from closedloop.states.rhythm import find_peak
-from closedloop.states.working import Working
+from closedloop.gates.shared.ica import motor_components
+from closedloop.gates.shared.rhythm import find_peak
+from closedloop.gates.shared.working import Working
+from closedloop.settings.calibration import MOTOR_NETWORK
 
 FEWEST_TRIALS = 20
 MOTOR_MM = np.array([node.mni_mm for node in MOTOR_NETWORK.values()])

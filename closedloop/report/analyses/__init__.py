@@ -9,12 +9,12 @@ from closedloop.analysis.directed_flow.analysis import analyse_flow
 from closedloop.analysis.effective_connectivity.analysis import analyse_effective
 from closedloop.analysis.inputs.loading import load_people
 from closedloop.analysis.run import Progress, Run
+from closedloop.analysis.settings import AnalysisSettings
 from closedloop.analysis.state_dependence.analysis import analyse_states
-from closedloop.core.config import load_table
 from closedloop.core.errors import InputError, suggest
 from closedloop.core.paths import user_path
-from closedloop.core.settings.analysis import AnalysisSettings
 from closedloop.core.validation import validate
+from closedloop.protocol.loading import load_table
 from closedloop.report.analyses import effective, flow, pathways, states
 from closedloop.report.analyses.files import check_folder, write_files
 from closedloop.report.page import Section, settings_table, write_page

@@ -72,7 +72,9 @@ def _table(record: Record) -> Iterator[str]:
     names, *rows = [line.split("\t") for line in _lines(record, "trials.tsv")] or [[]]
     trials = record.trials
     due = [each for at_s, each in record.happenings if isinstance(each, Trial) and _is_due(record, at_s)]
-    needed = [*table.COLUMNS, *(key for trial in trials for key in trial.values)]
+    # Version 0.1 had no conditions, and so no column for them.
+    always = [name for name in table.COLUMNS if name != "condition" or any(trial.condition for trial in trials)]
+    needed = [*always, *(key for trial in trials for key in trial.values)]
     if (names or _is_due(record, 0)) and (lacking := [name for name in needed if name not in names]):
         yield f"trials.tsv lacks the column {lacking[0]}"
     if len(set(names)) < len(names):
@@ -84,6 +86,8 @@ def _table(record: Record) -> Iterator[str]:
             yield f"{where} has {len(row)} of {len(names)} cells"
         found = dict(zip(names, map(_value, row), strict=False))
         listed = dict(zip((*table.COLUMNS, *extra), map(_value, table.cells(trial, extra)), strict=True))
+        if "condition" not in names:
+            del listed["condition"]
         if difference := first_difference(found, listed, "in events.jsonl"):
             yield f"{where} differs in {difference}"
     if not len(due) <= len(rows) <= len(trials):

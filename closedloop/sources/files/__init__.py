@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 from closedloop.core.errors import InputError
 from closedloop.core.paths import user_path
-from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.core.sizes import check_file
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources.files import sets
 from closedloop.sources.labelling import without_sensors
 from closedloop.sources.recording import Recording

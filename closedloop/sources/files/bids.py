@@ -14,10 +14,10 @@ import numpy as np
 
 from closedloop.core.channels import Kind, Stream, standard_name
 from closedloop.core.errors import InputError
-from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.core.sizes import TABLE_BYTES
 from closedloop.core.text import read_text
 from closedloop.core.units import microvolts_per
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources.electrodes import stated_kinds
 from closedloop.sources.files.notes import Note, is_break, with_notes
 from closedloop.sources.labelling import Declared

@@ -8,9 +8,9 @@ from pathlib import Path, PureWindowsPath
 import mne
 
 from closedloop.core.errors import InputError
-from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.core.sizes import TABLE_BYTES, check_file, check_stream
 from closedloop.core.text import read_text
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources.files.bids import Sidecars
 from closedloop.sources.files.notes import Note, with_notes
 from closedloop.sources.files.sets import Readable, beside, sibling

@@ -11,9 +11,9 @@ import numpy as np
 
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
-from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.core.sizes import check_stream
 from closedloop.core.units import microvolts_per
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources.files.bids import Sidecars
 from closedloop.sources.files.sets import Readable
 from closedloop.sources.files.through_mne import from_raw

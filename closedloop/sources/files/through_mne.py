@@ -12,8 +12,8 @@ import numpy as np
 
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
-from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.core.sizes import WHOLE_FILE_BYTES, check_file
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources.files import readers
 from closedloop.sources.files.bids import Sidecars, declared_with, with_channels
 from closedloop.sources.files.notes import Note, with_notes

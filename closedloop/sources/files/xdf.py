@@ -10,7 +10,7 @@ import numpy as np
 import pyxdf
 
 from closedloop.core.arrays import Array
-from closedloop.core.settings.rig import AmplifierSettings
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources.files.stamps import fit_timeline
 from closedloop.sources.files.xdf_repair import repaired
 from closedloop.sources.files.xdf_streams import Contents

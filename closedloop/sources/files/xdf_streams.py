@@ -7,8 +7,8 @@ from typing import Any
 
 from closedloop.core.channels import kind_of
 from closedloop.core.errors import InputError
-from closedloop.core.settings.rig import AmplifierSettings
 from closedloop.core.sizes import check_stream
+from closedloop.settings.rig import AmplifierSettings
 from closedloop.sources.choosing import MissingStreamError, Offer, described, matching, selector
 from closedloop.sources.labelling import Declared
 from closedloop.sources.markers import MarkerDecoder

@@ -1,0 +1,56 @@
+"""A protocol's outline as the table that `check` prints."""
+
+from closedloop.protocol.config import Config
+from closedloop.protocol.outline import Outline, StageOutline
+from closedloop.stages.prose import span
+
+_HEADER = ("stage", "dose", "pace", "pulses", "duration", "what it does")
+_MOST_NAMED = 12
+
+
+def describe_outline(config: Config, whole: Outline) -> list[str]:
+    rows = [_HEADER, *(_row(number, stage) for number, stage in enumerate(whole.stages, 1))]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [f"{config.name} is valid", *("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)]
+    for number, stage in enumerate(whole.stages, 1):
+        if names := stage.conditions:
+            more = f", and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
+            lines.append(f"conditions of stage {number}: {', '.join(names[:_MOST_NAMED])}{more}")
+    if whole.highest_intensity is not None:
+        lines.append(f"at most {whole.most_pulses} pulses, at least {whole.interval_s:g} s apart")
+        lines.append(f"highest intensity: {_highest(config, whole, whole.highest_intensity)}")
+    lines.append(
+        f"duration: {_duration(whole.shortest_s, whole.longest_s)}{', and the waits for its gates' * whole.gated}"
+    )
+    if whole.cut_short:
+        lines.append(f"safety.max_pulses ({config.safety.max_pulses}) may end it before its last stage does")
+    return lines
+
+
+def _row(number: int, stage: StageOutline) -> tuple[str, ...]:
+    dose = f"{span(*stage.intensity)} {stage.unit}".strip() if stage.intensity else ""
+    return (
+        f"{number}. {stage.title}",
+        f"{span(*stage.percent_mt)}% MT" if stage.percent_mt else dose,
+        f"{span(*stage.interval_s)} s" if stage.interval_s else "",
+        span(stage.fewest_pulses, stage.most_pulses) if stage.intensity else "",
+        _duration(stage.shortest_s, stage.longest_s),
+        stage.doing,
+    )
+
+
+def _highest(config: Config, whole: Outline, intensity: float) -> str:
+    unit = next((stage.unit for stage in whole.stages if stage.unit), "in the driver's unit")
+    threshold, ceiling = config.safety.motor_threshold, config.safety.max_intensity
+    share = f" ({intensity / threshold:.0%} of the motor threshold)" if threshold else ""
+    top = next(stage for stage in whole.stages if stage.intensity and stage.intensity[1] == intensity)
+    if top.percent_mt and not threshold:
+        share = ", if the threshold is found at the top of its range"
+        share += f"; above {ceiling:g} the session ends" if ceiling and intensity > ceiling else ""
+    return f"{intensity:g} {unit}{share}"
+
+
+def _duration(shortest_s: float, longest_s: float) -> str:
+    if longest_s < 180:
+        return f"{span(round(shortest_s), round(longest_s))} s"
+    return f"{span(round(shortest_s / 60, 1), round(longest_s / 60, 1))} min"

@@ -1,1 +1,0 @@
-"""The tables of a protocol. The docstrings become the protocol reference."""

@@ -1,0 +1,52 @@
+"""Whether the session goes on, waits or ends."""
+
+from collections.abc import Callable
+
+from closedloop.core.errors import InputError
+from closedloop.engine.arming import Arming
+from closedloop.engine.io import End, Job
+from closedloop.engine.jobs import describe_failure
+from closedloop.engine.outbox import Outbox
+
+
+class Control:
+    """The operator's pause, the engine's own hold, and the end."""
+
+    def __init__(self, arming: Arming, outbox: Outbox) -> None:
+        self._arming, self._outbox = arming, outbox
+        self.paused = False
+        self.hold = ""
+        """Why the engine has paused itself."""
+        self.doubts: dict[str, str] = {}
+        """By kind of result, what the operator must hear before the next stimulation."""
+        self.ending: End | None = None
+        self.retry: Callable[[], None] | None = None
+        """What failed and ended the session, to be tried again if that is resumed."""
+
+    def wait_for_operator(self, *reasons: str) -> None:
+        """If there is a reason, or a doubt. Each doubt is raised once."""
+        if reason := "; ".join(filter(None, [*self.doubts.values(), *reasons])):
+            self.paused, self.hold = True, reason
+            self._outbox.tell("hold", reason)
+        self.doubts.clear()
+
+    def go_on(self) -> None:
+        self.paused, self.hold = False, ""
+
+    def fail(self, reason: str) -> None:
+        """Disarm, and say why even if that has happened already."""
+        self._outbox.tell("warning", reason)
+        self._arming.disarm(reason)
+
+    def end(self, stop_reason: str, detail: str = "", retry: Callable[[], None] | None = None) -> None:
+        """Disarm now. The session closes once the last attempt is accounted for."""
+        self.retry = retry or self.retry
+        self._arming.disarm(detail or f"the session has ended: {stop_reason}")
+        self.ending = self.ending or End(stop_reason=stop_reason, detail=detail)
+
+    def abort(self, job: Job, retry: Callable[[], None]) -> None:
+        """End on a job that the session cannot do without."""
+        if isinstance(job.error, InputError):
+            self.end("bad_input", str(job.error), retry)
+        else:
+            self.end("fault", describe_failure(job), retry)

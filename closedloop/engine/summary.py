@@ -1,0 +1,27 @@
+"""The session's summary, from what the engine has kept."""
+
+from collections.abc import Sequence
+
+from closedloop.core.records import Summary
+from closedloop.engine.io import End
+from closedloop.engine.services import Services
+from closedloop.stages.resolved import ResolvedStage
+from closedloop.stages.tally import phase_results
+
+
+def summarise(services: Services, stages: Sequence[ResolvedStage], end: End) -> Summary:
+    trials, latest = services.log.trials, services.latest
+    return Summary(
+        pulses=services.pacing.pulses,
+        stop_reason=end.stop_reason,
+        detail=end.detail,
+        accepted=sum(trial.accepted for trial in trials),
+        refused=sum(not trial.given for trial in trials),
+        duration_s=services.feed.signal.onset,
+        best=latest.best,
+        map=latest.map,
+        threshold=latest.threshold,
+        rescored=services.log.rescored,
+        phase=phase_results(trials),
+        missed_cues=services.feed.missed_cues,
+    )

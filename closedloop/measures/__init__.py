@@ -1,0 +1,1 @@
+"""What is taken from the samples around each pulse."""

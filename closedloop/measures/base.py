@@ -1,0 +1,60 @@
+"""What the engine asks of a measure."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from closedloop.core.channels import Stream
+from closedloop.core.records import Values
+from closedloop.stages.calibration import Calibration
+from closedloop.stages.component import Component
+from closedloop.stages.epoch import Epoch
+from closedloop.stages.resolved import ResolvedStage
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What a measure makes of one pulse."""
+
+    response: float | None = None
+    rejection: str = ""
+    values: Values = field(default_factory=dict)
+    rescored: dict[int, tuple[float, float]] = field(default_factory=dict)
+    """From a measure that learns: by attempt, each trial's response and its SD as they now appear."""
+
+
+class BaseMeasure(Component):
+    """Turns the samples around a pulse into a response, or rejects the trial."""
+
+    window_s = (0.0, 0.0)
+    """What it needs around the pulse."""
+    required_channels: tuple[int, ...] = ()
+    reads_muscle = False
+    """It reads the second stream, if there is one."""
+    muscles: tuple[str, ...] = ()
+    """The labels that it takes for EMG, whatever they look like."""
+    fills_in = False
+    """It can do without a few EEG channels that are invalid in a trial."""
+
+    def connect(self, stream: Stream) -> None:
+        """Find its channels, or refuse the stream."""
+
+    def calibration_warning(self, calibration: Calibration) -> str:
+        return ""
+
+    def prepare(self, calibration: Calibration | None, bad: frozenset[int]) -> None:
+        """On the slow path, before each pulse: fit whatever has not been fitted yet."""
+
+    def measure(self, epoch: Epoch, stage: ResolvedStage) -> Measurement:
+        """On the slow path. `stage` is the trial's condition, with the operator's changes."""
+        raise NotImplementedError
+
+    def damage(self, epoch: Epoch, flat: frozenset[int]) -> str:
+        """Why it cannot use these samples, or an empty string. The `flat` channels are among the epoch's bad ones."""
+        labels, eeg = epoch.stream.channels, not self.reads_muscle
+        for index in sorted({*self.required_channels, *(epoch.good_eeg if eeg and not self.fills_in else ())}):
+            if index in epoch.bad:
+                return f"{labels[index]} is {'flat or saturated' if index in flat else 'a bad channel'}"
+            if not np.isfinite(epoch.data[index]).all():
+                return f"invalid samples in {labels[index]}"
+        return f"{len(flat)} channels are flat or saturated" if eeg and 3 * len(flat) > len(epoch.good_eeg) else ""

@@ -1,0 +1,69 @@
+"""The single-trial TMS-evoked potential, as a stage takes it."""
+
+from closedloop.core.channels import Stream
+from closedloop.core.rest import CalibrationReport
+from closedloop.measures.base import BaseMeasure, Measurement
+from closedloop.measures.tep.matched.measure import MatchedTep
+from closedloop.measures.tep.published import PublishedTep
+from closedloop.measures.tep.settings import TepSettings
+from closedloop.stages.calibration import Calibration
+from closedloop.stages.epoch import Epoch
+from closedloop.stages.prose import in_hz, in_ms, listed
+from closedloop.stages.resolved import ResolvedStage
+
+_ENOUGH_REST_S = 20.0
+_SIZE = {"tep_uv": "Size of the single-trial TMS-evoked potential, as it was first scored."}
+_REMOVED = {"sound": "electrode noise (SOUND; Mutanen et al. 2018)", "decay": "decay", "muscle": "muscle artefacts"}
+
+
+class TepMeasure(BaseMeasure):
+    """By the published method or by the matched filter, as `tep.method` says."""
+
+    _method: MatchedTep | PublishedTep
+
+    def __init__(self, name: str, stage: ResolvedStage) -> None:
+        super().__init__(name, stage)
+        self._settings = stage.table(TepSettings)
+        self._matched = self.needs_calibration = self.fills_in = self._settings.method == "matched"
+        self.live = self.per_trial = ("tep.reject_factor",) if self._matched else ("tep.reject_uv",)
+        self.columns = _SIZE | (
+            {"tep_sd_uv": "Standard deviation that the ongoing EEG adds to tep_uv."}
+            if self._matched
+            else {"range_uv": "The largest range of any EEG channel in the epoch."}
+        )
+
+    def sentence(self, calibration: CalibrationReport | None) -> str:
+        tep = self._settings
+        if self._matched:
+            cleaning = f", with {listed([_REMOVED[each] for each in tep.remove])} removed" if tep.remove else ""
+            return (
+                f"Single-trial TEPs were measured over {in_ms((tep.bridge_s[1], tep.match_until_s))} by a "
+                f"spatiotemporal matched filter for a source under {self.stage.site}, fitted to the resting EEG"
+                f"{' and to the other trials' * tep.learn}{cleaning}."
+            )
+        return (
+            f"Single-trial TEPs were measured as in Tervo et al. 2022: {in_ms(tep.bridge_s)} was interpolated, and "
+            f"the epoch was filtered at {in_hz(tep.band_hz)}, baseline-corrected and referred to the average. The "
+            f"response was the maximum in {in_ms(tep.peak_s)} minus the minimum in {in_ms(tep.trough_s)} at "
+            f"{tep.channel}, and a trial was rejected if any channel's range exceeded {tep.reject_uv:g} µV."
+        )
+
+    def connect(self, stream: Stream) -> None:
+        settings = self._settings
+        self._method = (
+            MatchedTep(settings, self.stage.site, stream) if self._matched else PublishedTep(settings, stream)
+        )
+        self.window_s, self.required_channels = self._method.window_s, self._method.needs
+
+    def calibration_warning(self, calibration: Calibration) -> str:
+        short = len(calibration.rest.samples) < _ENOUGH_REST_S * calibration.rest.stream.rate_hz
+        return f"with under {_ENOUGH_REST_S:g} s of rest, the matched filter will need more pulses" * (
+            short and self._matched
+        )
+
+    def prepare(self, calibration: Calibration | None, bad: frozenset[int]) -> None:
+        if isinstance(self._method, MatchedTep) and calibration:
+            self._method.prepare(calibration.rest, bad)
+
+    def measure(self, epoch: Epoch, stage: ResolvedStage) -> Measurement:
+        return self._method.measure(epoch, stage.table(TepSettings))

@@ -1,0 +1,1 @@
+"""Ways to choose each pulse's target. A stage names one with `where`."""

@@ -1,0 +1,145 @@
+"""What the engine asks of a planner."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from closedloop.core.errors import InputError
+from closedloop.core.limits import DeviceInfo, Limits
+from closedloop.core.records import Best, Curve, MapResult, Surface, Threshold, Trial, Values
+from closedloop.core.target import Target
+from closedloop.stages.component import Component
+from closedloop.stages.resolved import ResolvedStage
+from closedloop.stages.results import Results
+
+_SECTOR_DEG = 60
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The next pulse, or why there is none, and what is known so far."""
+
+    target: Target
+    progress: float
+    stop_reason: str = ""
+    break_s: float = 0.0
+    """A pause before this pulse."""
+    left_out: str = ""
+    """Why this pulse's response will not be used."""
+    phase_deg: float | None = None
+    """Where the phase gate is to aim, in place of its own conditions."""
+    no_target: str = ""
+    """Why no later stage may stimulate by `best` or `threshold`."""
+    threshold: Threshold | None = None
+    best: Best | None = None
+    curve: Curve | None = None
+    surface: Surface | None = None
+    map: MapResult | None = None
+    values: Values = field(default_factory=dict)
+    """The planner's own columns for this pulse."""
+
+
+@dataclass(frozen=True)
+class Rig:
+    """What a planner may know of the stimulator, the limits and the earlier stages."""
+
+    device: DeviceInfo
+    limits: Limits
+    """The protocol's."""
+    refusal: Callable[[Target], str]
+    """Why the device or the limits, as they stand now, forbid a target at the stage's pace; or an empty string."""
+    results: Results
+
+    def allow(self, *targets: Target) -> None:
+        for target in targets:
+            if refusal := self.refusal(target):
+                raise InputError(f"the target is not allowed: {refusal}")
+
+
+@dataclass(frozen=True)
+class Extent:
+    """How long a stage may be."""
+
+    fewest: int
+    most: int
+    repeats_rejected: bool = False
+    """Then only the budget is sure to end it."""
+    breaks_s: float = 0.0
+
+
+class BasePlanner(Component):
+    """Chooses each pulse's target, and says when the stage is over."""
+
+    doing = ""
+    """Its words in `check`."""
+    counted = False
+    """It gives the stage's `pulses`, and so can share them among conditions and shams."""
+    steered: tuple[str, ...] = ()
+    """The parameters that it changes from pulse to pulse."""
+    finds: Literal["", "place", "threshold"] = ""
+    uses_place: Literal["never", "if found", "always"] = "never"
+    """Whether it stimulates at an earlier stage's estimate."""
+    dose_table = "target"
+    """The table that gives its intensities, and their unit."""
+    own_intensities: tuple[float, float] | None = None
+    """The range that it steers the intensity in, from the lower end."""
+    own_unit = ""
+    ends_at_limits = False
+    """It makes do with the part of its range that a measured threshold leaves it."""
+    rig: Rig
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(self.stage.pulses or 0, self.stage.pulses or 0)
+
+    def intensities(self, stage: ResolvedStage, results: Results) -> tuple[float, float]:
+        """The lowest and the highest that it may give in that condition, as far as the results so far tell."""
+        return self.own_intensities or results.intensities(stage)
+
+    def unit(self, stage: ResolvedStage) -> str:
+        """Of its intensities, if they state one."""
+        inherits = stage.target.percent_mt or (stage.place_source and "target.intensity" not in stage.own)
+        return self.own_unit if self.own_intensities else "" if inherits else stage.target.unit
+
+    def connect(self, rig: Rig, stage: ResolvedStage) -> list[Target]:
+        """Refuse now what the limits or the device would refuse later, and return its targets if they are few.
+
+        Called for each condition before the session, and again after each stage that has found something.
+        """
+        self.rig, target = rig, rig.results.target(stage)
+        if not rig.results.awaits_place(stage):
+            rig.allow(target)
+        return [target]
+
+    def begin(self, rng: np.random.Generator) -> None:
+        """Called once, when all that it depends on is known."""
+
+    def plan(self, given: Sequence[Trial], stage: ResolvedStage) -> Plan:
+        """On the slow path, with all the stage's pulses so far. `stage` is the next trial's condition.
+
+        It is called at the start, after each pulse, and when a setting changes.
+        """
+        raise NotImplementedError
+
+
+def next_ceiling(given: Sequence[Trial], max_rise: float) -> float:
+    """The highest intensity for the next pulse. It does not rise after a rejected trial, which has shown nothing."""
+    return given[-1].intensity + max_rise * given[-1].accepted if given else 0.0
+
+
+def rescored(given: Sequence[Trial], scores: Mapping[int, tuple[float, float]]) -> list[Trial]:
+    """The trials with the responses, and their SDs, that a measure which learns gives them now."""
+    return [
+        trial.replace(response=score[0], values=trial.values | {"response_sd": score[1]})
+        if trial.accepted and (score := scores.get(trial.attempt))
+        else trial
+        for trial in given
+    ]
+
+
+def orientation_sector(trial: Trial) -> str:
+    """Groups the trials of a planner that turns the field."""
+    start_deg = int(trial.orientation_deg % 360 // _SECTOR_DEG * _SECTOR_DEG)
+    return f"{start_deg}–{start_deg + _SECTOR_DEG}°"

@@ -1,0 +1,211 @@
+"""What a search has found so far, whether to trust it, and whether more pulses are worth giving."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+from closedloop.core.limits import DeviceInfo
+from closedloop.core.records import Best, Curve, Opposite, Surface, Trial
+from closedloop.planners.search import optimum
+from closedloop.planners.search.belief import Belief
+from closedloop.planners.search.scale import measured, modelled
+from closedloop.planners.search.settings import SearchSettings
+from closedloop.planners.search.space import Axis, Space
+
+_RELIABLE_TRIALS = 6
+_RELIABLE_ODDS = 8.0
+_FLAT_ODDS = 20.0
+_RELIABLE_WIDTH = {"orientation_deg": 90.0, "phase_deg": 180.0, "x_mm": 20.0, "y_mm": 20.0, "intensity": np.inf}
+_SURE = 0.9
+FLAT = "the response is the same everywhere"
+
+
+def doubt_about(belief: Belief, intervals: dict[str, tuple[float, float]]) -> str:
+    """Why an estimate is not reliable, or an empty string."""
+    if len(belief.seen.values) < _RELIABLE_TRIALS:
+        return "too few trials"
+    if belief.log_odds < np.log(_RELIABLE_ODDS):
+        return "the response may be the same everywhere"
+    wide = [name for name, (low, high) in intervals.items() if high - low > _RELIABLE_WIDTH[name]]
+    return f"the interval of {wide[0]} is too wide" if wide else ""
+
+
+class Estimate:
+    def __init__(self, space: Space, settings: SearchSettings, belief: Belief, surfaces: Array, tried: Array) -> None:
+        """`tried` leaves out intensities above the highest given, which the estimate must never name."""
+        self._space, self._settings, self._belief = space, settings, belief
+        self._surfaces, self._mean, self._tried = surfaces, surfaces.mean(axis=0), tried
+        self._intensity = space.axis("intensity")
+        guess = optimum.peak(self._mean, tried)
+        self._half = optimum.near_half(space, guess)
+        self._sides = self._half if settings.either_way else np.ones_like(tried)
+        self._optima, self._reached = self._solve(tried & self._sides)
+        self._optimum = optimum.summarise(space, self._optima, guess, tried)
+
+    def prospects(self, within_reach: Array) -> tuple[Array, Array]:
+        """The draws' optima once the next pulse's intensities count too, and the points worth that pulse."""
+        space, axis = self._space, self._intensity
+        if axis is None:
+            return self._optima, within_reach
+        optima = self._solve((self._tried | within_reach) & self._sides)[0]
+        if self._settings.goal != "reach":
+            return optima, within_reach
+        # Stronger pulses would teach more, but the aim is to need none.
+        along = space.along(axis)
+        level = min(np.quantile(along[optima], 0.5, method="higher"), along[within_reach].max())
+        among = within_reach & (along == level)
+        return optimum.highest(self._surfaces, among), among
+
+    def stop_reason(self, *, may_settle: bool) -> str:
+        if self._outside():
+            return "out_of_range"
+        if not may_settle or self._held_back():
+            return ""
+        if self._belief.log_odds < -np.log(_FLAT_ODDS):
+            return "flat"
+        return "converged" if self._is_precise() and not self._doubt() else ""
+
+    def no_target(self) -> str:
+        """Why the estimate is no place to stimulate, or an empty string."""
+        if unreached := self._unreached():
+            return unreached
+        # A search that has raised the intensity with no sign of a response has only found the ceiling.
+        least_odds = _RELIABLE_ODDS if self._intensity else 1 / _FLAT_ODDS
+        return FLAT if self._belief.log_odds < np.log(least_odds) else ""
+
+    def needs_proof(self) -> bool:
+        """The knowledge gradient dwells on a maximum's flanks, which place it well but look alike."""
+        return self._is_precise() and self._belief.log_odds < np.log(_RELIABLE_ODDS)
+
+    def best(self, device: DeviceInfo) -> Best:
+        found, space = self._optimum, self._space
+        # Between two allowed points lies an allowed one, unless the coil's highest intensity falls with the place.
+        values = found.values if space.allowed.all() else found.values | _linear_values(space, found.point)
+        response, response_sd = self._response(found.point)
+        return Best(
+            **dict(device.on_grid(space.target(values))),
+            reliable=not self._doubt(),
+            doubt=self._doubt(),
+            searched=self._settings.parameters,
+            phase_deg=found.values.get("phase_deg"),
+            response=response,
+            response_sd=response_sd,
+            interval_deg=found.intervals.get("orientation_deg"),
+            intervals=found.intervals,
+            opposite=self._opposite(),
+        )
+
+    def curve(self) -> Curve:
+        """Along the orientation, or else the first parameter, through the estimate."""
+        space = self._space
+        axis = space.axis("orientation_deg") or space.axes[0]
+        curves = measured(self._settings, self._surfaces[:, self._through(axis)])
+        low, middle, high = np.quantile(curves, [0.16, 0.5, 0.84], axis=0)
+        return Curve(parameter=axis.name, at=axis.values.tolist(), mean=middle.tolist(), sd=((high - low) / 2).tolist())
+
+    def surface(self) -> Surface | None:
+        """Over the places, through the estimate."""
+        across, along = self._space.axis("x_mm"), self._space.axis("y_mm")
+        if across is None or along is None:
+            return None
+        points = self._through(along)[:, None] + self._through(across) - self._optimum.point
+        mean = measured(self._settings, self._mean[points])
+        return Surface(x_mm=across.values.tolist(), y_mm=along.values.tolist(), mean=mean.tolist())
+
+    def _through(self, axis: Axis) -> Array:
+        """The points that differ from the estimate's only on that axis."""
+        space = self._space
+        indices = np.unravel_index(self._optimum.point, space.shape)
+        line = tuple(slice(None) if each is axis else index for each, index in zip(space.axes, indices, strict=True))
+        return np.asarray(np.arange(len(self._mean)).reshape(space.shape)[line])
+
+    def _is_precise(self) -> bool:
+        """An error falls as 1/√n, so one more pulse takes a share of 1/2n from it."""
+        settings, trials = self._settings, len(self._belief.seen.values)
+        worth = {"deg": settings.worth_deg, "mm": settings.worth_mm, "intensity": settings.worth_intensity}
+        gains = [error / (2 * trials) / worth[name.split("_")[-1]] for name, error in self._optimum.errors.items()]
+        return max(gains) < 1
+
+    def _solve(self, among: Array) -> tuple[Array, Array]:
+        settings = self._settings
+        if settings.amplitude is None or self._intensity is None:
+            return optimum.highest(self._surfaces, among), np.ones(1, bool)
+        level = float(modelled(settings, np.array(settings.amplitude)))
+        return optimum.lowest_reaching(self._space, self._intensity, self._surfaces, among, level)
+
+    def _held_back(self) -> bool:
+        """Whether a higher intensity, which `max_rise` has not allowed yet, may well be better."""
+        if self._tried.sum() == self._space.allowed.sum():
+            return False
+        if self._settings.goal == "reach":
+            return bool(self._reached.mean() < _SURE)
+        return bool(self._tried[optimum.highest(self._surfaces, self._space.allowed)].mean() < _SURE)
+
+    def _outside(self) -> str:
+        """Why more pulses would not find an intensity that just reaches the amplitude."""
+        axis, amplitude, seen = self._intensity, self._settings.amplitude, self._belief.seen
+        if axis is None or amplitude is None:
+            return ""
+        given, along = self._space.along(axis)[seen.points], self._space.along(axis)
+        lowest = measured(self._settings, seen.values[given == axis.values[0]])
+        if (
+            len(lowest) >= _RELIABLE_TRIALS
+            and np.median(lowest) > amplitude
+            and np.mean(along[self._optima] == axis.values[0]) > _SURE
+        ):
+            return "the lowest intensity already gives more than the amplitude"
+        highest = np.count_nonzero(given == along[self._space.allowed].max())
+        return (
+            "the highest intensity does not give the amplitude"
+            if highest >= 3 * len(self._space.axes) and self._reached.mean() < 0.02
+            else ""
+        )
+
+    def _unreached(self) -> str:
+        return self._outside() or ("the amplitude may not have been reached" if self._reached.mean() < _SURE else "")
+
+    def _doubt(self) -> str:
+        return self._unreached() or doubt_about(self._belief, self._optimum.intervals)
+
+    def _response(self, point: int) -> tuple[float, float]:
+        low, middle, high = np.quantile(measured(self._settings, self._surfaces[:, point]), [0.16, 0.5, 0.84]).tolist()
+        return middle, (high - low) / 2
+
+    def _opposite(self) -> Opposite | None:
+        space, axis, level = self._space, self._space.axis("orientation_deg"), self._tried
+        if self._intensity:
+            level = level & (space.along(self._intensity) == space.along(self._intensity)[self._optimum.point])
+        among = level & ~self._half
+        if axis is None or not among.any():
+            return None
+        guess, optima = optimum.peak(self._mean, among), optimum.highest(self._surfaces, among)
+        if _at_the_edge(axis, space.along(axis)[guess], space.along(axis)[among]):
+            return None
+        found = optimum.summarise(space, optima, guess, among)
+        return Opposite(
+            orientation_deg=found.values[axis.name],
+            interval_deg=found.intervals[axis.name],
+            response=self._response(found.point)[0],
+            probability=float(among[optimum.highest(self._surfaces, level)].mean()),
+        )
+
+
+def _at_the_edge(axis: Axis, value_deg: float, half_deg: Array) -> bool:
+    """Then that half has no maximum of its own."""
+    offsets = axis.offsets(half_deg, value_deg)
+    return bool(offsets.min() >= 0 or offsets.max() <= 0)
+
+
+def _linear_values(space: Space, point: int) -> dict[str, float]:
+    return {name: value for name, value in space.values(point).items() if not name.endswith("_deg")}
+
+
+def silence(accepted: Sequence[Trial], settings: SearchSettings) -> str:
+    """Why these trials name no target whatever a model makes of them, or an empty string."""
+    if not accepted:
+        return "no trial was accepted"
+    largest = max(trial.response or 0.0 for trial in accepted)
+    if settings.amplitude and largest < settings.amplitude:
+        return "no response reached the amplitude"
+    return "no response rose above search.log_floor" if settings.log_floor and largest <= settings.log_floor else ""

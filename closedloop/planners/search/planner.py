@@ -1,0 +1,86 @@
+"""The search for the best target, as a stage runs it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from closedloop.core.errors import InputError
+from closedloop.core.records import Trial
+from closedloop.core.rest import CalibrationReport
+from closedloop.core.target import Target
+from closedloop.planners.base import BasePlanner, Extent, Plan, Rig, orientation_sector
+from closedloop.planners.search.bayesian import BayesianSearch
+from closedloop.planners.search.published import PublishedSearch
+from closedloop.planners.search.settings import SearchSettings
+from closedloop.planners.search.space import make_space
+from closedloop.stages.prose import listed
+from closedloop.stages.resolved import ResolvedStage
+
+_FEW_TARGETS = 400
+_WORDS = {
+    "x_mm": "lateral position",
+    "y_mm": "anterior position",
+    "orientation_deg": "orientation",
+    "phase_deg": "phase",
+}
+
+
+class SearchPlanner(BasePlanner):
+    """Chooses each target from the responses so far, by the method that `search.method` names."""
+
+    finds, live = "place", ("search.max_pulses", "search.min_pulses")
+    _search: BayesianSearch | PublishedSearch
+
+    def __init__(self, name: str, stage: ResolvedStage) -> None:
+        super().__init__(name, stage)
+        settings = self._settings = stage.table(SearchSettings)
+        if not stage.measure:
+            raise InputError("a search needs a measure")
+        if "phase_deg" in settings.parameters and "phase" not in stage.when:
+            raise InputError('a search over phase_deg needs when = ["phase"]')
+        self.steered, self.doing = settings.parameters, f"searching {', '.join(settings.parameters)}"
+        self.implies = {"phase.record": True} if settings.phase_covariate else {}
+        if "intensity" in settings.parameters:
+            self.dose_table, self.own_intensities, self.own_unit = "search", settings.intensity, settings.unit
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(self._settings.min_pulses, self._settings.max_pulses, self._settings.count == "accepted")
+
+    def sentence(self, calibration: CalibrationReport | None) -> str:
+        search = self._settings
+        if search.method == "published":
+            return (
+                "The field's orientation was optimised as in Tervo et al. 2022, by a Gaussian process with a periodic "
+                "kernel and the knowledge gradient (Frazier et al. 2009)."
+            )
+        goal = {"maximise": "the largest response", "minimise": "the smallest response"}.get(search.goal)
+        return (
+            f"A Gaussian-process search over {listed([_WORDS.get(name, name) for name in search.parameters])} (after "
+            f"Tervo et al. 2022) looked for {goal or f'the lowest intensity that gave {search.amplitude:g} µV'}. "
+            "Targets were chosen by the knowledge gradient (Frazier et al. 2009), and the search stopped on the "
+            f"posterior of the optimum, within {search.min_pulses} to {search.max_pulses} pulses."
+        )
+
+    def label(self, trial: Trial) -> str:
+        return orientation_sector(trial) if "orientation_deg" in self.steered else ""
+
+    def connect(self, rig: Rig, stage: ResolvedStage) -> list[Target]:
+        self.rig, self._base = rig, rig.results.target(stage)
+        if self._settings.method == "bayesian":
+            space = self._space = make_space(self._settings, self._base, rig)
+            points = np.flatnonzero(space.allowed).tolist() if space.allowed.sum() <= _FEW_TARGETS else []
+            return [space.target(space.values(each)) for each in points]
+        self._step_deg = rig.device.coarse_step("orientation_deg", self._settings.step_deg)
+        targets = [self._base.replace(orientation_deg=each) for each in np.arange(0, 360, self._step_deg).tolist()]
+        rig.allow(*targets)
+        return targets
+
+    def begin(self, rng: np.random.Generator) -> None:
+        if self._settings.method == "bayesian":
+            self._search = BayesianSearch(self._space, self.rig.device, self._settings, rng)
+        else:
+            self._search = PublishedSearch(self._base, self._settings.replace(step_deg=self._step_deg), rng)
+
+    def plan(self, given: Sequence[Trial], stage: ResolvedStage) -> Plan:
+        return self._search.plan(given, stage.table(SearchSettings))

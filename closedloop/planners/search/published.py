@@ -1,0 +1,100 @@
+"""The orientation search of Tervo et al. 2022, section 2.4."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+from closedloop.core.records import Best, Curve, Trial
+from closedloop.core.target import Target, wrap_deg
+from closedloop.planners.base import Plan
+from closedloop.planners.search.belief import Belief, Observations
+from closedloop.planners.search.estimate import FLAT, doubt_about, silence
+from closedloop.planners.search.gp import Posterior, periodic_kernel
+from closedloop.planners.search.gradient import first_best, log_knowledge_gradient
+from closedloop.planners.search.kernels import shapes
+from closedloop.planners.search.optimum import highest
+from closedloop.planners.search.settings import SearchSettings
+from closedloop.planners.search.space import Axis
+
+_ESTIMATE_GRID_DEG = np.arange(0, 360, 0.25)
+_COARSE_GRID_DEG = np.arange(0, 360, 3.0)
+_AXIS = Axis("orientation_deg", _COARSE_GRID_DEG)
+
+
+def fit(angles_deg: Array, responses: Array, smoothness: float) -> Posterior:
+    """The paper does not give its hyperparameters. These scale with the responses' variance."""
+    variance = max(float(responses.var()), 1e-12)
+    kernel = periodic_kernel(variance / 2, smoothness)
+    return Posterior(kernel, angles_deg, responses, prior_mean=float(responses.mean()), noise=0.75 * variance)
+
+
+class PublishedSearch:
+    """A periodic Gaussian process over the orientation, with the knowledge gradient."""
+
+    def __init__(self, base: Target, settings: SearchSettings, rng: np.random.Generator) -> None:
+        self._base, self._rng = base, rng
+        self._candidates_deg = np.arange(0, 360, settings.step_deg)
+        self._start_deg = float(rng.choice(self._candidates_deg))
+        self._estimates_deg: list[float] = []
+
+    def plan(self, given: Sequence[Trial], settings: SearchSettings) -> Plan:
+        """A rejected trial leaves the model as it was, so its pulse is given again."""
+        accepted = [trial for trial in given if trial.accepted]
+        count = len(accepted if settings.count == "accepted" else given)
+        progress, spent = count / settings.max_pulses, "max_pulses" if count >= settings.max_pulses else ""
+        if len(accepted) < 2:
+            guess = Best(**dict(self._at(self._start_deg)), reliable=False, doubt="too few trials")
+            target = self._at(self._start_deg + 180 * len(accepted))
+            return Plan(target, progress, spent, best=guess, no_target=silence(accepted, settings))
+        responses = np.array([trial.response for trial in accepted])
+        angles_deg = np.array([trial.orientation_deg for trial in accepted])
+        model = fit(angles_deg, responses, settings.smoothness)
+        best, curve = self._estimate(model, angles_deg, responses)
+        self._estimates_deg[len(accepted) - 2 :] = [best.orientation_deg]
+        converged = count >= settings.min_pulses and settled(self._estimates_deg, settings)
+        stop_reason = "converged" if converged else spent
+        no_target = FLAT if np.ptp(responses) == 0 else ""
+        return Plan(self._next(model), progress, stop_reason, best=best, curve=curve, no_target=no_target)
+
+    def _at(self, orientation_deg: float) -> Target:
+        return self._base.replace(orientation_deg=float(orientation_deg % 360))
+
+    def _next(self, model: Posterior) -> Target:
+        at = self._candidates_deg
+        return self._at(at[first_best(log_knowledge_gradient(model.mean(at), model.covariance(at), model.noise))])
+
+    def _estimate(self, model: Posterior, angles_deg: Array, responses: Array) -> tuple[Best, Curve]:
+        fine = model.mean(_ESTIMATE_GRID_DEG)
+        peak_deg = float(_ESTIMATE_GRID_DEG[first_best(fine)])
+        mean, covariance = model.mean(_COARSE_GRID_DEG), model.covariance(_COARSE_GRID_DEG)
+        sd = np.sqrt(np.maximum(np.diag(covariance), 0))
+        interval_deg, doubt = self._judge(angles_deg, responses, peak_deg)
+        best = Best(
+            **dict(self._at(peak_deg)),
+            reliable=not doubt,
+            doubt=doubt,
+            response=float(fine.max()),
+            response_sd=float(np.interp(peak_deg, _COARSE_GRID_DEG, sd, period=360)),
+            interval_deg=interval_deg,
+            intervals={_AXIS.name: interval_deg},
+        )
+        return best, Curve(at=_COARSE_GRID_DEG.tolist(), mean=mean.tolist(), sd=sd.tolist())
+
+    def _judge(self, angles_deg: Array, responses: Array, peak_deg: float) -> tuple[tuple[float, float], str]:
+        """The paper states no uncertainty, and its kernel is too smooth to give one, so this asks the other model."""
+        count = len(responses)
+        seen = Observations(_AXIS.nearest(angles_deg.tolist()), responses, np.ones(count), np.empty((count, 0)))
+        belief, offsets_deg = Belief(shapes((_AXIS,)), seen), _AXIS.offsets(_AXIS.values, peak_deg)
+        optima = highest(belief.draw(400, self._rng), abs(offsets_deg) <= 90)
+        low, high = np.quantile(offsets_deg[optima], [0.05, 0.95]).tolist()
+        interval_deg = peak_deg + min(low, -1.5), peak_deg + max(high, 1.5)
+        return interval_deg, doubt_about(belief, {_AXIS.name: interval_deg})
+
+
+def settled(estimates_deg: Sequence[float], settings: SearchSettings) -> bool:
+    """Whether the last `settle_trials` estimates all lie within `settle_deg` of the newest."""
+    recent = np.array(estimates_deg[-settings.settle_trials :])
+    return len(recent) == settings.settle_trials and bool(
+        np.abs(wrap_deg(recent - recent[-1])).max() <= settings.settle_deg
+    )

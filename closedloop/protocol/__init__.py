@@ -1,0 +1,1 @@
+"""A protocol: loading it, resolving its stages, checking it and outlining it."""

@@ -1,0 +1,70 @@
+"""What is refused before a session starts. A stored protocol that holds any of it still loads."""
+
+from collections.abc import Sequence
+
+from closedloop.core.limits import TRAIN_INTERVAL_S, Limits
+from closedloop.core.records import StageResult, Threshold
+from closedloop.protocol import registry
+from closedloop.protocol.config import Config
+from closedloop.protocol.resolve import naming, resolve
+from closedloop.safety.guard import check_limits, intensity_refusal, pace_refusal, target_refusal
+from closedloop.stages.resolved import ResolvedStage
+from closedloop.stages.results import Results
+
+
+def check_protocol(config: Config) -> None:
+    """All that can be refused with no rig at hand. It imports the lab's own classes."""
+    stages = resolve(config)
+    check_safety(config, stages)
+    results = Results()
+    results.add(known_before(config))
+    for stage in stages:
+        for variant in stage.variants if stage.kind == "stimulation" else ():
+            if refusal := _dose_refusal(variant, config.safety, results):
+                raise variant.error(f"the target is not allowed: safety: {refusal}")
+        with naming(stage.label):
+            for component in registry.components_of(stage):
+                registry.load(component)
+
+
+def check_safety(config: Config, stages: Sequence[ResolvedStage]) -> None:
+    """Refuse a `[safety]` table that is unsafe or cannot act, and a pace or a share of threshold that it forbids."""
+    limits, stimulations = config.safety, [stage for stage in stages if stage.kind == "stimulation"]
+    if config.model_fields_set >= set(Config.model_fields) - {"seed"}:
+        limits = Limits(**dict(limits))  # a program has written out every default
+    follows = any(registry.planner_of(stage).finds == "threshold" for stage in stimulations[:-1])
+    check_limits(limits, "safety", threshold_follows=follows)
+    for stage in (variant for each in stimulations for variant in each.variants):
+        interval_s, percent = stage.timing.interval_s, stage.target.percent_mt
+        if interval_s is not None and interval_s < TRAIN_INTERVAL_S and not limits.allows_trains:
+            raise stage.error(
+                f"timing.interval_s ({interval_s:g}) is below {TRAIN_INTERVAL_S:g} and makes a train, "
+                "which needs safety.motor_threshold and safety.train_pause_s"
+            )
+        if percent and stage.threshold_source:
+            in_percent = limits.replace(motor_threshold=100.0, max_intensity=None)
+            interval_s = shortest_interval_s(stage, limits)
+            if refusal := intensity_refusal(in_percent, percent) or pace_refusal(in_percent, interval_s, percent):
+                raise stage.error(f"target.percent_mt is not allowed: safety: {refusal}")
+
+
+def known_before(config: Config) -> StageResult:
+    """The threshold that the protocol gives, as the result of a stage 0."""
+    given = config.safety.motor_threshold
+    threshold = Threshold(intensity=given, interval=(given, given), reliable=True, pulses=0) if given else None
+    return StageResult(stage=0, threshold=threshold)
+
+
+def shortest_interval_s(stage: ResolvedStage, limits: Limits) -> float:
+    """The pace of the protocol alone. A driver may be slower."""
+    return max(stage.timing.interval_s or 0, limits.min_interval_s, TRAIN_INTERVAL_S * (not limits.allows_trains))
+
+
+def _dose_refusal(stage: ResolvedStage, limits: Limits, results: Results) -> str:
+    """Of a dose that waits for a result, only the lowest that it can come to."""
+    planner = registry.planner_of(stage)
+    low, high = planner.intensities(stage, results)
+    target = results.target(stage).replace(intensity=high if planner.own_intensities else low)
+    if results.awaits_place(stage) or {"x_mm", "y_mm"} & set(planner.steered):
+        limits = limits.replace(x_mm=None, y_mm=None)
+    return target_refusal(limits, target) or pace_refusal(limits, shortest_interval_s(stage, limits), target.intensity)

@@ -1,0 +1,56 @@
+"""A protocol: its stages, and the tables of settings that they start from."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, Strict, model_validator
+
+from closedloop.core.errors import InputError
+from closedloop.core.limits import Limits
+from closedloop.protocol.stage import Stage
+from closedloop.protocol.tables import Tables
+from closedloop.settings.rig import ConsoleSettings, DriverSettings, EegSettings, EmgSettings, MarkerSettings
+from closedloop.settings.simulation import SimulationSettings
+
+CONFIG_FORMAT = 1
+
+
+class Config(Tables):
+    """All the settings of a session. `load_config` makes one."""
+
+    format: Literal[1] = 1
+    """Version of this file format."""
+    name: str = ""
+    """Shown in the console. Empty: the file's name."""
+    seed: Annotated[int, Strict(), Field(ge=0)] | None = None
+    """Source of all randomness. Unset: 0 offline, and a fresh one in `run`."""
+    stages: Annotated[tuple[Stage, ...], Field(min_length=1)]
+    safety: Limits = Limits()
+    eeg: EegSettings = EegSettings()
+    emg: EmgSettings = EmgSettings()
+    markers: MarkerSettings = MarkerSettings()
+    driver: DriverSettings = DriverSettings()
+    console: ConsoleSettings = ConsoleSettings()
+    simulation: SimulationSettings = SimulationSettings()
+
+    @model_validator(mode="after")
+    def _resolves(self) -> Self:
+        from closedloop.protocol.resolve import resolve  # which imports only the components that this protocol names
+
+        if self.markers.stream and self.markers.stream in (self.eeg.stream, self.emg.stream, self.eeg.marker_stream):
+            raise ValueError(f"markers.stream: {self.markers.stream!r} is also a stream that the daemon reads")
+        resolve(self)
+        return self
+
+    @property
+    def gates(self) -> set[str]:
+        return {name for stage in self.stages for name in stage.when}
+
+    @property
+    def stimulations(self) -> list[Stage]:
+        return [stage for stage in self.stages if stage.kind == "stimulation"]
+
+    def seed_or(self, seed: int | None) -> int:
+        """The seed of a simulation: the one given, else the protocol's, else 0."""
+        if seed is not None and seed < 0:
+            raise InputError(f"the seed must not be negative (got {seed})")
+        return int(seed) if seed is not None else self.seed or 0

@@ -1,0 +1,140 @@
+"""What a protocol will do, as far as that is known before it runs."""
+
+from closedloop.core.model import Model
+from closedloop.protocol import registry
+from closedloop.protocol.checks import known_before, shortest_interval_s
+from closedloop.protocol.config import Config
+from closedloop.protocol.resolve import resolve
+from closedloop.stages.resolved import ResolvedStage
+from closedloop.stages.results import Results
+
+
+class StageOutline(Model):
+    """One stage's dose, pace, pulses and duration."""
+
+    title: str
+    doing: str
+    fewest_pulses: int = 0
+    most_pulses: int = 0
+    intensity: tuple[float, float] | None = None
+    """The lowest and the highest that it can come to."""
+    unit: str = ""
+    percent_mt: tuple[float, float] | None = None
+    """If all its doses are stated so."""
+    interval_s: tuple[float, float] | None = None
+    conditions: list[str] = []
+    wait_s: float = 0.0
+    """The longest that it waits for its time to come."""
+    shortest_s: float
+    longest_s: float
+    """Without that wait, and what the gates, the driver and the operator add."""
+
+
+class Outline(Model):
+    """The whole study."""
+
+    stages: list[StageOutline]
+    most_pulses: int
+    cut_short: bool
+    """The budget may end it before its last stage does."""
+    highest_intensity: float | None
+    interval_s: float
+    shortest_s: float
+    longest_s: float
+    gated: bool
+
+
+def outline(config: Config) -> Outline:
+    stages, budget = resolve(config), config.safety.max_pulses
+    outlines: list[StageOutline] = []
+    ends_s = [(0.0, 0.0)]
+    for stage in stages:
+        if stage.kind == "stimulation":
+            own = _stimulating(stage, config, budget - sum(each.fewest_pulses for each in outlines))
+        else:
+            own = _waiting(stage, first=all(each.kind != stage.kind for each in stages[: stage.number - 1]))
+        due_s = [end_s + (stage.after_s or 0.0) for end_s in ends_s[stage.after_stage]]
+        soonest_s, latest_s = map(max, ends_s[-1], due_s)
+        outlines.append(own.replace(wait_s=soonest_s - ends_s[-1][0], doing=own.doing + _after(stage)))
+        ends_s.append((soonest_s + own.shortest_s, latest_s + own.longest_s))
+    wanted = sum(registry.planner_of(stage).extent.most for stage in stages if stage.kind == "stimulation")
+    paces_s = [own.interval_s[0] for own in outlines if own.interval_s]
+    return Outline(
+        stages=outlines,
+        most_pulses=min(budget, sum(own.most_pulses for own in outlines)),
+        cut_short=wanted > budget,
+        highest_intensity=max((own.intensity[1] for own in outlines if own.intensity), default=None),
+        interval_s=min(paces_s, default=config.safety.min_interval_s),
+        shortest_s=ends_s[-1][0],
+        longest_s=ends_s[-1][1],
+        gated=bool(config.gates),
+    )
+
+
+def stated_unit(config: Config) -> str:
+    """The first that a dose states, or an empty string."""
+    stages = [stage for stage in resolve(config) if stage.kind == "stimulation"]
+    return next(
+        filter(None, (registry.planner_of(stage).unit(each) for stage in stages for each in stage.variants)), ""
+    )
+
+
+def inherited_dose_tables(config: Config) -> list[str]:
+    """The protocol's own tables from which some stage takes its intensity."""
+    tables = []
+    for stage in (variant for each in resolve(config) if each.kind == "stimulation" for variant in each.variants):
+        planner = registry.planner_of(stage)
+        from_results = not planner.own_intensities and (stage.place_source or stage.threshold_source)
+        if not from_results and f"{planner.dose_table}.intensity" not in stage.own:
+            tables.append(planner.dose_table)
+    return list(dict.fromkeys(tables))
+
+
+def _waiting(stage: ResolvedStage, first: bool) -> StageOutline:
+    if stage.kind == "calibration" and first and stage.calibration.file:
+        return StageOutline(title=stage.title, doing=f"taken from {stage.calibration.file}", shortest_s=0, longest_s=0)
+    duration_s = stage.duration_s or stage.calibration.duration_s
+    return StageOutline(title=stage.title, doing="no pulses", shortest_s=duration_s, longest_s=duration_s)
+
+
+def _stimulating(stage: ResolvedStage, config: Config, left: int) -> StageOutline:
+    planner, results, limits = registry.planner_of(stage), Results(), config.safety
+    results.add(known_before(config))
+    extent = planner.extent
+    fewest, most = min(extent.fewest, left), left if extent.repeats_rejected else min(extent.most, left)
+    doses = [dose for each in stage.variants for dose in planner.intensities(each, results)]
+    percents = [each.target.percent_mt or 0.0 for each in stage.variants if each.threshold_source]
+    waits_s = [
+        (least_s := shortest_interval_s(each, limits), least_s + each.timing.jitter_s) for each in stage.variants
+    ]
+    mean_s = sum(map(sum, waits_s)) / (2 * len(waits_s))
+    return StageOutline(
+        title=stage.title,
+        doing=_doing(stage, planner.doing),
+        fewest_pulses=fewest,
+        most_pulses=most,
+        intensity=(min(doses), max(doses)),
+        unit=next(filter(None, map(planner.unit, stage.variants)), ""),
+        percent_mt=(min(percents), max(percents)) if len(percents) == len(stage.variants) else None,
+        interval_s=(min(low_s for low_s, _ in waits_s), max(high_s for _, high_s in waits_s)),
+        conditions=[each.condition for each in stage.conditions],
+        shortest_s=fewest * mean_s + extent.breaks_s,
+        longest_s=most * mean_s + extent.breaks_s,
+    )
+
+
+def _doing(stage: ResolvedStage, planned: str) -> str:
+    gates, measures = (", ".join(name.rpartition(":")[2] for name in names) for names in (stage.when, stage.measure))
+    parts = [planned, gates and f"gated on {gates}", measures and f"measuring {measures}"]
+    parts += [
+        f"{len(stage.conditions)} conditions" * bool(stage.conditions),
+        f"{100 * stage.sham:.3g}% sham" * bool(stage.sham),
+    ]
+    return "; ".join(filter(None, parts))
+
+
+def _after(stage: ResolvedStage) -> str:
+    if not stage.after_s:
+        return ""
+    time = f"{stage.after_s:g} s" if stage.after_s < 120 else f"{stage.after_s / 60:.3g} min"
+    return f"; begins {time} after stage {stage.after_stage}"

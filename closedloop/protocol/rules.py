@@ -1,0 +1,80 @@
+"""What a resolved stage must satisfy for its protocol to load at all."""
+
+from collections.abc import Iterable, Sequence
+
+from closedloop.core.errors import InputError, suggest
+from closedloop.core.limits import ONE_HZ_S
+from closedloop.protocol import registry
+from closedloop.protocol.config import Config
+from closedloop.stages.resolved import ResolvedStage
+
+_SHORTEST_FIT_S = 5.0
+_PER_TRIAL = ("timing.interval_s", "timing.jitter_s")
+_ONE_FOR_THE_SESSION = ("calibration.file", "sources.forward")
+
+
+def check_per_trial(keys: Iterable[str], stage: ResolvedStage) -> None:
+    """A condition cannot change what was fitted for its stage, or the length of its epochs."""
+    able = [*_PER_TRIAL, *(key for component in registry.components_of(stage) for key in component.per_trial)]
+    for key in keys:
+        if key not in able and (not key.startswith("target.") or key == "target.site"):
+            raise InputError(
+                f"{key} cannot differ between conditions; in this stage only the target and {', '.join(able)} can. "
+                "Use a stage for each value"
+            )
+
+
+def check_stage(stage: ResolvedStage, earlier: Sequence[ResolvedStage], config: Config) -> None:
+    if key := next((key for key in _ONE_FOR_THE_SESSION if key in stage.own), ""):
+        raise InputError(f"{key} holds for the whole session, so it cannot stand in a stage")
+    if stage.onset.source == "marker" and not (stage.eeg.marker_stream and stage.onset.marker):
+        raise InputError("onset.source = 'marker' needs eeg.marker_stream and onset.marker")
+    if stage.kind != "stimulation":
+        return
+    _check_planner(stage)
+    _check_interval(stage, config)
+    learners = [*registry.components_of(stage), *registry.watchers_of(stage)]
+    if any(each.needs_calibration for each in learners) and all(each.kind != "calibration" for each in earlier):
+        raise InputError("it learns from resting EEG, and needs a calibration before it")
+
+
+def check_calibrations(stages: Sequence[ResolvedStage]) -> None:
+    calibration = None
+    for stage in stages:
+        calibration = stage if stage.kind == "calibration" else calibration
+        if calibration and (stage.when or registry.watchers_of(stage)):
+            settings = calibration.calibration
+            if settings.duration_s < _SHORTEST_FIT_S and not settings.file:
+                raise calibration.error(f"brain states need a calibration.duration_s of at least {_SHORTEST_FIT_S:g}")
+
+
+def _check_planner(stage: ResolvedStage) -> None:
+    planner = registry.planner_of(stage)
+    # A stored protocol may name a planner that is not installed here, so only what looks like a slip is refused now.
+    if planner.is_plugin and (stage.pulses is None or suggest(stage.where, registry.BUILT_IN["planners"])):
+        registry.check_name("planners", stage.where)
+    if planner.counted != (stage.pulses is not None):
+        raise InputError(f"a stimulation {planner.doing} {'needs' if planner.counted else 'does not take'} `pulses`")
+    if not planner.counted and (stage.sham or stage.optional or stage.condition):
+        raise InputError("sham, optional and conditions are for a stage with a set number of `pulses`")
+    if planner.uses_place == "always" and stage.place_source is None:
+        raise InputError(f"a stage with where = {stage.where!r} needs a search before it")
+    if planner.uses_place == "never" and "target.place_from" in stage.own:
+        raise InputError("target.place_from needs where = 'best'")
+    if planner.own_intensities and (key := next(iter(stage.own & {"target.intensity", "target.percent_mt"}), "")):
+        raise InputError(f"{key} has no effect here: {planner.dose_table}.intensity gives this stage's doses")
+    if stage.target.percent_mt and not planner.own_intensities and stage.threshold_source is None:
+        raise InputError("target.percent_mt needs a threshold stage before it, or safety.motor_threshold")
+
+
+def _check_interval(stage: ResolvedStage, config: Config) -> None:
+    interval_s, limits = stage.timing.interval_s, config.safety
+    if interval_s is not None and interval_s < limits.min_interval_s:
+        raise InputError(
+            f"timing.interval_s ({interval_s:g}) is below safety.min_interval_s ({limits.min_interval_s:g})"
+        )
+    if interval_s is not None and interval_s <= ONE_HZ_S and not limits.allows_trains:
+        raise InputError(
+            f"timing.interval_s ({interval_s:g}) makes a train, "
+            "which needs safety.motor_threshold and safety.train_pause_s"
+        )

@@ -1,0 +1,1 @@
+"""What the engine, the gates, the planners and the measures all work with."""

@@ -1,0 +1,120 @@
+"""A stage with all its settings, as the engine and the components see it."""
+
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Annotated, Any, Literal, TypeVar
+
+from pydantic import Field
+
+from closedloop.core.errors import InputError
+from closedloop.core.model import Count, Model, Number, Positive
+from closedloop.settings.calibration import CalibrationSettings, CleanSettings, SignalSettings, SourceSettings
+from closedloop.settings.plugins import PluginSettings
+from closedloop.settings.rig import EegSettings, OnsetSettings
+from closedloop.settings.stimulation import TargetSettings, TimingSettings
+
+Table = TypeVar("Table", bound=Model)
+_SHAM_ROUNDING = 0.004  # so that 0.33 is one trial in three
+
+
+class StageKeys(Model):
+    """The keys of a stage that are not tables."""
+
+    kind: Literal["calibration", "stimulation", "rest"]
+    """What the stage does."""
+    name: str = ""
+    """Shown in the console and the results. Other stages refer to it by this."""
+    duration_s: Positive | None = None
+    """Length of a rest."""
+    when: tuple[str, ...] = ()
+    """Gates that must all be open: `phase`, `iplv`, `power`, `erd`, `clean` or a lab's own. Empty: no gate."""
+    where: str = "fixed"
+    """The planner: `fixed`, `map`, `search`, `best`, `threshold` or a lab's own."""
+    measure: tuple[str, ...] = ("tep",)
+    """`tep`, `mep` or a lab's own. The first gives the trial's `response`."""
+    optional: bool = False
+    """Skip a measure whose channels the stream lacks."""
+    sham: Annotated[Number, Field(ge=0, le=1)] = 0.0
+    """The share of trials that are sham, shuffled with the other conditions."""
+    sham_by: Literal["driver", "operator"] = "driver"
+    """The driver fires its sham coil; or the operator has set up a sham for the whole stage, which is only marked."""
+    pulses: Count | None = None
+    """Number of trials, in all conditions together. A map, a search and a threshold have their own tables for that."""
+    after_s: Positive | None = None
+    """The stage begins no sooner than this long after the stage `after` has ended."""
+    after: str = ""
+    """The name of that stage. Empty: the one just before."""
+
+    @property
+    def sham_ratio(self) -> tuple[int, int]:
+        """Sham and real trials in a round."""
+        share = Fraction(self.sham).limit_denominator(20)
+        if share in (0, 1) or abs(share - self.sham) > _SHAM_ROUNDING:
+            share = Fraction(self.sham).limit_denominator(10_000)
+        return share.numerator, share.denominator - share.numerator
+
+    @property
+    def title(self) -> str:
+        """Its name; else what it finds, or its kind."""
+        return self.name or (self.kind if self.where in ("fixed", "best") else self.where.rpartition(":")[2])
+
+
+def stage_label(number: int, name: str = "", condition: str = "") -> str:
+    """How every message names a stage."""
+    return f"stage {number}" + f" ({name})" * bool(name) + f", condition {condition}" * bool(condition)
+
+
+class Source(Model):
+    """The earlier stage that a place or a threshold comes from."""
+
+    stage: int
+    """0: it was known before the session."""
+    intensities: tuple[float, float]
+    """The lowest and the highest that its result can name."""
+
+
+class ResolvedStage(StageKeys):
+    """The protocol's tables, then the stage's, then a condition's. Whoever has this needs no other setting."""
+
+    number: int
+    condition: str = ""
+    conditions: tuple["ResolvedStage", ...] = ()
+    """Each of its conditions, resolved in turn."""
+    own: frozenset[str] = frozenset()
+    """The dotted keys that the stage or the condition has set itself."""
+    steered: tuple[str, ...] = ()
+    """The parameters that its planner changes from pulse to pulse."""
+    place_source: Source | None = None
+    threshold_source: Source | None = None
+    after_stage: int = 0
+    site: str
+    """The electrode under the coil."""
+    eeg: EegSettings
+    onset: OnsetSettings
+    calibration: CalibrationSettings
+    timing: TimingSettings
+    target: TargetSettings
+    signals: dict[str, SignalSettings]
+    sources: SourceSettings
+    clean: CleanSettings
+    plugins: PluginSettings
+    tables: Mapping[type, Any]
+    """Those of the gates, planners and measures."""
+
+    def table(self, kind: type[Table]) -> Table:
+        """A component's own settings."""
+        found: Table = self.tables[kind]
+        return found
+
+    @property
+    def variants(self) -> tuple["ResolvedStage", ...]:
+        """Its conditions, or itself if it has none."""
+        return self.conditions or (self,)
+
+    @property
+    def label(self) -> str:
+        return stage_label(self.number, self.name, self.condition)
+
+    def error(self, text: object) -> InputError:
+        """A refusal that names it."""
+        return InputError(f"{self.label}: {text}")

@@ -1,1 +1,0 @@
-"""The brain at rest and before a pulse."""

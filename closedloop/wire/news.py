@@ -1,0 +1,52 @@
+"""How a console follows a session: its records by number, and its samples by index."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, NonNegativeInt
+
+from closedloop.core.messages import Command
+from closedloop.core.model import Model
+from closedloop.core.records import BadChannels, Estimate, Event, StageResult, Summary, Trial
+from closedloop.core.rest import CalibrationReport
+
+Record = Trial | Event | Estimate | BadChannels | CalibrationReport | StageResult | Summary
+
+
+class Attended(Model):
+    """A command from a live console, which shows that one is there. After such an `arm`, they must keep coming."""
+
+    type: Literal["attended"] = "attended"
+    command: Command
+
+
+class Look(Model):
+    type: Literal["look"] = "look"
+    since: NonNegativeInt = 0
+    """How many records the console has."""
+
+
+class News(Model):
+    type: Literal["news"] = "news"
+    run: str
+    """Differs between runs of a daemon, whose records are numbered anew."""
+    header: dict[str, Any] | None
+    """The content of `session.json`, with the first record."""
+    records: list[Annotated[Record, Field(discriminator="type")]]
+    more: bool
+    samples: int
+    emg_samples: int
+    """Of the second stream."""
+
+
+class Read(Model):
+    type: Literal["read"] = "read"
+    start: NonNegativeInt
+    stop: NonNegativeInt
+    emg: bool = False
+
+
+class Samples(Model):
+    """The next frame holds them, as little-endian float32 by sample: as many as there are, and as fit."""
+
+    type: Literal["samples"] = "samples"
+    channels: int

@@ -1,0 +1,122 @@
+"""Records as lines of text for people."""
+
+from closedloop.core.records import Best, Event, Summary, Threshold, Trial
+from closedloop.core.rest import CalibrationReport
+from closedloop.core.status import Dose, Health
+from closedloop.core.target import Target
+
+EARLY_ENDINGS = {
+    "no_target": "stopped early, with no target",
+    "over_limit": "stopped early, before a dose over the limits",
+}
+"""The stop reasons of a session whose own results ruled out a later stage."""
+
+
+def printable(text: str) -> str:
+    """Without the control characters that a terminal would obey."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def describe(record: Trial | Event) -> str:
+    if isinstance(record, Event):
+        return printable(f"{record.onset:7.1f} s  {record.kind}: {record.text}")
+    return printable(f"{record.onset:7.1f} s  pulse {record.attempt} at {describe_target(record)}: {outcome(record)}")
+
+
+def outcome(trial: Trial) -> str:
+    if trial.accepted:
+        states = [trial.values.get(key) for key in ("network_state", "power_state", "erd_condition")]
+        states += [trial.values.get("sham") and "sham", trial.phase_deg is not None and f"phase {trial.phase_deg:.0f}°"]
+        return ", ".join(
+            ["delivered" if trial.response is None else f"{trial.response:.2f}", *map(str, filter(None, states))]
+        )
+    return f"{'not used' if trial.status == 'delivered' else trial.status}, {trial.reason}"
+
+
+def describe_calibration(report: CalibrationReport) -> str:
+    if report.rhythm is None:
+        return ""
+    rhythm = f"peak at {report.rhythm.peak_hz:.1f} Hz, SNR {report.rhythm.snr_db:.1f} dB"
+    return f"{rhythm}; expect a phase error of {report.phase_error_deg:.0f}°"
+
+
+def describe_health(signal: Health) -> str:
+    if signal.problem:
+        return f"EEG: {signal.problem}"
+    level = "" if signal.rms_uv is None else f", {signal.rms_uv:.1f} µV"
+    bad = f", bad: {' '.join(signal.bad_channels)}" if signal.bad_channels else ""
+    shape = f"{signal.channels} channels at {signal.rate_hz:.1f} Hz"
+    return f"EEG ok: {shape}{level}, {signal.gaps} gaps{bad} ({signal.stream})"
+
+
+def describe_dose(dose: Dose) -> list[str]:
+    """The next pulse's, and the highest that may follow."""
+    if dose.next is None and dose.highest is None:
+        return ["next dose: no pulse is left"]
+    next_dose = _intensity(dose.next, dose.unit, dose.next_percent_mt)
+    highest = _intensity(dose.highest, dose.unit, dose.highest_percent_mt)
+    return [printable(f"next dose: {next_dose}"), printable(f"highest dose: {highest}")]
+
+
+def _intensity(value: float | None, unit: str, percent_mt: float | None) -> str:
+    if value is None:
+        return "not known yet"
+    share = "no motor threshold known" if percent_mt is None else f"{round(percent_mt, 1):g}% of motor threshold"
+    return f"{value:.4g} {unit} ({share})"
+
+
+def describe_target(target: Target) -> str:
+    place = f", x {target.x_mm:.0f} mm, y {target.y_mm:.0f} mm" if target.x_mm or target.y_mm else ""
+    return f"{target.orientation_deg:.0f}°{place}, intensity {target.intensity:.4g}"
+
+
+def describe_best(best: Best) -> str:
+    parts = [_estimate(name, getattr(best, name), best.intervals.get(name)) for name in best.searched]
+    doubt = f"UNRELIABLE ({best.doubt}): " if best.doubt else "UNRELIABLE: "
+    return ("" if best.reliable else doubt) + "; ".join(parts)
+
+
+def describe_threshold(threshold: Threshold) -> str:
+    text = _estimate("intensity", threshold.intensity, threshold.interval)
+    return f"motor threshold: {'' if threshold.reliable else f'UNRELIABLE ({threshold.doubt}): '}{text}"
+
+
+def _estimate(name: str, value: float | None, interval: tuple[float, float] | None) -> str:
+    label, _, unit = name.partition("_")
+    if value is None:
+        return f"{label} unknown"
+    if unit == "deg":
+        span = interval and f"{round(interval[0]) % 360}° to {round(interval[1]) % 360}°"
+        text = f"{label} {value:.1f}°"
+    else:
+        span = interval and f"{interval[0]:.1f} to {interval[1]:.1f}"
+        text = f"{label} {value:.1f} {unit}".strip()
+    return f"{text} (90% interval {span})" if span else text
+
+
+def describe_ending(summary: Summary) -> str:
+    reason = EARLY_ENDINGS.get(summary.stop_reason, summary.stop_reason)
+    return reason + (f" ({summary.detail})" if summary.detail else "")
+
+
+def describe_summary(summary: Summary) -> list[str]:
+    ending = describe_ending(summary)
+    lines = [f"{summary.pulses} pulses, {summary.accepted} accepted, in {summary.duration_s:.0f} s: {ending}"]
+    if summary.best:
+        lines.append(f"found {describe_best(summary.best)}")
+    if summary.best and (other := summary.best.opposite):
+        place = _estimate("orientation_deg", other.orientation_deg, other.interval_deg)
+        lines.append(f"opposite maximum: {place}, the higher with probability {other.probability:.2f}")
+    if summary.threshold:
+        lines.append(describe_threshold(summary.threshold))
+    if summary.map:
+        snr = "unknown" if summary.map.snr is None else f"{summary.map.snr:.2f}"
+        lines.append(f"map: maxima at {' and '.join(f'{angle:.0f}°' for angle in summary.map.maxima_deg)}, SNR {snr}")
+    for hit in summary.phase:
+        error = "" if hit.mean_error_deg is None else f", mean error {hit.mean_error_deg:.0f}°"
+        lines.append(
+            f"phase {hit.condition}: {hit.pulses} pulses hit {hit.mean_deg:.0f}°, locking {hit.locking:.2f}{error}"
+        )
+    if summary.missed_cues:
+        lines.append(f"{summary.missed_cues} cues got no pulse")
+    return [printable(line) for line in lines]
