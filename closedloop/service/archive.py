@@ -65,7 +65,7 @@ class Archive:
                 data = file.read(count * size)
         return [encode(Samples(channels=len(stream.channels))), data]
 
-    async def see_off(self) -> None:
+    async def wait_for_consoles(self) -> None:
         """Stay a moment for a console that is following, so that it shows an end and not a lost connection."""
         if time.monotonic() - self._looked_s < _WATCHED_S:
             await asyncio.sleep(_FAREWELL_S)

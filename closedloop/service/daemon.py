@@ -155,7 +155,7 @@ class _Daemon:
             log.info("to begin: `closedloop console arm`, then `closedloop console start`")
         summary = await self._supervise(hub, recorder, console)
         await asyncio.to_thread(recorder.close)
-        await asyncio.gather(archive.see_off(), console.show_ending())
+        await asyncio.gather(archive.wait_for_consoles(), console.show_ending())
         return summary.replace(stop_reason="fault", detail=recorder.problem) if recorder.problem else summary
 
     async def _await(

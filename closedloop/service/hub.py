@@ -12,7 +12,7 @@ from closedloop.engine.engine import Engine
 from closedloop.engine.io import Input, Job, Output, Resume, Tick
 from closedloop.engine.status import snapshot
 from closedloop.service.driver_link import DriverLink
-from closedloop.service.lanes import Lanes
+from closedloop.service.job_threads import JobThreads
 from closedloop.service.recorder import Recorder
 from closedloop.service.right_of_way import RightOfWay
 
@@ -27,7 +27,7 @@ class Hub:
         self.engine, self._driver, self._recorder = engine, driver, recorder
         self._publish, self._way = publish, way
         self._lock = threading.Lock()
-        self._lanes = Lanes(self.feed, way)
+        self._job_threads = JobThreads(self.feed, way)
         self._fed_s = self._near_until_s = 0.0
         self._closed = False
         self.crash: Exception | None = None
@@ -45,13 +45,13 @@ class Hub:
                 self._driver.send(Disarm(reason="the daemon failed"))
                 return []
             for output in outputs:
-                if type(output) is Pulse and not self._recorder.vouch_for(output):
+                if type(output) is Pulse and not self._recorder.write_ahead(output):
                     continue  # it will be recorded as unconfirmed
                 if type(output) in _TO_DRIVER:
                     self._driver.send(output)  # type: ignore[arg-type]
                     self._near_until_s = now_s + _NEAR_S
                 elif type(output) is Job:
-                    self._lanes.submit(output)
+                    self._job_threads.submit(output)
                 elif type(output) is Feedback:
                     self._publish(output.erd_percent)
             self._way.claim(now_s < self._near_until_s)

@@ -44,7 +44,7 @@ class Recorder:
             return f"the recorder failed: the disk has not answered for {_STUCK_S:g} s"
         return self._error
 
-    def vouch_for(self, pulse: Pulse) -> bool:
+    def write_ahead(self, pulse: Pulse) -> bool:
         """Put a command on record before it is sent, so that no kill can leave a pulse unrecorded."""
         if not self.problem:
             try:

@@ -21,10 +21,10 @@ from closedloop.sources.lsl import MarkerInlet, find
 from closedloop.wire.client import Client, NoAnswerError, ask
 from closedloop.wire.codec import encode
 from closedloop.wire.sockets import bind, connect, plain_socket
+from tests.cli.test_cli import TERVO, assert_one_message
 from tests.processes import cli, free_endpoint, wait_for
 from tests.rigs import probing, rig, serving
 from tests.subjects import Bench, Planted, Rhythmic, config, gated
-from tests.test_cli import TERVO, assert_one_message
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and pseudo-terminals")
 

@@ -29,7 +29,7 @@ from closedloop.sources.lsl import MarkerInlet, SampleInlet, find
 from simulators.background import recorded_loop
 from tests.processes import cli, wait_for
 from tests.recordings import _chunk, write_edf, write_xdf
-from tests.test_record import edit_header
+from tests.session.test_record import edit_header
 
 RATE_HZ, COUNT = 250, 1500
 SITES = ["Fz", "C3", "Cz", "C4", "Pz", "PO7", "Oz", "PO8"]
@@ -322,7 +322,7 @@ def test_doctor_measures_a_negative_delay(processes):
 
 
 def test_a_resumed_session_keeps_its_kinds_but_not_across_other_labels(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "released/killed", tmp_path / "killed")
+    folder = shutil.copytree(Path(__file__).parents[1] / "released/killed", tmp_path / "killed")
     edit_header(folder, "settings.safety.max_percent_mt", 130.0)
     restored = restore(folder)
     header = restored.header

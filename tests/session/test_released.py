@@ -20,9 +20,9 @@ from closedloop.session.resume import restore
 from simulators.subject import VirtualSubject
 from tests.contract import contract, pinned
 from tests.processes import cli, rows
-from tests.test_record import edit_header, resume
+from tests.session.test_record import edit_header, resume
 
-RELEASED = Path(__file__).with_name("released")
+RELEASED = Path(__file__).parents[1] / "released"
 
 
 @pytest.fixture

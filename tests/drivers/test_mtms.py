@@ -9,7 +9,7 @@ from drivers.mtms_state import MtmsState
 from simulators.emulators.mtms import STOPPED, STOPPING, MtmsEmulator
 from tests.processes import wait_for
 from tests.rigs import rig, settings_for
-from tests.test_scenarios import sender
+from tests.service.test_scenarios import sender
 
 EARLY = {"handover_s": 0.05}  # so that a busy machine makes no pulse late by itself
 

@@ -10,7 +10,7 @@ from closedloop.safety.interlock import Interlock
 from drivers.discharges import Discharges
 from drivers.magventure import count_discharges
 from tests.rigs import LIMITS, serving
-from tests.test_interlock import Driver
+from tests.safety.test_interlock import Driver
 
 
 class Notebook(Ledger):

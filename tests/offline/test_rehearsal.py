@@ -7,10 +7,10 @@ import pytest
 from distributed import LocalCluster
 
 from closedloop import InputError, load_config, repeat, simulate, verify
+from tests.measures.test_matched import QUICK
 from tests.processes import cli
 from tests.scalp import TEN_TWENTY, Scalp
 from tests.subjects import axis_error
-from tests.test_matched import QUICK
 
 SMALL = QUICK | {"simulation.channels": TEN_TWENTY, "calibration.duration_s": 10, "search.max_pulses": 8}
 

@@ -11,9 +11,9 @@ from closedloop.core.records import Summary
 from closedloop.core.status import Dose, Status
 from closedloop.wording import describe_summary
 from tests.browsers import confirm, open_page
+from tests.console.test_console import render
 from tests.processes import cli
-from tests.test_console import render
-from tests.test_web import ready, web
+from tests.web.test_web import ready, web
 
 DOSE = Dose(unit="% MSO", next=42, highest=45, threshold=35, next_percent_mt=120, highest_percent_mt=900 / 7)
 SAID = ["next dose: 42 % MSO (120% of motor threshold)", "highest dose: 45 % MSO (128.6% of motor threshold)"]

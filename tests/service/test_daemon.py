@@ -15,8 +15,8 @@ from closedloop import load_session, verify
 from closedloop.core.messages import Command, Describe, FromDriver, Reply
 from closedloop.wire.client import DeniedError, ask
 from closedloop.wire.sockets import connect, plain_socket
+from tests.cli.test_cli import TERVO, assert_one_message
 from tests.processes import cli, rows, wait_for
-from tests.test_cli import TERVO, assert_one_message
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
 

@@ -17,7 +17,7 @@ from closedloop.safety.attendance import Attendance
 from closedloop.wire.client import ask
 from tests.browsers import confirm, open_page
 from tests.processes import COMMAND, wait_for
-from tests.test_web import fetch, ready, web
+from tests.web.test_web import fetch, ready, web
 
 LOST = "none has been there for 3 s"
 LONG = {"search.min_pulses": 200, "search.max_pulses": 200, "simulation.rate_hz": 1000, "simulation.block_s": 0.05}

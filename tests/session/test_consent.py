@@ -9,8 +9,8 @@ import closedloop
 from closedloop import InputError, load_session, replay, simulate, verify
 from closedloop.session.resume import restore
 from tests.processes import cli
+from tests.session.test_record import edit_header
 from tests.subjects import Planted, config
-from tests.test_record import edit_header
 
 CODE = """
 from pathlib import Path

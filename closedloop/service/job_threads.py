@@ -9,7 +9,7 @@ from closedloop.engine.io import Job, JobDone
 from closedloop.service.right_of_way import RightOfWay
 
 
-class Lanes:
+class JobThreads:
     def __init__(self, report: Callable[[JobDone], object], way: RightOfWay) -> None:
         self._report, self._way = report, way
         self._queues: dict[str, queue.SimpleQueue[Job]] = {}

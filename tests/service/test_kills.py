@@ -14,10 +14,10 @@ from closedloop.core.messages import Describe, Description
 from closedloop.session import journal
 from closedloop.wire.client import ask
 from simulators.emulators import make_emulator
+from tests.cli.test_cli import assert_one_message
 from tests.processes import cli, free_endpoint, rows, wait_for
 from tests.rigs import settings_for
-from tests.test_cli import assert_one_message
-from tests.test_scenarios import sender
+from tests.service.test_scenarios import sender
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs signals, prlimit and pseudo-terminals")
 TRAINS = {"motor_threshold": 50, "train_pause_s": 5, "min_interval_s": 0.21}
