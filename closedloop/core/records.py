@@ -80,6 +80,8 @@ class Threshold(Model):
     reliable: bool
     doubt: str = ""
     pulses: int
+    active: bool = False
+    """It was found while the muscle was contracted, and so is lower than the resting threshold."""
 
 
 class Curve(Model):
