@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from closedloop.safety.device import Device, RefusedError
     from closedloop.session.bids import export_bids
     from closedloop.session.reader import Session, load_session
-    from closedloop.stages.extensions import Gate, Measure, Window
+    from closedloop.stages.extensions import Gate, Measure, Planner, Window
     from closedloop.wire.client import Client, DeniedError, NoAnswerError
 
 __all__ = [
@@ -38,6 +38,7 @@ __all__ = [
     "InputError",
     "Measure",
     "NoAnswerError",
+    "Planner",
     "RefusedError",
     "Result",
     "Session",
@@ -68,6 +69,7 @@ _HOMES = {
     "InputError": "core.errors",
     "Measure": "stages.extensions",
     "NoAnswerError": "wire.client",
+    "Planner": "stages.extensions",
     "RefusedError": "safety.device",
     "Result": "core.records",
     "Session": "session.reader",
