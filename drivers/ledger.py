@@ -19,6 +19,8 @@ from closedloop.safety.device import Ledger
 
 
 class Entry(Model):
+    """The content of a driver's ledger file."""
+
     format: Literal[1] = 1
     pulses: NonNegativeInt
     last_unix_s: Number | None
@@ -32,6 +34,8 @@ class Entry(Model):
 
 
 class FileLedger(Ledger):
+    """Keeps the ledger in a file, which one driver at a time may hold."""
+
     def __init__(self, path: Path, new_budget: bool) -> None:
         self._path = path
         try:

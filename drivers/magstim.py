@@ -32,6 +32,8 @@ _BISTIM_MODES = b"1234"  # in the answer to X@, where 0 is a single stimulator
 
 
 class MagstimSettings(SerialSettings):
+    """Settings of the driver `magstim`."""
+
     model: Annotated[Literal["200", "bistim", "rapid"], BeforeValidator(str)] = "200"
     """A BiStim² needs a second power of 0 and an interval above 0, and a Rapid² needs single-pulse mode."""
     unlock_code: Annotated[str, Field(pattern=r"^[ -~]*$")] = ""

@@ -15,6 +15,8 @@ _HIGHEST, _REACH_MM = 135, 18
 
 
 class MtmsSettings(Model):
+    """Settings of the driver `mtms`."""
+
     url: Annotated[str, Field(pattern=r"^wss?://")] = "ws://127.0.0.1:9091"
     """Its rosbridge."""
     step_deg: Literal[1, 2, 3, 5, 10, 15, 30] = 5

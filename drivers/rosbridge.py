@@ -20,6 +20,8 @@ class BridgeError(OSError):
 
 
 class Bridge:
+    """One connection to a rosbridge server."""
+
     def __init__(self, url: str, subscriptions: Subscriptions, publications: Mapping[str, str]) -> None:
         """Both map a topic to its type; a subscription also has its handler, which runs on the bridge's thread."""
         self._stack = ExitStack()

@@ -28,6 +28,8 @@ class LinkError(OSError):
 
 
 class SerialSettings(Model):
+    """Settings that the serial stimulators' drivers share."""
+
     port: Annotated[str, Field(min_length=1)]
     """The stimulator's serial port."""
     trigger: TriggerSettings | None = None

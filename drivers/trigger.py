@@ -22,6 +22,8 @@ Byte = Annotated[int, Strict(), Field(ge=0, le=255)]
 
 
 class TriggerSettings(Model):
+    """The port and the signal that fire a stimulator."""
+
     port: Annotated[str, Field(min_length=1)]
     """The serial port, such as `COM4` or `/dev/ttyACM0`."""
     line: Literal["byte", "rts", "dtr"] = "byte"

@@ -12,6 +12,8 @@ from drivers.trigger import Trigger, TriggerSettings
 
 
 class TtlSettings(Model):
+    """Settings of the driver `ttl`."""
+
     trigger: TriggerSettings
     """The trigger box or line."""
     intensity: Positive
@@ -26,6 +28,8 @@ class TtlSettings(Model):
 
 
 class Ttl(Device):
+    """Fires by an edge, at the intensity that the operator has set by hand."""
+
     def __init__(self, settings: Mapping[str, Any]) -> None:
         own = validate(TtlSettings, settings)
         self.info = DeviceInfo(

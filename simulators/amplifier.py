@@ -23,6 +23,8 @@ def _outlet(stream: Stream, kind: str) -> pylsl.StreamOutlet:
 
 
 class Amplifier:
+    """Sends a subject's samples a block at a time, as an amplifier's app does."""
+
     def __init__(self, subject: Subject, name: str, config: Config) -> None:
         self._subject, self._delay_s = subject, config.eeg.arrival_s
         self._size = max(1, round(config.simulation.block_s * subject.rate_hz))

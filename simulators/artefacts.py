@@ -23,6 +23,8 @@ def patch(channels: Sequence[str], centre: Array, width_deg: float) -> Array:
 
 
 class Artefacts:
+    """The pulse's own artefacts, blinks, loose electrodes and mains hum."""
+
     def __init__(
         self,
         channels: Sequence[str],

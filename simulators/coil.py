@@ -33,6 +33,8 @@ class CoilLimits(Limits):
 
 
 class CoilSettings(Model):
+    """Settings of the driver `simulated`."""
+
     limits: CoilLimits = CoilLimits()
     recharge_s: NonNegative = 0.375
     grid: dict[Parameter, Positive] = {}
@@ -43,6 +45,8 @@ class CoilSettings(Model):
 
 
 class SimulatedCoil(Device):
+    """A device that reaches only a virtual subject."""
+
     def __init__(self, settings: Mapping[str, Any], *, on_fire: Callable[[float, Target], None] | None = None) -> None:
         own = validate(CoilSettings, settings)
         self.info = DeviceInfo(

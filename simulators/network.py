@@ -24,6 +24,8 @@ def _wander(rng: np.random.Generator, width_hz: float) -> Array:
 
 
 class Network:
+    """Three coupled sources of a mu rhythm."""
+
     def __init__(self, channels: Sequence[str], settings: SimulationSettings, rng: np.random.Generator) -> None:
         self.frequency_hz = round(rng.uniform(9.5, 11.5), 2)
         self._every_s = settings.cue_every_s

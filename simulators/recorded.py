@@ -55,6 +55,8 @@ def ongoing(session: Session) -> Loop:
 
 @dataclass(frozen=True)
 class RecordedTep:
+    """A session's TEP as a pattern, and its size at each target."""
+
     surface: Surface
     channels: list[int]
     times_s: Array

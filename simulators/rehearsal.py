@@ -26,6 +26,8 @@ _LATENCY_S = 0.022
 
 
 class RecordedSubject:
+    """Answers each pulse as the recorded person did at that target."""
+
     def __init__(self, config: Config, folder: Path, *, seed: int = 0) -> None:
         session = load_session(folder)
         site = session.header.settings.site

@@ -8,6 +8,8 @@ from closedloop.core.arrays import Array
 
 
 class Tape:
+    """Adds events to a stream of background samples."""
+
     def __init__(self, channels: int, next_piece: Callable[[int], Array]) -> None:
         """`next_piece` gets the index of its first sample."""
         self._next_piece = next_piece

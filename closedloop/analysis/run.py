@@ -13,6 +13,8 @@ T = TypeVar("T")
 
 
 class Run:
+    """One analysis's settings, warnings and progress."""
+
     def __init__(self, settings: AnalysisSettings, progress: Progress | None = None) -> None:
         self.settings, self.rng = settings, np.random.default_rng(settings.seed)
         # Its own stream, so that the test for a response changes no other result of a seed.

@@ -18,6 +18,8 @@ Order = Annotated[Count, Field(le=30)]
 
 
 class EventSettings(Model):
+    """Which events are pulses, and how their artefact is treated."""
+
     files: Texts = ()
     """`--events`: a table for each source. Empty: the BIDS `_events.tsv` beside it, else the pulses are looked for."""
     marker: Texts = ()
@@ -29,6 +31,8 @@ class EventSettings(Model):
 
 
 class SeriesSettings(Model):
+    """How to read region series from a file."""
+
     rate_hz: Positive | None = None
     """`--rate`: of region series whose file does not say."""
     start_s: Number | None = None
@@ -38,6 +42,8 @@ class SeriesSettings(Model):
 
 
 class RegionSettings(Model):
+    """The atlas of regions."""
+
     atlas: str = ""
     """`--atlas`: a table of MNI centroids, or a NIfTI volume. Empty: the cortex under each electrode."""
     labels: str = ""
@@ -45,6 +51,8 @@ class RegionSettings(Model):
 
 
 class ConnectomeSettings(Model):
+    """The structural connectome."""
+
     file: str = ""
     """`--connectome`: a square matrix, with a row for each region that receives."""
     variable: str = ""
@@ -56,6 +64,8 @@ class ConnectomeSettings(Model):
 
 
 class StatesSettings(Model):
+    """Settings of `states`."""
+
     response: str = "auto"
     """`mep`, `tep` or a column of the events. `auto` takes the first of these that the trials have."""
     seed_region: Place | str = (-45.9, -9.9, 54.6)
@@ -73,6 +83,8 @@ class StatesSettings(Model):
 
 
 class EffectiveSettings(Model):
+    """Settings of `effective`."""
+
     condition: str = ""
     """The column of the events that holds the conditions; numbers are split at their median. Empty: worked out."""
     levels: Annotated[Texts, Field(max_length=2)] = ()
@@ -94,6 +106,8 @@ class EffectiveSettings(Model):
 
 
 class FlowSettings(Model):
+    """Settings of `flow`."""
+
     bands_hz: Annotated[dict[str, Band], Field(min_length=1)] = {
         "alpha": (8.0, 12.0),
         "beta": (13.0, 20.0),
@@ -115,6 +129,8 @@ class FlowSettings(Model):
 
 
 class PathwaysSettings(Model):
+    """Settings of `pathways`."""
+
     window_s: Span = (0.0, 0.4)
     """The part of the response that is decomposed."""
     ranks: Annotated[tuple[Annotated[Count, Field(ge=2, le=40)], ...], OneOrMany, Field(min_length=1)] = (
@@ -134,6 +150,8 @@ class PathwaysSettings(Model):
 
 
 class AnalysisSettings(FileSettings):
+    """All the settings of `analyse`."""
+
     seed: Annotated[int, Strict(), Field(ge=0)] = 0
     """Source of all randomness."""
     alpha: Annotated[Number, Field(gt=0, lt=1)] = 0.05

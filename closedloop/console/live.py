@@ -27,6 +27,8 @@ def is_terminal() -> bool:
 
 
 class Keys:
+    """Turns the operator's key presses into commands."""
+
     def __init__(self, client: Client, stop: threading.Event) -> None:
         self._client, self._stop = client, stop
         self._asked: Action | None = None

@@ -21,6 +21,8 @@ class Describe(Model):
 
 
 class Description(Model):
+    """A driver's answer to `Describe`."""
+
     type: Literal["description"] = "description"
     device: DeviceInfo
     held: bool
@@ -40,6 +42,8 @@ class Heartbeat(Model):
 
 
 class Arm(Model):
+    """Asks the driver to arm, before the deadline and under this token."""
+
     type: Literal["arm"] = "arm"
     token: str
     deadline_s: float
@@ -93,6 +97,8 @@ class Prepare(Model):
 
 
 class DriverState(Model):
+    """The driver's answer to each heartbeat, and its word of any change."""
+
     type: Literal["driver_state"] = "driver_state"
     armed: bool
     token: str
@@ -108,6 +114,8 @@ class DriverState(Model):
 
 
 class PulseReport(Model):
+    """What became of a pulse."""
+
     type: Literal["pulse_report"] = "pulse_report"
     id: int
     status: Literal["delivered", "refused", "unconfirmed"]
@@ -131,6 +139,8 @@ class Command(Model):
 
 
 class Reply(Model):
+    """The answer to a command, or a refusal."""
+
     type: Literal["reply"] = "reply"
     ok: bool
     message: str = ""

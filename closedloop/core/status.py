@@ -7,6 +7,8 @@ from closedloop.core.records import Best, Curve, Threshold, Trial
 
 
 class Health(Model):
+    """How the EEG stream is doing."""
+
     stream: str
     channels: int
     rate_hz: float
@@ -47,6 +49,8 @@ class Dose(Model):
 
 
 class Status(Model):
+    """All that a console needs to show the session as it is now."""
+
     state: Literal["connecting", "ready", "running", "paused", "finished"]
     armed: bool = False
     disarm_reason: str = ""

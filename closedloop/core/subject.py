@@ -10,6 +10,8 @@ from closedloop.core.target import Target
 
 
 class Subject(Protocol):
+    """A brain model for `simulate`. It gives samples, and is told of each pulse."""
+
     @property
     def channels(self) -> Sequence[str]:
         """10-05 names."""

@@ -23,6 +23,8 @@ _RATE_PRIOR_S2 = 0.5  # holds the declared rate until the stamps span a few seco
 
 @dataclass(frozen=True)
 class Gap:
+    """Samples that are missing, or stamps that stepped back."""
+
     index: int
     """The first sample after it."""
     length_s: float
@@ -53,6 +55,8 @@ class _Run:
 
 
 class SampleClock:
+    """Converts between a stream's sample indices and times, and finds its gaps."""
+
     def __init__(self, rate_hz: float) -> None:
         self._nominal_s = self._period_s = 1.0 / rate_hz
         self._zero_s = math.nan

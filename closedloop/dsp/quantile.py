@@ -6,6 +6,8 @@ from collections.abc import Iterable
 
 
 class RunningQuantile:
+    """Keeps the last values sorted, so that a quantile costs nothing to read."""
+
     def __init__(self, first: Iterable[float], size: int) -> None:
         """With `size` 0 it keeps to the first values."""
         self._recent = deque(map(float, first), maxlen=size or None)

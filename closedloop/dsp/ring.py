@@ -6,6 +6,8 @@ from closedloop.core.arrays import Array
 
 
 class Ring:
+    """The most recent samples of a stream."""
+
     def __init__(self, capacity: int, channels: int, dtype: type = np.float32) -> None:
         self._data: Array = np.zeros((capacity, channels), dtype)
         self.capacity = capacity

@@ -12,6 +12,8 @@ _MOST_UNASKED = 1000  # in one message, so that a nonsense count cannot stall th
 
 
 class Arming:
+    """Whether the session is armed, by the operator's word and the driver's."""
+
     def __init__(
         self, emit: Callable[[Output], None], tell: Callable[[Literal["armed", "disarmed"], str], None]
     ) -> None:

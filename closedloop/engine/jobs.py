@@ -17,6 +17,8 @@ class _Open:
 
 
 class Jobs:
+    """The slow work that has been handed out, each with its deadline."""
+
     def __init__(self, emit: Callable[[Output], None]) -> None:
         self._emit = emit
         self._open: dict[int, _Open] = {}

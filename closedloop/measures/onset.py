@@ -17,6 +17,8 @@ _AGREE_S = 0.003
 
 
 class OnsetFinder:
+    """Looks for a pulse's trigger, marker or artefact in its epoch."""
+
     def __init__(self, settings: OnsetSettings, stream: Stream) -> None:
         self._settings = settings
         self._triggers = stream.of_kind("trigger")[:1]

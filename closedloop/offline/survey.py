@@ -16,6 +16,8 @@ _LISTED = 12
 
 
 class Survey(Stream):
+    """The facts of one recording."""
+
     samples: int
     sd_uv: float | None
     """Of a typical EEG channel, within a second."""

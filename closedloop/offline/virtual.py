@@ -38,6 +38,8 @@ _FLUSH_S = 1.0
 
 
 class VirtualRig:
+    """Runs an engine against the simulated coil, and plays the operator."""
+
     def __init__(
         self,
         config: Config,

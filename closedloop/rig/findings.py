@@ -6,6 +6,8 @@ from closedloop.core.model import Model
 
 
 class Finding(Model):
+    """One check's verdict, in words and numbers."""
+
     check: str
     verdict: Literal["ok", "warning", "failed"]
     text: str

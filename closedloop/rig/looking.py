@@ -19,6 +19,8 @@ _LOOK_S = _LISTEN_S = 2.0
 
 @dataclass(frozen=True)
 class Rig:
+    """The streams that were found, and what their samples look like."""
+
     stream: Stream
     amplifier: str
     unit: str

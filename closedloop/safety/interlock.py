@@ -31,6 +31,8 @@ _UNKNOWN_S = 0.5  # how much later a pulse with no confirmation may have come
 
 
 class Interlock:
+    """Decides, in the driver, whether each command may reach the stimulator."""
+
     def __init__(self, device: Device, boot: str, ledger: Ledger | None = None) -> None:
         """`boot` must differ between runs of a driver: it starts every token."""
         check_limits(device.info.limits, "limits")

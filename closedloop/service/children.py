@@ -39,6 +39,8 @@ def stop_event() -> threading.Event:
 
 
 class Child:
+    """A command in a process of its own, which ends with its `with` block."""
+
     def __init__(self, arguments: Sequence[str], environment: Mapping[str, str] | None = None) -> None:
         self._name = arguments[0]
         self._messages = tempfile.TemporaryFile()  # noqa: SIM115

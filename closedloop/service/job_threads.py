@@ -10,6 +10,8 @@ from closedloop.service.right_of_way import RightOfWay
 
 
 class JobThreads:
+    """Runs our own jobs on one thread, and each of a lab's on another."""
+
     def __init__(self, report: Callable[[JobDone], object], way: RightOfWay) -> None:
         self._report, self._way = report, way
         self._queues: dict[str, queue.SimpleQueue[Job]] = {}

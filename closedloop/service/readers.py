@@ -15,6 +15,8 @@ Feed = Callable[[Input], object]
 
 
 class Reader:
+    """Reads one LSL stream for the engine."""
+
     def __init__(self, name: str, setting: str, make: Callable[[Any], Inlet]) -> None:
         self._name, self._setting, self._make = name, setting, make
         self._seen: list[Any] = []

@@ -11,6 +11,8 @@ _LONGEST_S = 0.015
 
 
 class RightOfWay:
+    """Lets the thread that will send a pulse claim the interpreter for a few milliseconds."""
+
     def __init__(self) -> None:
         self.claimed = False
         self._released = threading.Event()

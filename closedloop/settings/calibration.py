@@ -18,6 +18,8 @@ Window = Annotated[Number, Field(ge=0.2, le=4)]
 
 
 class CalibrationSettings(Model):
+    """How much rest is recorded, or where it is taken from."""
+
     duration_s: Annotated[Number, Field(ge=1, le=600)] = 10.0
     """Length of the resting EEG that a calibration stage records."""
     file: str = ""
@@ -25,6 +27,8 @@ class CalibrationSettings(Model):
 
 
 class SignalSettings(Model):
+    """One named signal: a sum of channels, or a source."""
+
     weights: dict[str, Number] = {}
     """Channel to weight, such as a Hjorth montage."""
     mni_mm: tuple[Number, Number, Number] | None = None
@@ -48,6 +52,8 @@ MOTOR_NETWORK = {
 
 
 class SourceSettings(Model):
+    """The head model and the ICA behind source signals."""
+
     forward: str = ""
     """An MNE forward model (`-fwd.fif`), in whose MRI coordinates `mni_mm` is then read. Empty: the built-in sphere."""
     regularisation: Positive = 0.05
@@ -61,6 +67,8 @@ class SourceSettings(Model):
 
 
 class CleanSettings(Model):
+    """What counts as an artefact before a pulse."""
+
     blank_s: Annotated[Number, Field(ge=0.02, le=2)] = 0.4
     """No gate's window reaches into this time after a pulse."""
     window_s: Window = 0.5

@@ -8,6 +8,8 @@ from closedloop.core.model import Model, Positive
 
 
 class PluginSettings(Model):
+    """Deadlines and arguments for a lab's own classes."""
+
     timeout_s: Annotated[Positive, Field(le=10)] = 0.5
     """A lab's own gate or measure that takes longer disarms."""
     max_age_s: Positive = 0.05

@@ -11,6 +11,8 @@ from closedloop.core.model import Model, Number, Positive
 
 
 class AmplifierSettings(Model):
+    """How the channels of a stream or a file are read."""
+
     stream: str = ""
     """Name of the LSL stream, live or in an XDF file, or `NAME@SOURCE`. Empty: the only stream of type EEG."""
     amplifier: Literal["auto", "none", "brainamp", "actichamp", "liveamp", "biosemi", "eego", "openbci"] = "auto"
@@ -28,10 +30,14 @@ class AmplifierSettings(Model):
 
 
 class FileSettings(Model):
+    """What `inspect` needs to read a recording."""
+
     eeg: AmplifierSettings = AmplifierSettings()
 
 
 class EegSettings(AmplifierSettings):
+    """The live EEG stream."""
+
     scope: Literal["machine", "network"] = "machine"
     """Where to look for streams. `network` follows the lab's `lsl_api.cfg`. `LSLAPICFG`, when set, decides instead."""
     wait_s: Positive = 15.0
@@ -50,6 +56,8 @@ class EegSettings(AmplifierSettings):
 
 
 class EmgSettings(Model):
+    """A second live stream, for the muscles."""
+
     stream: str = ""
     """Name of a second LSL stream that holds the EMG. Empty: the EMG is in the EEG's stream."""
     unit: Literal["auto", "V", "mV", "uV", "nV"] = "auto"
@@ -61,6 +69,8 @@ class EmgSettings(Model):
 
 
 class OnsetSettings(Model):
+    """How a pulse is found in the recording."""
+
     source: Literal["auto", "trigger", "marker", "artefact", "driver"] = "auto"
     """Where a pulse's time comes from. `auto` tries them in this order; a named source must show the pulse."""
     trigger_channel: str = ""
@@ -76,6 +86,8 @@ class OnsetSettings(Model):
 
 
 class MarkerSettings(Model):
+    """The markers that the daemon publishes."""
+
     stream: str = "closedloop"
     """Name of the LSL stream on which the daemon publishes pulses and stage changes. Empty: none."""
 
@@ -92,6 +104,8 @@ class _Link(Model):
 
 
 class DriverSettings(_Link):
+    """How the daemon reaches its driver."""
+
     endpoint: str = DRIVER_ENDPOINT
     """Where the driver listens. It must be on this machine, whose clock it shares."""
     wait_s: Positive = 15.0
@@ -101,5 +115,7 @@ class DriverSettings(_Link):
 
 
 class ConsoleSettings(_Link):
+    """How consoles reach the daemon."""
+
     endpoint: str = CONSOLE_ENDPOINT
     """Where the daemon listens for consoles."""

@@ -11,6 +11,8 @@ Share = Annotated[Number, Field(ge=0, le=1)]
 
 
 class SimulationSettings(Model):
+    """The virtual subject, its amplifier and its coil."""
+
     rate_hz: Annotated[Number, Field(ge=250, le=20000)] = 1000.0
     """Sampling rate of the virtual amplifier."""
     block_s: Annotated[Number, Field(ge=0.0002, le=0.1)] = 0.02

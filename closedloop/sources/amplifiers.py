@@ -9,6 +9,8 @@ from closedloop.sources.montage import is_banked
 
 @dataclass(frozen=True)
 class Profile:
+    """The habits of one amplifier's app."""
+
     stream_name: str
     """A pattern that the app's streams are known by."""
     unit: str = "auto"

@@ -116,6 +116,8 @@ class _Inlet:
 
 
 class SampleInlet(_Inlet):
+    """Gives a live stream's blocks in microvolts."""
+
     def __init__(self, found: Any, settings: AmplifierSettings | EmgSettings) -> None:
         if found.nominal_srate() <= 0 or found.channel_format() == pylsl.cf_string:
             raise InputError(f"{found.name()!r} is not a stream of regularly sampled numbers")
@@ -165,6 +167,8 @@ class SampleInlet(_Inlet):
 
 
 class MarkerInlet(_Inlet):
+    """Gives a live stream's markers as text."""
+
     def __init__(self, found: Any, amplifier: str = "auto", channel: str = "") -> None:
         if (offer := offer_of(found)).is_sampled and offer.channels > 1 and not offer.holds_markers:
             raise InputError(f"eeg.marker_stream: {described([offer], 'markers')} holds samples, not markers")

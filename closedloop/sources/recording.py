@@ -12,6 +12,8 @@ Markers = list[tuple[float, str]]
 
 @dataclass(frozen=True)
 class Recording:
+    """A continuous recording, with its markers, gaps and bad channels."""
+
     stream: Stream
     samples: int
     read: Callable[[int, int], Array]

@@ -28,6 +28,8 @@ _WIDE = {code + 0xFEE0: code for code in range(0x21, 0x7F)} | {0x202F: 0x20}  # 
 
 @dataclass(frozen=True)
 class Table:
+    """A header and rows of text cells."""
+
     path: Path
     separator: str
     header: Row

@@ -15,6 +15,8 @@ HISTORY_S = 20.0
 
 
 class Watcher:
+    """Keeps the daemon's latest status, and tells it whether a page is watching."""
+
     def __init__(self, client: Client) -> None:
         self._client = client
         self._seen: tuple[Status | None, float] = None, 0.0

@@ -20,12 +20,16 @@ class Attended(Model):
 
 
 class Look(Model):
+    """Asks for the records that a console does not have yet."""
+
     type: Literal["look"] = "look"
     since: NonNegativeInt = 0
     """How many records the console has."""
 
 
 class News(Model):
+    """The answer to `Look`."""
+
     type: Literal["news"] = "news"
     run: str
     """Differs between runs of a daemon, whose records are numbered anew."""
@@ -39,6 +43,8 @@ class News(Model):
 
 
 class Read(Model):
+    """Asks for a stretch of the session's samples."""
+
     type: Literal["read"] = "read"
     start: NonNegativeInt
     stop: NonNegativeInt

@@ -28,6 +28,8 @@ _UNSTABLE = 0.5
 
 @dataclass(frozen=True)
 class Candidate:
+    """One rank and sparsity that was tried, and how well it did."""
+
     rank: int
     sparsity: float
     stability: float
@@ -37,6 +39,8 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Module:
+    """A set of regions that are active together."""
+
     module: int
     peak_s: float
     size: int
@@ -45,6 +49,8 @@ class Module:
 
 @dataclass(frozen=True)
 class State:
+    """A stretch of time in which the modules' activity is steady."""
+
     state: int
     start_s: float
     end_s: float
@@ -53,6 +59,8 @@ class State:
 
 @dataclass(frozen=True)
 class PathwaysResult:
+    """What `pathways` found."""
+
     trials: dict[str, int]
     regions: list[str]
     centroids_mm: Array | None

@@ -15,6 +15,8 @@ _FEWEST_BINS = TAPERS + 1  # or the tapers' bandwidth spans the whole band
 
 @dataclass(frozen=True)
 class Link:
+    """One module that leads another."""
+
     stage: str
     leader: int
     follower: int

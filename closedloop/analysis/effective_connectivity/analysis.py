@@ -22,6 +22,8 @@ _FEWEST_CHANNELS = 5
 
 @dataclass(frozen=True)
 class EffectiveResult:
+    """What `effective` found."""
+
     channels: list[str]
     condition: str
     levels: list[str]

@@ -16,6 +16,8 @@ _STRONGEST = 20
 
 @dataclass(frozen=True)
 class Fit:
+    """How one person's model was fitted."""
+
     person: str
     trials: int
     sham_trials: int
@@ -26,6 +28,8 @@ class Fit:
 
 @dataclass(frozen=True)
 class Connection:
+    """A directed link between two channels, and its reverse."""
+
     source: str
     target: str
     gpdc: float
@@ -35,6 +39,8 @@ class Connection:
 
 @dataclass(frozen=True)
 class Fitted:
+    """All people's models together."""
+
     people: list[Fit]
     order: int
     bic: Array

@@ -17,6 +17,8 @@ _STABLE = 0.999
 
 @dataclass(frozen=True)
 class Mvar:
+    """A fitted multivariate autoregressive model."""
+
     coefficients: Array
     """`(lags, to, from)`."""
     noise: Array

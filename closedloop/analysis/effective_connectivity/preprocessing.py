@@ -29,6 +29,8 @@ _NEIGHBOURS = 4
 
 @dataclass(frozen=True)
 class Prepared:
+    """One person's cleaned trials."""
+
     name: str
     teps: Trials
     conditions: Array

@@ -17,6 +17,8 @@ _DRAWS_AT_ONCE = 250
 
 @dataclass(frozen=True)
 class Fold:
+    """The measure that one fold chose, and how it did on the people left out."""
+
     fold: int
     measure: str
     frequency_hz: float

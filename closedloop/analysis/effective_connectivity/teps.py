@@ -26,6 +26,8 @@ _FEWEST = 3
 
 @dataclass(frozen=True)
 class Contrast:
+    """A difference between conditions at one peak and channel."""
+
     contrast: str
     """`real`: between the conditions. `sham`: the same in sham trials. `real-sham`: between the two coils."""
     peak_s: float
@@ -38,6 +40,8 @@ class Contrast:
 
 @dataclass(frozen=True)
 class Coil:
+    """Where the coil was, and how that is known."""
+
     found_by: str
     nearest: list[str]
     """The channels, from the nearest on. Empty if nothing shows where the coil was."""

@@ -22,6 +22,8 @@ _TRIPLE = re.compile(r"[\[(]\s*(\S+?)[\s,]+(\S+?)[\s,]+(\S+?)\s*[\])]")
 
 @dataclass(frozen=True)
 class Atlas:
+    """Named regions with their places."""
+
     labels: list[str]
     points_mm: list[Array] = field(default_factory=list)
     """For each region, `(points, 3)` in MNI coordinates. Empty if the places are not known."""

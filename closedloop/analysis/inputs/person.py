@@ -26,6 +26,8 @@ _SETTLED_S = 0.4  # what is left to a neighbouring pulse's response, where the a
 
 @dataclass(frozen=True)
 class Person:
+    """One source of an analysis, with a reader for its trials."""
+
     name: str
     stream: Stream
     read: Callable[[int, int, int], Array]
@@ -68,6 +70,8 @@ class Person:
 
 @dataclass(frozen=True)
 class Trials:
+    """A person's trials, cut to one window."""
+
     data: Array
     """`(trials, channels, times)`."""
     rate_hz: float

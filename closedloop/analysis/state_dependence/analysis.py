@@ -35,6 +35,8 @@ _FEWEST_SEGMENTS = 10
 
 @dataclass(frozen=True)
 class Rhythm:
+    """One person's rhythm before the pulses."""
+
     person: str
     trials: int
     peak_hz: float
@@ -44,6 +46,8 @@ class Rhythm:
 
 @dataclass(frozen=True)
 class Node:
+    """A source that is coupled to the seed."""
+
     node: str
     place_mm: list[float] | None
     iplv: float
@@ -52,6 +56,8 @@ class Node:
 
 @dataclass(frozen=True)
 class Direction:
+    """Whether the seed leads a target or follows it."""
+
     target: str
     trials: str
     """`all`, or those of `high` or `low` connectivity in the whole network."""
@@ -64,6 +70,8 @@ class Direction:
 
 @dataclass(frozen=True)
 class Observation:
+    """One trial's state and response."""
+
     person: str
     trial: int
     response: float
@@ -76,6 +84,8 @@ class Observation:
 
 @dataclass(frozen=True)
 class StatesResult:
+    """What `states` found."""
+
     people: list[Rhythm]
     seed: Node
     targets: list[Node]

@@ -17,6 +17,8 @@ _HALF_WIDTH = np.pi / 3  # of the phases that count as hit
 
 @dataclass(frozen=True)
 class Gate:
+    """A candidate gate, and how well it predicted the responses."""
+
     gate: str
     links: list[str]
     state: str

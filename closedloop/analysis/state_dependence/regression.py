@@ -15,6 +15,8 @@ _BISQUARE_EFFICIENCY = 1.2537  # E[ψ'] / E[ψ²] under a normal distribution: i
 
 @dataclass(frozen=True)
 class Regression:
+    """One model of one person's responses."""
+
     person: str
     model: str
     aic: float

@@ -20,6 +20,8 @@ _FLOOR = 1e-3  # of the median
 
 @dataclass(frozen=True)
 class Responses:
+    """One number for each of a person's trials."""
+
     kind: str
     values: Array
     """NaN where a trial has none."""

@@ -17,6 +17,8 @@ _STRONG = 0.7  # of the highest iPLV; or occipital alpha would win by its size a
 
 @dataclass(frozen=True)
 class SeedMap:
+    """Every source's coupling to the seed."""
+
     iplv: Array
     p: Array
     """Corrected for all sources."""

@@ -29,6 +29,8 @@ _FURTHEST_MM = 25.0
 
 @dataclass(frozen=True)
 class Sources:
+    """One person's trials before the pulse, with their source filters."""
+
     name: str
     trials: Trials
     filters: Array

@@ -40,6 +40,8 @@ class States:
 
 @dataclass(frozen=True)
 class Split:
+    """The responses in two groups of trials."""
+
     split: str
     control: bool
     first_trials: int

@@ -9,6 +9,8 @@ from closedloop.settings.calibration import Band, Window
 
 
 class ErdSettings(Model):
+    """The cues, the levels and the band of the gate `erd`."""
+
     signal: str = ""
     """The signal whose band power is followed. Empty: that of `[phase]`."""
     band_hz: Band = (8.0, 20.0)

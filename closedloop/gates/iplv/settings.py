@@ -10,6 +10,8 @@ from closedloop.settings.calibration import Window
 
 
 class IplvSettings(Model):
+    """The network and the states of the gate `iplv`."""
+
     seed: str = "left_m1"
     """The signal at one end of every link."""
     targets: Annotated[tuple[str, ...], Field(min_length=1)] = ("left_sma", "right_m1")

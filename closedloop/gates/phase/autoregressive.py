@@ -10,6 +10,8 @@ _HILBERT_HALF_S = 0.064
 
 
 class ArForecast:
+    """Forecasts the analytic signal with an autoregressive model."""
+
     def __init__(self, settings: PhaseSettings, band_hz: tuple[float, float], rate_hz: float, ahead: int) -> None:
         """It forecasts `ahead` samples past the window's last."""
         length, taps, edge, order, half = (

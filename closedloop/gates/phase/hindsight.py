@@ -23,6 +23,8 @@ _DECAYS_S = (0.03, 0.1)
 
 @dataclass(frozen=True)
 class Hindsight:
+    """The fitted filter that gives the phase at a pulse."""
+
     weights: Array
     """Of the channels."""
     kernel: Array

@@ -22,6 +22,8 @@ _COMPONENT_SCALES = (0.1, 0.3)
 
 @dataclass(frozen=True)
 class LearnedForecast:
+    """Forecasts the analytic signal with a filter that was fitted to the person's rest."""
+
     kernel: Array
     """`(2, times, signals)`: the real and the imaginary part."""
 

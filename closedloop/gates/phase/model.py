@@ -21,6 +21,8 @@ _ROW_S = 0.016
 
 @dataclass(frozen=True)
 class PhaseModel:
+    """All that the gate `phase` has learnt from a calibration."""
+
     matrix: Array
     """`(channels, signals)`: what the forecast reads."""
     forecast: Callable[[Array], complex]

@@ -12,6 +12,8 @@ _ALPHAS = (1e-3, 1e-2, 1e-1, 1.0)
 
 @dataclass(frozen=True)
 class Fit:
+    """A regression's weights, and its predictions for the folds that were left out."""
+
     weights: Array
     held_out: Array
     """Each row's prediction by a model that saw neither it nor its neighbours."""

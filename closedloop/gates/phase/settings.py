@@ -11,6 +11,8 @@ Quantile = Annotated[Number, Field(ge=0, lt=1)]
 
 
 class PhaseSettings(Model):
+    """The rhythm that is followed, and the phase that the gate `phase` aims at."""
+
     weights: dict[str, Number] = {}
     """Channel to weight: the signal whose rhythm is followed. Replaces the preset's table whole."""
     signal: str = "left_m1"

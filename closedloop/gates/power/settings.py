@@ -10,6 +10,8 @@ from closedloop.settings.calibration import Band, Window
 
 
 class PowerSettings(Model):
+    """The band and the states of the gate `power`."""
+
     signal: str = ""
     """The signal whose band power is followed. Empty: that of `[phase]`."""
     band_hz: Band = (8.0, 13.0)

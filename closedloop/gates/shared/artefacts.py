@@ -20,6 +20,8 @@ def hop_samples(rate_hz: float) -> int:
 
 @dataclass(frozen=True)
 class ArtefactLimits:
+    """For each watched channel, the sizes beyond which its samples count as an artefact."""
+
     channels: Array
     level_uv: Array
     muscle_uv2: Array

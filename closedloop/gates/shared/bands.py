@@ -9,6 +9,8 @@ _PAD_S = 2.0
 
 
 class BandWindow:
+    """The analytic signal of a window of fixed length, in one band."""
+
     def __init__(self, band_hz: tuple[float, float], rate_hz: float, length: int) -> None:
         """A fourth-order Butterworth band-pass, both ways, on a window that has lost its trend and is padded."""
         self.length = length

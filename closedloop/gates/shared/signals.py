@@ -45,6 +45,8 @@ def placed_channels(stream: Stream, good: list[int], own: LeadField | None, sett
 
 @dataclass
 class SignalMaker:
+    """Turns a signal's settings into weights for this person's good channels."""
+
     stream: Stream
     good: list[int]
     working: Working

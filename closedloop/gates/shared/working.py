@@ -17,6 +17,8 @@ _FEWEST_WINDOWS = 10
 
 @dataclass(frozen=True)
 class Working:
+    """A calibration's samples at about 250 Hz, and which of them are clean."""
+
     samples: Array
     """`(times, channels)`, without offsets. Invalid samples are 0."""
     rate_hz: float

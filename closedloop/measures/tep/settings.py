@@ -8,6 +8,8 @@ from closedloop.core.model import Count, Model, Number, Positive, Span
 
 
 class TepSettings(Model):
+    """How a single trial's TEP is cleaned and measured."""
+
     channel: str = "FC1"
     """The channel whose response is measured."""
     method: Literal["published", "matched"] = "published"

@@ -8,6 +8,8 @@ from closedloop.core.model import Count, Model, NonNegative, Number
 
 
 class MapSettings(Model):
+    """The orientations and the blocks of a map."""
+
     step_deg: Annotated[Number, Field(ge=1, le=120)] = 10.0
     """Spacing of the orientations."""
     repeats: Annotated[Count, Field(le=100)] = 4

@@ -22,6 +22,8 @@ _FEWEST_TO_JUDGE = 6
 
 @dataclass(frozen=True)
 class Observations:
+    """The accepted trials, as the model takes them."""
+
     points: Array
     values: Array
     variances: Array
@@ -33,6 +35,8 @@ class Observations:
 
 
 class Belief:
+    """The posterior over response surfaces."""
+
     def __init__(self, shapes: list[Shape], seen: Observations) -> None:
         self.seen, self._shapes = seen, shapes
         self._centre = float(np.median(seen.values))

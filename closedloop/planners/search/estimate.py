@@ -32,6 +32,8 @@ def doubt_about(belief: Belief, intervals: dict[str, tuple[float, float]]) -> st
 
 
 class Estimate:
+    """The optimum under a belief, with its doubts."""
+
     def __init__(self, space: Space, settings: SearchSettings, belief: Belief, surfaces: Array, tried: Array) -> None:
         """`tried` leaves out intensities above the highest given, which the estimate must never name."""
         self._space, self._settings, self._belief = space, settings, belief

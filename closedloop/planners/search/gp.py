@@ -22,6 +22,8 @@ def periodic_kernel(variance: float, smoothness: float) -> Kernel:
 
 
 class Posterior:
+    """The mean and covariance of the response, given the trials."""
+
     def __init__(self, kernel: Kernel, points: Array, values: Array, *, prior_mean: float, noise: float) -> None:
         """`noise` is the variance of one observation."""
         self._kernel, self._points, self._prior_mean = kernel, points, prior_mean

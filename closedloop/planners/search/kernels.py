@@ -25,6 +25,8 @@ _SHARED = 1.5  # how much more of one parameter's effect is the same at all valu
 
 @dataclass(frozen=True)
 class Shape:
+    """One prior over response surfaces."""
+
     prior: float
     features: tuple[Array, ...]
     """Per axis `(values, features)`, whose Gram matrix is that axis's kernel."""

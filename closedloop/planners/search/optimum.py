@@ -12,6 +12,8 @@ from closedloop.planners.search.space import Axis, Space
 
 @dataclass(frozen=True)
 class Optimum:
+    """The best point, with an interval and an expected error for each parameter."""
+
     point: int
     """The grid's nearest."""
     values: dict[str, float]

@@ -10,6 +10,8 @@ from closedloop.settings.stimulation import Intensities
 
 
 class SearchSettings(Model):
+    """What a search varies, what it looks for, and when it stops."""
+
     method: Literal["published", "bayesian"] = "published"
     """The orientation search of Tervo et al. 2022, or the one that takes any parameters and stops on its posterior."""
     parameters: Annotated[tuple[Searchable, ...], OneOrMany, Field(min_length=1)] = ("orientation_deg",)

@@ -23,6 +23,8 @@ _PHASE_STEP_DEG = 15.0
 
 @dataclass(frozen=True)
 class Axis:
+    """The values that one parameter may take."""
+
     name: str
     values: Array
 

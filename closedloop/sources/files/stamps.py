@@ -13,6 +13,8 @@ _SHORTEST_GAP_S = 0.004
 
 @dataclass(frozen=True)
 class Timeline:
+    """The times of a recorded stream's samples."""
+
     gaps: list[int]
     rate_hz: float
     """As measured."""

@@ -71,6 +71,8 @@ def _early(times_s: Array) -> int:
 
 @dataclass(frozen=True)
 class Artefacts:
+    """The shapes that decay and muscle can have in a trial."""
+
     columns: Array
     """Scaled so that their weights are standard normal."""
     factor: tuple[Array, bool]

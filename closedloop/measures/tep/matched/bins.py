@@ -17,6 +17,8 @@ _BEFORE_S = 0.6
 
 @dataclass(frozen=True)
 class Bins:
+    """How an epoch is cut into means."""
+
     rate_hz: float
     step: int
     """Samples in a bin."""

@@ -28,6 +28,8 @@ _USUAL_FACTOR = 1.5
 
 @dataclass(frozen=True)
 class Cleaned:
+    """One trial after the removal of its electrodes' noise."""
+
     response: Array
     """`(channels, bins after)`."""
     whitened: Array
@@ -39,6 +41,8 @@ class Cleaned:
 
 @dataclass(frozen=True)
 class Scores:
+    """Each trial's size and SD, and the pattern that they share."""
+
     sizes_uv: Array
     sd_uv: Array
     """What the ongoing EEG adds to each."""
@@ -49,6 +53,8 @@ class Scores:
 
 
 class MatchedFilter:
+    """Cleans and scores trials, by the noise of the person's rest."""
+
     def __init__(self, rest: Array, labels: Sequence[str], site: str, bins: Bins, settings: TepSettings) -> None:
         """`rest` is `(bins, channels)`. Sizes are peak-to-peak, where the response is largest."""
         self._bins, self._settings = bins, settings

@@ -22,6 +22,8 @@ _LOUDEST = 2.0
 
 @dataclass(frozen=True)
 class Noise:
+    """The whitening transform of a person's resting EEG."""
+
     unmixing: Array
     """`(components, channels)`. It ignores the reference."""
     filters: Array

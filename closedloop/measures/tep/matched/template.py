@@ -21,6 +21,8 @@ _TYPICAL_SHARE = 0.7
 
 @dataclass(frozen=True)
 class Templates:
+    """For each trial, the pattern that the other trials show."""
+
     weights: Array
     """`(trials + 1, patterns)`: without each trial in turn, and last with all. Each has unit length in the noise."""
     filters: Array
