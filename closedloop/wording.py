@@ -78,7 +78,8 @@ def describe_best(best: Best) -> str:
 
 def describe_threshold(threshold: Threshold) -> str:
     text = _estimate("intensity", threshold.intensity, threshold.interval)
-    return f"motor threshold: {'' if threshold.reliable else f'UNRELIABLE ({threshold.doubt}): '}{text}"
+    doubt = "" if threshold.reliable else f"UNRELIABLE ({threshold.doubt}): "
+    return f"{'active ' * threshold.active}motor threshold: {doubt}{text}"
 
 
 def _estimate(name: str, value: float | None, interval: tuple[float, float] | None) -> str:
@@ -109,6 +110,7 @@ def describe_summary(summary: Summary) -> list[str]:
         lines.append(f"opposite maximum: {place}, the higher with probability {other.probability:.2f}")
     if summary.threshold:
         lines.append(describe_threshold(summary.threshold))
+    lines += [curve.describe() for curve in summary.recruitment]
     if summary.map:
         snr = "unknown" if summary.map.snr is None else f"{summary.map.snr:.2f}"
         lines.append(f"map: maxima at {' and '.join(f'{angle:.0f}°' for angle in summary.map.maxima_deg)}, SNR {snr}")

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Literal
 
 from closedloop.core.model import Model
+from closedloop.core.recruitment import Recruitment
 from closedloop.core.target import Target
 
 Values = dict[str, float | str | None]
@@ -143,6 +144,7 @@ class StageResult(Model):
     best: Best | None = None
     threshold: Threshold | None = None
     map: MapResult | None = None
+    recruitment: Recruitment | None = None
     no_target: str = ""
     """Why no later stage may stimulate by its `best` or its `threshold`."""
 
@@ -187,6 +189,8 @@ class Summary(Model):
     """By attempt, each trial's response under the last template of a measure that learns."""
     phase: list[PhaseResult] = []
     missed_cues: int = 0
+    recruitment: list[Recruitment] = []
+    """The curve of each stage that takes one."""
 
 
 class Event(Model):

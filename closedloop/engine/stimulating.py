@@ -71,7 +71,7 @@ class Stimulating(StageRun):
         result, plan = super().result(), self._last_plan
         if plan is None:
             return result
-        found = {"best": plan.best, "threshold": plan.threshold, "map": plan.map}
+        found = {"best": plan.best, "threshold": plan.threshold, "map": plan.map, "recruitment": plan.recruitment}
         return result.replace(stop_reason=plan.stop_reason, no_target=plan.no_target, **found)
 
     def begin(self) -> None:

@@ -11,6 +11,7 @@ from closedloop.stages.tally import phase_results
 
 def summarise(services: Services, stages: Sequence[ResolvedStage], end: End) -> Summary:
     trials, latest = services.log.trials, services.latest
+    curves = {number: each.recruitment for number, each in services.results.by_stage.items() if each.recruitment}
     return Summary(
         pulses=services.pacing.pulses,
         stop_reason=end.stop_reason,
@@ -21,6 +22,7 @@ def summarise(services: Services, stages: Sequence[ResolvedStage], end: End) -> 
         best=latest.best,
         map=latest.map,
         threshold=latest.threshold,
+        recruitment=list((curves | latest.recruitment).values()),
         rescored=services.log.rescored,
         phase=phase_results(trials),
         missed_cues=services.feed.missed_cues,

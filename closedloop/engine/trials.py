@@ -1,6 +1,7 @@
 """The session's trials so far, and the latest estimates from them."""
 
 from closedloop.core.records import Best, Curve, MapResult, Threshold, Trial
+from closedloop.core.recruitment import Recruitment
 from closedloop.core.target import Target
 from closedloop.engine.outbox import Outbox
 from closedloop.planners.base import Plan
@@ -31,7 +32,11 @@ class Latest:
         self.curve: Curve | None = None
         self.map: MapResult | None = None
         self.threshold: Threshold | None = None
+        self.recruitment: dict[int, Recruitment] = {}
+        """By stage."""
 
     def take(self, plan: Plan) -> None:
         self.best, self.curve = plan.best or self.best, plan.curve or self.curve
         self.map, self.threshold = plan.map or self.map, plan.threshold or self.threshold
+        if plan.recruitment:
+            self.recruitment[plan.recruitment.stage] = plan.recruitment

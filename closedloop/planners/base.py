@@ -9,6 +9,7 @@ import numpy as np
 from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo, Limits
 from closedloop.core.records import Best, Curve, MapResult, Surface, Threshold, Trial, Values
+from closedloop.core.recruitment import Recruitment
 from closedloop.core.target import Target
 from closedloop.stages.component import Component
 from closedloop.stages.resolved import ResolvedStage
@@ -37,6 +38,7 @@ class Plan:
     curve: Curve | None = None
     surface: Surface | None = None
     map: MapResult | None = None
+    recruitment: Recruitment | None = None
     values: Values = field(default_factory=dict)
     """The planner's own columns for this pulse."""
 
@@ -93,6 +95,9 @@ class BasePlanner(Component):
     @property
     def extent(self) -> Extent:
         return Extent(self.stage.pulses or 0, self.stage.pulses or 0)
+
+    def check(self) -> None:
+        """Refuse a stage that cannot work, once its conditions are resolved."""
 
     def intensities(self, stage: ResolvedStage, results: Results) -> tuple[float, float]:
         """The lowest and the highest that it may give in that condition, as far as the results so far tell."""

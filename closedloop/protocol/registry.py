@@ -29,6 +29,7 @@ BUILT_IN: dict[Group, dict[str, str]] = {
         "map": "closedloop.planners.map.planner:MapPlanner",
         "search": "closedloop.planners.search.planner:SearchPlanner",
         "threshold": "closedloop.planners.threshold.planner:ThresholdPlanner",
+        "recruitment": "closedloop.planners.recruitment.planner:RecruitmentPlanner",
         "": "closedloop.planners.custom:CustomPlanner",
     },
     "measures": {

@@ -36,6 +36,9 @@ def resolve(config: Config) -> tuple[ResolvedStage, ...]:
         for variant in resolved[-1].variants:
             with naming(variant.label):
                 rules.check_stage(variant, resolved[:-1], config)
+        if stage.kind == "stimulation":
+            with naming(whole.label):
+                registry.planner_of(resolved[-1]).check()
     rules.check_calibrations(resolved)
     return tuple(resolved)
 

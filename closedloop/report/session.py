@@ -10,7 +10,7 @@ import numpy as np
 from closedloop.core.errors import InputError
 from closedloop.core.paths import user_path
 from closedloop.core.records import Event
-from closedloop.report import plot, responses, search, states
+from closedloop.report import plot, recruitment, responses, search, states
 from closedloop.report.evoked import Evoked
 from closedloop.report.methods import has_virtual_subject, methods
 from closedloop.report.page import Section, Table, settings_table, write_page
@@ -72,6 +72,7 @@ def _result(session: Session) -> Section:
             search.convergence(session)
         ),
         "The staircase for the motor threshold.": search.staircase(session, session.summary.threshold),
+        recruitment.CAPTION: recruitment.curves(session),
     }
     return Section("Result", describe_summary(session.summary), figures)
 

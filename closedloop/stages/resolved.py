@@ -29,7 +29,7 @@ class StageKeys(Model):
     when: tuple[str, ...] = ()
     """Gates that must all be open: `phase`, `iplv`, `power`, `erd`, `clean` or a lab's own. Empty: no gate."""
     where: str = "fixed"
-    """The planner: `fixed`, `map`, `search`, `best`, `threshold` or a lab's own."""
+    """The planner: `fixed`, `map`, `search`, `best`, `threshold`, `recruitment` or a lab's own."""
     measure: tuple[str, ...] = ("tep",)
     """`tep`, `mep` or a lab's own. The first gives the trial's `response`."""
     optional: bool = False
