@@ -4,12 +4,15 @@ from closedloop.core.records import Best, Event, Summary, Threshold, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.core.status import Dose, Health
 from closedloop.core.target import Target
+from closedloop.response_wording import describe_stages
 
 EARLY_ENDINGS = {
     "no_target": "stopped early, with no target",
     "over_limit": "stopped early, before a dose over the limits",
 }
 """The stop reasons of a session whose own results ruled out a later stage."""
+PLUGIN_COLUMNS = ("gate_", "planner_", "measure_")
+"""How the columns of a lab's own components begin."""
 
 
 def printable(text: str) -> str:
@@ -25,12 +28,18 @@ def describe(record: Trial | Event) -> str:
 
 def outcome(trial: Trial) -> str:
     if trial.accepted:
-        states = [trial.values.get(key) for key in ("network_state", "power_state", "erd_condition")]
-        states += [trial.values.get("sham") and "sham", trial.phase_deg is not None and f"phase {trial.phase_deg:.0f}°"]
-        return ", ".join(
-            ["delivered" if trial.response is None else f"{trial.response:.2f}", *map(str, filter(None, states))]
-        )
-    return f"{'not used' if trial.status == 'delivered' else trial.status}, {trial.reason}"
+        words = ["delivered" if trial.response is None else f"{trial.response:.2f}", trial.condition]
+        words += [value for value in trial.values.values() if isinstance(value, str)]  # a gate's state is a word
+        words += ["sham" * bool(trial.values.get("sham"))]
+        words += [] if trial.phase_deg is None else [f"phase {trial.phase_deg:.0f}°"]
+        words += [
+            f"{key.partition('_')[2]} {value:.3g}"
+            for key, value in trial.values.items()
+            if key.startswith(PLUGIN_COLUMNS) and isinstance(value, float)
+        ]
+    else:
+        words = ["not used" if trial.status == "delivered" else trial.status, trial.condition, trial.reason]
+    return ", ".join(filter(None, words))
 
 
 def describe_calibration(report: CalibrationReport) -> str:
@@ -100,7 +109,7 @@ def describe_ending(summary: Summary) -> str:
     return reason + (f" ({summary.detail})" if summary.detail else "")
 
 
-def describe_summary(summary: Summary) -> list[str]:
+def describe_summary(summary: Summary, *, responses: bool = True) -> list[str]:
     ending = describe_ending(summary)
     lines = [f"{summary.pulses} pulses, {summary.accepted} accepted, in {summary.duration_s:.0f} s: {ending}"]
     if summary.best:
@@ -121,4 +130,4 @@ def describe_summary(summary: Summary) -> list[str]:
         )
     if summary.missed_cues:
         lines.append(f"{summary.missed_cues} cues got no pulse")
-    return [printable(line) for line in lines]
+    return [printable(line) for line in lines + (describe_stages(summary) if responses else [])]

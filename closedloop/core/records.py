@@ -6,6 +6,7 @@ from typing import Literal
 
 from closedloop.core.model import Model
 from closedloop.core.recruitment import Recruitment
+from closedloop.core.responses import Comparison, StageSummary
 from closedloop.core.target import Target
 
 Values = dict[str, float | str | None]
@@ -191,6 +192,10 @@ class Summary(Model):
     missed_cues: int = 0
     recruitment: list[Recruitment] = []
     """The curve of each stage that takes one."""
+    stages: list[StageSummary] = []
+    """All the protocol's, in its order."""
+    comparisons: list[Comparison] = []
+    """Between stages and conditions that measure alike."""
 
 
 class Event(Model):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from closedloop.core.records import Summary
 from closedloop.engine.io import End
 from closedloop.engine.services import Services
+from closedloop.engine.tabulate import with_responses
 from closedloop.stages.resolved import ResolvedStage
 from closedloop.stages.tally import phase_results
 
@@ -12,7 +13,7 @@ from closedloop.stages.tally import phase_results
 def summarise(services: Services, stages: Sequence[ResolvedStage], end: End) -> Summary:
     trials, latest = services.log.trials, services.latest
     curves = {number: each.recruitment for number, each in services.results.by_stage.items() if each.recruitment}
-    return Summary(
+    summary = Summary(
         pulses=services.pacing.pulses,
         stop_reason=end.stop_reason,
         detail=end.detail,
@@ -27,3 +28,4 @@ def summarise(services: Services, stages: Sequence[ResolvedStage], end: End) -> 
         phase=phase_results(trials),
         missed_cues=services.feed.missed_cues,
     )
+    return with_responses(summary, trials, stages)

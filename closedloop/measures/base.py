@@ -35,6 +35,13 @@ class BaseMeasure(Component):
     """The labels that it takes for EMG, whatever they look like."""
     fills_in = False
     """It can do without a few EEG channels that are invalid in a trial."""
+    unit = ""
+    """Of its response."""
+
+    @property
+    def scale(self) -> str:
+        """The settings that decide what its response means. Stages are compared only if theirs are equal."""
+        return repr(self.stage.plugins.options)
 
     def connect(self, stream: Stream) -> None:
         """Find its channels, or refuse the stream."""

@@ -14,6 +14,7 @@ from closedloop.core.records import BadChannels, Estimate, Event, Marker, StageR
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.attempt import interrupted_trial
 from closedloop.engine.io import Resume
+from closedloop.engine.tabulate import with_responses
 from closedloop.protocol.resolve import resolve, with_named_kinds
 from closedloop.session import brainvision, journal
 from closedloop.session.header import Header, read_header
@@ -150,12 +151,23 @@ class Contents:
             "trials": trials,
             "events": list(self.events),
             "markers": self.markers,
-            "summary": self.summary or self._summary_so_far(samples, trials),
+            "summary": self._with_responses(self.summary or self._summary_so_far(samples, trials), trials),
             "calibration": self.calibration,
             "results": list(self.results),
             "estimates": list(self.estimates),
             "bad_channels": dict.fromkeys(named, "left out") if self.bad_channels is None else self.bad_channels,
         }
+
+    @cached_property
+    def _resolved(self) -> tuple[ResolvedStage, ...]:
+        try:
+            return resolve(self.header.settings)
+        except InputError:  # a protocol that would be refused today must not keep its session from opening
+            return ()
+
+    def _with_responses(self, summary: Summary, trials: list[Trial]) -> Summary:
+        """An interrupted session has recorded none, and nor did version 0.1."""
+        return summary if summary.stages else with_responses(summary, trials, self._resolved)
 
     def _summary_so_far(self, samples: int, trials: list[Trial]) -> Summary:
         last = self.estimates[-1] if self.estimates else None
@@ -166,6 +178,8 @@ class Contents:
             refused=sum(not trial.given for trial in trials),
             duration_s=samples / self.header.stream.rate_hz,
             best=last.best if last else None,
+            map=next((each.map for each in self.results[::-1] if each.map), None),
+            threshold=next((each.threshold for each in self.results[::-1] if each.threshold), None),
             rescored=last.rescored if last else {},
             phase=phase_results(trials),
         )

@@ -20,6 +20,7 @@ class MepMeasure(BaseMeasure):
     }
     live = per_trial = ("mep.preactivation_uv",)
     reads_muscle = True
+    unit = "µV"
     _mep: Mep
 
     def __init__(self, name: str, stage: ResolvedStage) -> None:
@@ -33,6 +34,10 @@ class MepMeasure(BaseMeasure):
             f"MEPs were measured peak to peak in {in_ms(settings.window_s)}, and were rejected if the EMG's RMS in "
             f"{in_ms(settings.baseline_s)} exceeded {settings.preactivation_uv:g} µV."
         )
+
+    @property
+    def scale(self) -> str:
+        return repr((self._settings.channel.upper(), self._settings.window_s))
 
     def connect(self, stream: Stream) -> None:
         self._mep = Mep(self._settings, stream)

@@ -19,6 +19,7 @@ _REMOVED = {"sound": "electrode noise (SOUND; Mutanen et al. 2018)", "decay": "d
 class TepMeasure(BaseMeasure):
     """By the published method or by the matched filter, as `tep.method` says."""
 
+    unit = "µV"
     _method: MatchedTep | PublishedTep
 
     def __init__(self, name: str, stage: ResolvedStage) -> None:
@@ -47,6 +48,11 @@ class TepMeasure(BaseMeasure):
             f"response was the maximum in {in_ms(tep.peak_s)} minus the minimum in {in_ms(tep.trough_s)} at "
             f"{tep.channel}, and a trial was rejected if any channel's range exceeded {tep.reject_uv:g} µV."
         )
+
+    @property
+    def scale(self) -> str:
+        rejection = {"reject_uv", "reject_factor", "reject_s"}
+        return self._settings.model_dump_json(exclude=rejection) + self.stage.site * self._matched
 
     def connect(self, stream: Stream) -> None:
         settings = self._settings

@@ -1,0 +1,118 @@
+"""The responses by stage and condition, and which of them are compared."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+from closedloop.core.plugins import short_name
+from closedloop.core.records import Summary, Trial
+from closedloop.core.responses import Comparison, ConditionSummary, Responses, StageSummary
+from closedloop.gates.base import BaseGate
+from closedloop.measures.base import BaseMeasure
+from closedloop.protocol.registry import gates_of, measures_of, planner_of
+from closedloop.stages.resolved import ResolvedStage, stage_label
+from closedloop.stages.statistics import compare, describe_responses
+
+_ALL_PAIRS_UP_TO = 8
+
+
+@dataclass(frozen=True)
+class _Row:
+    """Trials that can be one side of a comparison."""
+
+    stage: int
+    condition: str
+    group: str
+    responses: Responses
+
+
+def with_responses(summary: Summary, trials: Sequence[Trial], stages: Sequence[ResolvedStage]) -> Summary:
+    """The summary with its `stages` and `comparisons`."""
+    summaries, alike = [], dict[object, list[StageSummary]]()
+    for stage in stages:
+        given = [trial for trial in trials if trial.given and trial.stage == stage.number]
+        measure = _measure(stage, given)
+        summaries.append(_stage(stage, given, measure, summary.rescored))
+        # A stage that steers has no one target, so its median says little about another's.
+        if measure and not planner_of(stage).steered and not planner_of(stage).finds:
+            alike.setdefault((measure.name, measure.scale), []).append(summaries[-1])
+    return summary.replace(stages=summaries, comparisons=[each for own in alike.values() for each in _compared(own)])
+
+
+def _measure(stage: ResolvedStage, given: Sequence[Trial]) -> BaseMeasure | None:
+    """The first, unless it was optional and left out."""
+    measures = measures_of(stage) if stage.kind == "stimulation" else []
+    filled = {key for trial in given for key, value in trial.values.items() if value is not None}
+    return next((each for each in measures if not stage.optional or filled & set(each.columns)), None)
+
+
+def _stage(
+    stage: ResolvedStage, given: Sequence[Trial], measure: BaseMeasure | None, rescored: Mapping[str, float]
+) -> StageSummary:
+    gates = gates_of(stage) if given and "phase_deg" not in stage.steered else []
+
+    def part(name: str, trials: Sequence[Trial]) -> ConditionSummary:
+        groups = [_responses(label, own, rescored) for label, own in _groups(trials, gates).items()]
+        return ConditionSummary(**dict(_responses(name, trials, rescored)), groups=groups if len(groups) > 1 else [])
+
+    return StageSummary(
+        **dict(part(stage.title, given)),
+        number=stage.number,
+        measure=short_name(measure.name) if measure else "",
+        unit=measure.unit if measure else "",
+        conditions=[
+            part(each.condition, [trial for trial in given if trial.condition == each.condition])
+            for each in stage.conditions
+        ],
+    )
+
+
+def _responses(name: str, given: Sequence[Trial], rescored: Mapping[str, float]) -> Responses:
+    real = [trial for trial in given if not trial.values.get("sham")]
+    values = [
+        rescored.get(str(trial.attempt), trial.response)
+        for trial in real or given
+        if trial.accepted and trial.response is not None
+    ]
+    return describe_responses(name, values).replace(pulses=len(given), sham=bool(given) and not real)
+
+
+def _groups(trials: Sequence[Trial], gates: Sequence[BaseGate]) -> dict[str, list[Trial]]:
+    """By the gates' conditions in the protocol's order, and the shams after the real pulses."""
+    listed = [[own for each in gate.stage.variants for own in gate.conditions(each)] for gate in gates]
+
+    def order(trial: Trial) -> tuple[object, ...]:
+        ranks = [
+            next((own.index(trial.values[key]) for key in gate.columns if trial.values.get(key, ()) in own), len(own))
+            for gate, own in zip(gates, listed, strict=True)
+        ]
+        return bool(trial.values.get("sham")), ranks, [gate.label(trial) for gate in gates]
+
+    groups: dict[str, list[Trial]] = {}
+    # A pulse that was in flight when the daemon died has no values, so nothing says which group it was in.
+    for trial in sorted((trial for trial in trials if trial.values), key=order):
+        words = [*(gate.label(trial) for gate in gates), "sham" * bool(trial.values.get("sham"))]
+        groups.setdefault(", ".join(filter(None, words)) or "real", []).append(trial)
+    return groups
+
+
+def _compared(stages: Sequence[StageSummary]) -> Iterator[Comparison]:
+    """Every pair of a few rows. Of many: each against its stage's first, and against its like in an earlier stage."""
+    rows = [row for stage in stages for row in _rows(stage) if row.responses.count]
+    firsts = {row.stage: row for row in reversed(rows)}
+    for to, of in combinations(rows, 2):
+        if to.stage == of.stage:
+            related = to is firsts[to.stage] or to.condition == of.condition
+        else:
+            related = (to.condition, to.group) == (of.condition, of.group)
+        if related or len(rows) <= _ALL_PAIRS_UP_TO:
+            yield compare(of.responses, to.responses)
+
+
+def _rows(stage: StageSummary) -> Iterator[_Row]:
+    for part in stage.conditions or [stage]:
+        condition = part.name if stage.conditions else ""
+        for each in part.groups or [part]:
+            group = each.name if part.groups else "sham" * part.sham
+            name = ", ".join(filter(None, [stage_label(stage.number, stage.name), condition, group]))
+            yield _Row(stage.number, condition, group, each.replace(name=name))
