@@ -34,6 +34,7 @@ set_option = click.option(
 out_option = click.option(
     "--out", type=PATH, metavar="DIR", help="The session folder. One that holds a session is refused."
 )
+participant_option = click.option("--participant", metavar="CODE", help="The person's code, kept with the session.")
 seed_option = click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Source of all randomness.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 keys_option = click.option("--keys", default="", metavar="DIR", help="A folder made by `closedloop keys`.")
@@ -50,6 +51,11 @@ def load(source: str, assignments: Sequence[str]) -> "Config":
     from closedloop.protocol.overrides import parse_overrides
 
     return load_config(source, parse_overrides(assignments))
+
+
+def with_participant(assignments: Sequence[str], code: str | None) -> tuple[str, ...]:
+    """Quoted, so that `007` stays as it was typed."""
+    return (*assignments, *([] if code is None else [f"participant={json.dumps(code, ensure_ascii=False)}"]))
 
 
 def session_folder(out: Path | None) -> Path:

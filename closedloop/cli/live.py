@@ -21,6 +21,7 @@ EMULATED = ("mtms", "magventure", "magstim", "ttl")
 @click.argument("config", required=False)
 @click.option("--resume", type=common.PATH, metavar="DIR", help="Continue this interrupted session, disarmed.")
 @common.trust_option
+@common.participant_option
 @common.out_option
 @common.set_option
 @common.json_option
@@ -28,6 +29,7 @@ def run(
     config: str | None,
     resume: Path | None,
     trust_code: bool,
+    participant: str | None,
     out: Path | None,
     assignments: tuple[str, ...],
     as_json: bool,
@@ -37,6 +39,7 @@ def run(
 
     if (config is None) == (resume is None) or (resume and out):
         raise InputError("give a CONFIG, or else --resume DIR alone, which keeps the session's protocol and folder")
+    assignments = common.with_participant(assignments, participant)
     stop, folder, restored = stop_event(), resume or common.session_folder(out), None
     if resume:
         from closedloop.session.resume import restore, settings_to_resume
@@ -84,13 +87,14 @@ def lab(config: str, seed: int | None, assignments: tuple[str, ...], as_json: bo
     """Put a virtual subject on LSL, with the driver of its simulated coil."""
     from closedloop.core.plugins import load_plugin
     from closedloop.service.children import stop_event
+    from closedloop.session.earlier import with_earlier
 
     def ready(truth: Any) -> None:
         click.echo(
             json.dumps({"truth": truth.model_dump()}) if as_json else f"true orientation: {truth.orientation_deg:.1f}°"
         )
 
-    stop, settings = stop_event(), common.load(config, assignments)
+    stop, settings = stop_event(), with_earlier(common.load(config, assignments))
     load_plugin("parts", "lab")(settings, seed=settings.seed_or(seed), stop=stop, ready=ready, **options)
 
 
@@ -98,6 +102,7 @@ def lab(config: str, seed: int | None, assignments: tuple[str, ...], as_json: bo
 @click.argument("config", default=common.DEFAULT_PRESET)
 @common.background_option
 @click.option("--no-browser", is_flag=True, help="Serve no page: arm the simulated coil, and exit when done.")
+@common.participant_option
 @common.out_option
 @common.seed_option
 @common.set_option
@@ -106,6 +111,7 @@ def demo(
     config: str,
     background: Path | None,
     no_browser: bool,
+    participant: str | None,
     out: Path | None,
     seed: int | None,
     assignments: tuple[str, ...],
@@ -120,6 +126,7 @@ def demo(
 
     stop, folder = stop_event(), common.session_folder(out)
     check_free(folder)
+    assignments = common.with_participant(assignments, participant)
     changes = [f"{key}={value}" for key, value in shortcuts(config, parse_overrides(assignments), background).items()]
     settings = common.load(config, assignments)
     seed = settings.seed_or(seed)

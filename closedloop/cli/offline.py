@@ -77,12 +77,20 @@ def _verify(source: Path, trust_code: bool, as_json: bool) -> None:
 def check(config: str, assignments: tuple[str, ...], as_json: bool) -> None:
     """Validate a protocol, and say what it will do. With --json, also print all its settings."""
     from closedloop.cli.outline import describe_outline
+    from closedloop.core.rest import Resources
     from closedloop.protocol.checks import check_protocol
     from closedloop.protocol.outline import outline
+    from closedloop.protocol.people import check_participant
+    from closedloop.session.earlier import with_earlier
+    from closedloop.session.resources import read_rest
     from closedloop.sources.montage import check_montage
     from closedloop.wording import printable
 
-    settings = common.load(config, assignments)
+    settings = with_earlier(common.load(config, assignments))
+    calibration = Path(settings.calibration.file)  # it may be still to be recorded
+    rest = read_rest(calibration) if settings.calibration.file and calibration.exists() else None
+    for warning in check_participant(settings, Resources(rest)):
+        click.echo(printable(f"warning: {warning}"), err=True)
     check_protocol(settings)
     check_montage(settings.eeg.montage)
     whole = outline(settings)

@@ -3,6 +3,7 @@
 from closedloop.protocol.config import Config
 from closedloop.protocol.outline import Outline, StageOutline
 from closedloop.stages.prose import span
+from closedloop.wording import describe_best, describe_threshold
 
 _HEADER = ("stage", "dose", "pace", "pulses", "duration", "what it does")
 _MOST_NAMED = 12
@@ -16,6 +17,7 @@ def describe_outline(config: Config, whole: Outline) -> list[str]:
         if names := stage.conditions:
             more = f", and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
             lines.append(f"conditions of stage {number}: {', '.join(names[:_MOST_NAMED])}{more}")
+    lines += _person(config, whole)
     if whole.highest_intensity is not None:
         lines.append(f"at most {whole.most_pulses} pulses, at least {whole.interval_s:g} s apart")
         lines.append(f"highest intensity: {_highest(config, whole, whole.highest_intensity)}")
@@ -25,6 +27,24 @@ def describe_outline(config: Config, whole: Outline) -> list[str]:
     if whole.cut_short:
         lines.append(f"safety.max_pulses ({config.safety.max_pulses}) may end it before its last stage does")
     return lines
+
+
+def _person(config: Config, whole: Outline) -> list[str]:
+    lines = [f"participant: {config.participant}"] * bool(config.participant)
+    if found := config.earlier.found:
+        lines.append(
+            f"earlier session: {config.earlier.session}, of {found.started[:10]}{', simulated' * found.simulated}"
+        )
+        lines += [f"  target: {describe_best(found.best)}"] if found.best else []
+        lines += [f"  {describe_threshold(found.threshold)}, in {found.unit}"] if found.threshold else []
+        if found.threshold and (given := config.safety.motor_threshold) != found.threshold.intensity:
+            lines.append(f"  safety.motor_threshold ({given:g}) is lower, and is used in its place")
+        lines += [
+            f"  dose of stage {number}: {span(*(round(each, 1) for each in stage.intensity))} {stage.unit}"
+            for number, stage in enumerate(whole.stages, 1)
+            if stage.intensity and stage.percent_mt
+        ]
+    return lines + ["blind: consoles, logs and LSL streams show neither condition, phase nor sham"] * config.blind
 
 
 def _row(number: int, stage: StageOutline) -> tuple[str, ...]:

@@ -20,10 +20,10 @@ def report(session: Path, out: Path | None) -> None:
 @click.command()
 @click.argument("source", metavar="SESSION", type=common.PATH)
 @click.option("--bids", "root", type=common.PATH, required=True, metavar="DIR", help="A new or an existing data set.")
-@click.option("--subject", default="01", show_default=True, metavar="LABEL")
+@click.option("--subject", metavar="LABEL", help="The default is the session's participant, else 01.")
 @click.option("--session", metavar="LABEL", help="The BIDS session, if the data set has them.")
 @click.option("--task", metavar="LABEL", help="The default is the protocol's name.")
-def export(source: Path, root: Path, subject: str, session: str | None, task: str | None) -> None:
+def export(source: Path, root: Path, subject: str | None, session: str | None, task: str | None) -> None:
     """Write a session as EEG-BIDS. Nothing is overwritten: it becomes the subject's next run."""
     from closedloop.session.bids import export_bids
 

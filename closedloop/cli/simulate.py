@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 @click.option("--from", "from_session", type=common.PATH, metavar="SESSION", help="Make the subject from this session.")
 @click.option("--repeats", type=click.IntRange(min=1), metavar="N", help="Run N seeds, and give the distribution.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run the repeats on this Dask cluster.")
+@common.participant_option
 @common.seed_option
 @common.out_option
 @common.set_option
@@ -30,7 +31,7 @@ def simulate(
     config: str, assignments: tuple[str, ...], as_json: bool, repeats: int | None, scheduler: str | None, **options: Any
 ) -> None:
     """Run a session on a virtual subject, in virtual time. Nothing is written without --out."""
-    settings = common.load(config, assignments)
+    settings = common.load(config, common.with_participant(assignments, options.pop("participant")))
     if repeats:
         _show(_repeat(settings, repeats, scheduler=scheduler, **options), as_json, options["out"])
         return

@@ -153,8 +153,9 @@ class StageResult(Model):
     def doubts(self) -> dict[str, str]:
         """For each kind of result that it has, why that is not reliable; or an empty string."""
         results = {"estimate": self.best, "threshold": self.threshold}
+        source = f"stage {self.stage}" if self.stage else "the earlier session"
         return {
-            kind: "" if result.reliable else f"the {kind} of stage {self.stage} is not reliable: {result.doubt}"
+            kind: "" if result.reliable else f"the {kind} of {source} is not reliable: {result.doubt}"
             for kind, result in results.items()
             if result
         }

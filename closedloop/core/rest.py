@@ -23,6 +23,8 @@ class Rest:
     """`(samples, channels)` microvolts. NaN marks a gap or a pause."""
     stream: Stream
     """At the rate of `samples`."""
+    participant: str = ""
+    """The code that its file bears."""
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from closedloop.engine.summary import summarise
 from closedloop.protocol.changes import change_setting
 from closedloop.protocol.checks import check_safety, known_before
 from closedloop.protocol.config import Config
+from closedloop.protocol.people import check_earlier_rig, check_participant
 from closedloop.protocol.resolve import resolve
 
 _INVALID_FOR_S = 3.0
@@ -31,6 +32,8 @@ class Engine:
     ) -> None:
         """Raises `InputError` if the protocol does not fit the stream or the device."""
         stages = resolve(config)
+        self._opening_warnings = check_participant(config, resources)
+        check_earlier_rig(config, device)
         check_safety(config, stages)
         self.config, self.resources = config, resources
         """The protocol holds the operator's changes."""
@@ -41,7 +44,8 @@ class Engine:
             services.control,
             services.pacing,
         )
-        services.results.add(known_before(config))
+        services.results.add(known := known_before(config))
+        services.control.doubts |= known.doubts
         self.sequence = StageSequence(services, stages, resources.rest)
         self.summary: Summary | None = None
         """Set when the session is over."""
@@ -66,7 +70,10 @@ class Engine:
             return []
         outputs = self.services.outbox.outputs = list[Output]()
         if isinstance(item, Resume):
+            self._opening_warnings.clear()
             self._resume(now_s, item)
+        while self._opening_warnings:
+            self.services.outbox.tell("warning", self._opening_warnings.pop(0))
         self.feed.now_s, control, sequence = now_s, self.control, self.sequence
         self.services.jobs.advance(now_s)
         if isinstance(item, Block):

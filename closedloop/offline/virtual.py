@@ -28,6 +28,7 @@ from closedloop.engine.jobs import run_job
 from closedloop.protocol.config import Config
 from closedloop.protocol.outline import stated_unit
 from closedloop.safety.interlock import Interlock
+from closedloop.session.earlier import with_earlier
 from closedloop.session.header import Header
 from closedloop.session.resources import named_resources
 from closedloop.session.writer import SessionWriter
@@ -52,6 +53,8 @@ class VirtualRig:
         stimulate: Callable[[float, Target], None] | None = None,
         watch: Watcher | None = None,
     ) -> None:
+        if mode != "replay" or not config.earlier.found:  # a session that is played again brings its own
+            config = with_earlier(config)
         coil = load_plugin("drivers", "simulated")(
             {
                 "limits": config.safety.for_simulated_coil(),

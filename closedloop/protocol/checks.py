@@ -6,6 +6,7 @@ from closedloop.core.limits import TRAIN_INTERVAL_S, Limits
 from closedloop.core.records import StageResult, Threshold
 from closedloop.protocol import registry
 from closedloop.protocol.config import Config
+from closedloop.protocol.people import check_earlier, takes_earlier_place
 from closedloop.protocol.resolve import naming, resolve
 from closedloop.safety.guard import check_limits, intensity_refusal, pace_refusal, target_refusal
 from closedloop.stages.resolved import ResolvedStage
@@ -29,8 +30,9 @@ def check_protocol(config: Config) -> None:
 
 def check_safety(config: Config, stages: Sequence[ResolvedStage]) -> None:
     """Refuse a `[safety]` table that is unsafe or cannot act, and a pace or a share of threshold that it forbids."""
+    check_earlier(config, stages)
     limits, stimulations = config.safety, [stage for stage in stages if stage.kind == "stimulation"]
-    if config.model_fields_set >= set(Config.model_fields) - {"seed"}:
+    if config.model_fields_set >= set(Config.model_fields) - {"seed", "participant", "blind", "earlier"}:
         limits = Limits(**dict(limits))  # a program has written out every default
     follows = any(registry.planner_of(stage).finds == "threshold" for stage in stimulations[:-1])
     check_limits(limits, "safety", threshold_follows=follows)
@@ -49,10 +51,15 @@ def check_safety(config: Config, stages: Sequence[ResolvedStage]) -> None:
 
 
 def known_before(config: Config) -> StageResult:
-    """The threshold that the protocol gives, as the result of a stage 0."""
+    """The threshold that the protocol gives, and what it takes from an earlier session, as the result of a stage 0."""
     given = config.safety.motor_threshold
     threshold = Threshold(intensity=given, interval=(given, given), reliable=True, pulses=0) if given else None
-    return StageResult(stage=0, threshold=threshold)
+    if (found := config.earlier.found) is None:
+        return StageResult(stage=0, threshold=threshold)
+    if found.threshold and found.threshold.intensity == given:
+        threshold = found.threshold
+    used = any(takes_earlier_place(variant) for stage in resolve(config) for variant in stage.variants)
+    return StageResult(stage=0, threshold=threshold, best=found.best if used else None)
 
 
 def shortest_interval_s(stage: ResolvedStage, limits: Limits) -> float:

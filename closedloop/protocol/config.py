@@ -8,6 +8,7 @@ from closedloop.core.errors import InputError
 from closedloop.core.limits import Limits
 from closedloop.protocol.stage import Stage
 from closedloop.protocol.tables import Tables
+from closedloop.settings.people import EarlierSettings
 from closedloop.settings.rig import ConsoleSettings, DriverSettings, EegSettings, EmgSettings, MarkerSettings
 from closedloop.settings.simulation import SimulationSettings
 
@@ -23,6 +24,11 @@ class Config(Tables):
     """Shown in the console. Empty: the file's name."""
     seed: Annotated[int, Strict(), Field(ge=0)] | None = None
     """Source of all randomness. Unset: 0 offline, and a fresh one in `run`."""
+    participant: str = ""
+    """The person's code. It is kept with the session and its calibration, and is the subject of a BIDS export."""
+    blind: Annotated[bool, Strict()] = False
+    """Consoles, logs and LSL streams show neither condition, phase nor sham. The record keeps them."""
+    earlier: EarlierSettings = EarlierSettings()
     stages: Annotated[tuple[Stage, ...], Field(min_length=1)]
     safety: Limits = Limits()
     eeg: EegSettings = EegSettings()

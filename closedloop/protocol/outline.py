@@ -72,11 +72,10 @@ def outline(config: Config) -> Outline:
 
 
 def stated_unit(config: Config) -> str:
-    """The first that a dose states, or an empty string."""
+    """The first that a dose states, else that of the earlier session, or an empty string."""
     stages = [stage for stage in resolve(config) if stage.kind == "stimulation"]
-    return next(
-        filter(None, (registry.planner_of(stage).unit(each) for stage in stages for each in stage.variants)), ""
-    )
+    units = [registry.planner_of(stage).unit(each) for stage in stages for each in stage.variants]
+    return next(filter(None, units), config.earlier.found.unit if config.earlier.found else "")
 
 
 def inherited_dose_tables(config: Config) -> list[str]:
@@ -114,7 +113,9 @@ def _stimulating(stage: ResolvedStage, config: Config, left: int) -> StageOutlin
         fewest_pulses=fewest,
         most_pulses=most,
         intensity=(min(doses), max(doses)),
-        unit=next(filter(None, map(planner.unit, stage.variants)), ""),
+        unit=next(
+            filter(None, map(planner.unit, stage.variants)), config.earlier.found.unit if config.earlier.found else ""
+        ),
         percent_mt=(min(percents), max(percents)) if len(percents) == len(stage.variants) else None,
         interval_s=(min(low_s for low_s, _ in waits_s), max(high_s for _, high_s in waits_s)),
         conditions=[each.condition for each in stage.conditions],

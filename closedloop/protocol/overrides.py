@@ -11,7 +11,15 @@ from closedloop.planners.search.settings import SearchSettings
 
 Table = dict[str, Any]
 _DOSE_TABLES = ("target", "search", "threshold")
-PATHS = ("eeg.montage", "calibration.file", "sources.forward", "regions.atlas", "regions.labels", "connectome.file")
+PATHS = (
+    "eeg.montage",
+    "calibration.file",
+    "sources.forward",
+    "regions.atlas",
+    "regions.labels",
+    "connectome.file",
+    "earlier.session",
+)
 
 
 def parse_overrides(assignments: Iterable[str]) -> Table:

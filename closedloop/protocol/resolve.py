@@ -116,12 +116,25 @@ def _linked(stage: ResolvedStage, earlier: Sequence[ResolvedStage], config: Conf
     planner, target = registry.planner_of(stage), stage.target
     finders = [registry.planner_of(each) for each in earlier if each.kind == "stimulation"]
     place = _source(target.place_from, finders, "place") if planner.uses_place != "never" else None
+    if place is None and planner.uses_place != "never":
+        place = _earlier_place(config, needed=planner.uses_place == "always")
     threshold = None
     if target.percent_mt and not planner.own_intensities:
-        given = config.safety.motor_threshold
+        given = config.safety.motor_threshold or 0.0
         threshold = _source(target.threshold_from, finders, "threshold")
-        threshold = threshold or (Source(stage=0, intensities=(given, given)) if given else None)
+        threshold = threshold or (
+            Source(stage=0, intensities=(given, given)) if given or config.earlier.session else None
+        )
     return stage.replace(steered=planner.steered, place_source=place, threshold_source=threshold)
+
+
+def _earlier_place(config: Config, *, needed: bool) -> Source | None:
+    """Until the earlier session has been read, its dose stands at 0, which no check lets through."""
+    found = config.earlier.found
+    if not config.earlier.session or (found and not (found.best or found.no_best or needed)):
+        return None
+    intensity = found.best.intensity if found and found.best else 0.0
+    return Source(stage=0, intensities=(intensity, intensity))
 
 
 def _source(name: str, planners: Sequence[BasePlanner], finds: str) -> Source | None:

@@ -58,13 +58,15 @@ def _check_planner(stage: ResolvedStage) -> None:
     if not planner.counted and (stage.sham or stage.optional or stage.condition):
         raise InputError("sham, optional and conditions are for a stage with a set number of `pulses`")
     if planner.uses_place == "always" and stage.place_source is None:
-        raise InputError(f"a stage with where = {stage.where!r} needs a search before it")
+        raise InputError(f"a stage with where = {stage.where!r} needs a search before it, or earlier.session")
     if planner.uses_place == "never" and "target.place_from" in stage.own:
         raise InputError("target.place_from needs where = 'best'")
     if planner.own_intensities and (key := next(iter(stage.own & {"target.intensity", "target.percent_mt"}), "")):
         raise InputError(f"{key} has no effect here: {planner.dose_table}.intensity gives this stage's doses")
     if stage.target.percent_mt and not planner.own_intensities and stage.threshold_source is None:
-        raise InputError("target.percent_mt needs a threshold stage before it, or safety.motor_threshold")
+        raise InputError(
+            "target.percent_mt needs a threshold stage before it, or safety.motor_threshold, or earlier.session"
+        )
 
 
 def _check_interval(stage: ResolvedStage, config: Config) -> None:
@@ -73,7 +75,8 @@ def _check_interval(stage: ResolvedStage, config: Config) -> None:
         raise InputError(
             f"timing.interval_s ({interval_s:g}) is below safety.min_interval_s ({limits.min_interval_s:g})"
         )
-    if interval_s is not None and interval_s <= ONE_HZ_S and not limits.allows_trains:
+    unread = config.earlier.session and not config.earlier.found and limits.train_pause_s  # it may bring the threshold
+    if interval_s is not None and interval_s <= ONE_HZ_S and not (limits.allows_trains or unread):
         raise InputError(
             f"timing.interval_s ({interval_s:g}) makes a train, "
             "which needs safety.motor_threshold and safety.train_pause_s"

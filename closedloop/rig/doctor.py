@@ -17,6 +17,7 @@ from closedloop.protocol.config import Config
 from closedloop.protocol.outline import outline
 from closedloop.rig.findings import Finding, judged
 from closedloop.rig.streams import check_streams
+from closedloop.session.earlier import with_earlier
 from closedloop.session.resources import named_resources
 from closedloop.sources.lsl_config import configure
 from closedloop.wire.client import ask
@@ -84,6 +85,7 @@ def _judge_driver(description: Description) -> Finding:
 
 def _judge_protocol(config: Config, streams: dict[str, Stream], device: DeviceInfo) -> Finding:
     try:
+        config = with_earlier(config)
         check_protocol(config)
         Engine(config, streams["eeg"], streams.get("emg"), device, 0, named_resources(config))
     except InputError as error:

@@ -23,6 +23,7 @@ from closedloop.core.rest import Resources
 from closedloop.engine.io import End, Fault, Resume
 from closedloop.protocol.checks import check_protocol
 from closedloop.protocol.config import Config
+from closedloop.protocol.people import check_participant
 from closedloop.protocol.registry import gates_of
 from closedloop.scheduling import DAEMON
 from closedloop.service.archive import Archive
@@ -33,6 +34,7 @@ from closedloop.service.markers import MarkerPublisher
 from closedloop.service.readers import Reader
 from closedloop.service.recorder import Recorder
 from closedloop.service.right_of_way import RightOfWay, YieldingSelector
+from closedloop.session.earlier import with_earlier
 from closedloop.session.header import Header, check_free
 from closedloop.session.resources import named_resources
 from closedloop.session.resume import Restored
@@ -57,6 +59,7 @@ def run_daemon(config: Config, folder: Path, stop: threading.Event, restored: Re
     """Run one session, or the rest of one. None if it was stopped before it had begun."""
     if restored is None:
         check_free(folder)
+        config = with_earlier(config)
     check_protocol(config)
     configure(config.eeg.scope)
     sys.setswitchinterval(_SWITCH_INTERVAL_S)
@@ -80,6 +83,7 @@ class _Daemon:
         self._folder, self._stop, self._way = folder, stop, way
         self._restored = restored
         self._resources = Resources() if restored else named_resources(config)
+        check_participant(config, self._resources)  # before the wait for the rig
         self._tasks: list[asyncio.Task[None]] = []
 
     async def run(self) -> Summary:

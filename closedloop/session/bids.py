@@ -34,10 +34,20 @@ _OWN_COLUMNS: dict[str, dict[str, Any]] = {
 
 
 def export_bids(
-    source: str | Path, root: str | Path, *, subject: str = "01", session: str | None = None, task: str | None = None
+    source: str | Path,
+    root: str | Path,
+    *,
+    subject: str | None = None,
+    session: str | None = None,
+    task: str | None = None,
 ) -> Path:
-    """Add a session to the data set at `root`, as the next run of that subject and task. Returns its EEG's header."""
+    """Add a session to the data set at `root`, as the next run of that subject and task. Returns its EEG's header.
+
+    The subject is by default the session's participant, or `01` if it has none.
+    """
     recorded = load_session(source)
+    if subject is None:
+        subject = _subject_of(recorded.header.settings.participant.strip())
     path = _next_run(recorded, user_path(root), subject, session, task)
     raw = to_raw(recorded).set_annotations(None).set_montage(None)  # a template's positions are no measurement
     try:
@@ -52,6 +62,15 @@ def export_bids(
     except (OSError, RuntimeError, ValueError) as error:
         raise InputError(f"cannot write BIDS in {root}: {error}") from None
     return Path(path.fpath)
+
+
+def _subject_of(participant: str) -> str:
+    """Nothing is dropped from a code, since `1-12` and `11-2` would become one person."""
+    if not re.fullmatch(r"[A-Za-z0-9]*", participant.removeprefix("sub-")):
+        raise InputError(
+            f"a BIDS subject has only letters and digits, unlike the participant {participant!r}; give --subject"
+        )
+    return participant or "01"
 
 
 def _next_run(recorded: Session, root: Path, subject: str, session: str | None, task: str | None) -> Any:

@@ -35,9 +35,16 @@ def stored_resources(config: Config, folder: Path) -> Resources:
     )
 
 
-def rest_bytes(rest: Rest) -> bytes:
+def rest_bytes(rest: Rest, participant: str = "") -> bytes:
     file = io.BytesIO()
-    np.savez(file, format=CALIBRATION_FORMAT, stream=rest.stream.model_dump_json(), samples=rest.samples)
+    stream = rest.stream.model_dump_json()
+    np.savez(
+        file,
+        format=CALIBRATION_FORMAT,
+        stream=stream,
+        samples=rest.samples,
+        participant=participant or rest.participant,
+    )
     return file.getvalue()
 
 
@@ -54,7 +61,8 @@ def read_rest(path: Path) -> Rest:
         with path.open("rb") as file, np.load(file) as archive:
             if (version := int(archive["format"])) > CALIBRATION_FORMAT:
                 raise InputError(f"it has format {version}, and this closedloop reads up to {CALIBRATION_FORMAT}")
-            rest = Rest(archive["samples"].astype(np.float32), Stream(**json.loads(str(archive["stream"]))))
+            stream, participant = Stream(**json.loads(str(archive["stream"]))), str(archive.get("participant", ""))
+            rest = Rest(archive["samples"].astype(np.float32), stream, participant)
         if rest.samples.shape[1:] != (len(rest.stream.channels),) or len(rest.samples) < rest.stream.rate_hz:
             raise InputError("its samples do not fit its description")
     except _DAMAGE as error:

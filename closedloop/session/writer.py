@@ -40,6 +40,7 @@ class SessionWriter:
         if past is None:
             check_free(folder)
         self.folder = folder
+        self._participant, self._reused = header.settings.participant, engine.resources.rest
         self._rate_hz, self._columns = header.stream.rate_hz, engine.columns
         streams = {"eeg": header.stream} | ({"emg": header.emg_stream} if header.emg_stream else {})
         # Samples first and the journal next, so that no file refers to what an earlier one lacks.
@@ -143,7 +144,11 @@ class SessionWriter:
                 self._add("trials.tsv", "\t".join(table.cells(output, self._columns)) + "\n")
             case Rested():
                 self._calibrations += 1
-                return {f"{resources.calibration_stem(self._calibrations)}.npz": resources.rest_bytes(output.rest)}
+                # A copy bears the code of its source, so that reusing a calibration cannot make it this person's.
+                code = self._reused.participant if self._reused and self._calibrations == 1 else self._participant
+                return {
+                    f"{resources.calibration_stem(self._calibrations)}.npz": resources.rest_bytes(output.rest, code)
+                }
             case CalibrationReport():
                 text = output.model_dump_json(indent=2, exclude={"type"}) + "\n"
                 return {f"{resources.calibration_stem(self._calibrations)}.json": text.encode()}
