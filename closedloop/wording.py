@@ -62,7 +62,7 @@ def describe_dose(dose: Dose) -> list[str]:
     """The next pulse's, and the highest that may follow."""
     if dose.next is None and dose.highest is None:
         return ["next dose: no pulse is left"]
-    next_dose = _intensity(dose.next, dose.unit, dose.next_percent_mt)
+    next_dose = "hidden (blind)" if dose.next_hidden else _intensity(dose.next, dose.unit, dose.next_percent_mt)
     highest = _intensity(dose.highest, dose.unit, dose.highest_percent_mt)
     return [printable(f"next dose: {next_dose}"), printable(f"highest dose: {highest}")]
 
@@ -76,7 +76,13 @@ def _intensity(value: float | None, unit: str, percent_mt: float | None) -> str:
 
 def describe_target(target: Target) -> str:
     place = f", x {target.x_mm:.0f} mm, y {target.y_mm:.0f} mm" if target.x_mm or target.y_mm else ""
-    return f"{target.orientation_deg:.0f}°{place}, intensity {target.intensity:.4g}"
+    where = "a hidden place" if is_hidden(target, "x_mm") else f"{target.orientation_deg:.0f}°{place}"
+    return f"{where}, intensity {'hidden' if is_hidden(target, 'intensity') else f'{target.intensity:.4g}'}"
+
+
+def is_hidden(target: Target, parameter: str) -> bool:
+    """Whether a blind session has left this out of a trial, which then holds 0 in its place."""
+    return isinstance(target, Trial) and parameter in str(target.values.get("hidden", "")).split()
 
 
 def describe_best(best: Best) -> str:

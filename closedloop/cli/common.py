@@ -70,6 +70,19 @@ def show_progress(record: "Trial | Event") -> None:
         click.echo(describe(record), err=True)
 
 
+def progress_printer(config: "Config") -> Callable[["Trial | Event"], None]:
+    """`show_progress`, of what this protocol lets be shown."""
+    from closedloop.blinding.screen import screen_of
+
+    screen = screen_of(config)
+
+    def show(record: "Trial | Event") -> None:
+        if shown := screen.record(record):
+            show_progress(shown)
+
+    return show
+
+
 @contextmanager
 def progress_bars() -> Iterator[Callable[[str, int, int], None]]:
     """What takes a step's name, how much is done and how much there is. With no terminal, each step gets a line."""
@@ -99,9 +112,11 @@ def show_result(
     config: "Config | None" = None,
 ) -> None:
     """Print the outcome, and fail if the session did."""
+    from closedloop.blinding.screen import screen_of
     from closedloop.offline.scoring import describe_truth
     from closedloop.wording import describe_summary
 
+    summary = screen_of(config).record(summary) if config else summary
     if summary.stop_reason == "bad_input":
         raise InputError(summary.detail)
     if as_json:

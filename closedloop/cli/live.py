@@ -50,7 +50,7 @@ def run(
     from closedloop.service.daemon import run_daemon
 
     if summary := run_daemon(settings, folder, stop, restored):
-        common.show_result(summary, folder, as_json)
+        common.show_result(summary, folder, as_json, config=settings)
 
 
 @click.command()

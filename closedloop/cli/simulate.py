@@ -39,7 +39,7 @@ def simulate(
         raise InputError("--scheduler needs --repeats")
     from closedloop.offline.simulate import simulate
 
-    result = simulate(settings, watch=common.show_progress, **options)
+    result = simulate(settings, watch=common.progress_printer(settings), **options)
     common.show_result(result.summary, result.folder, as_json, result.truth, settings)
 
 

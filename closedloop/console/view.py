@@ -6,7 +6,15 @@ from rich.text import Text
 
 from closedloop.console.plot import plot
 from closedloop.core.status import Status
-from closedloop.wording import describe_best, describe_dose, describe_health, describe_threshold, outcome, printable
+from closedloop.wording import (
+    describe_best,
+    describe_dose,
+    describe_health,
+    describe_threshold,
+    is_hidden,
+    outcome,
+    printable,
+)
 
 KEYS = "SPACE or d disarm   a arm   s start   p pause   r resume   x stop   q quit"
 _HOLD_KEYS = "press r to go on, or x to stop"
@@ -91,13 +99,13 @@ def _trials(status: Status, rows: int) -> Table:
         table.add_column(title, justify="right", no_wrap=True, min_width=len(title))
     table.add_column("response", no_wrap=True, max_width=38)
     for trial in status.trials[-rows:]:
-        place = f"{trial.x_mm:.0f}, {trial.y_mm:.0f}"
+        place = "hidden" if is_hidden(trial, "x_mm") else f"{trial.x_mm:.0f}, {trial.y_mm:.0f}"
         cells = (
             str(trial.attempt),
             f"{trial.onset:.1f}",
             place,
-            f"{trial.orientation_deg:.0f}°",
-            f"{trial.intensity:.4g}",
+            "" if is_hidden(trial, "orientation_deg") else f"{trial.orientation_deg:.0f}°",
+            "hidden" if is_hidden(trial, "intensity") else f"{trial.intensity:.4g}",
         )
         table.add_row(*map(_text, (*cells, outcome(trial))), style="" if trial.accepted else "dim")
     return table

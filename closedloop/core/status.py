@@ -46,6 +46,8 @@ class Dose(Model):
     """The motor threshold that the limits use: the session's own, or else the one that was given."""
     next_percent_mt: float | None = None
     highest_percent_mt: float | None = None
+    next_hidden: bool = False
+    """The session is blind, and the next dose would tell its condition."""
 
 
 class Status(Model):

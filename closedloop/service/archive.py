@@ -8,6 +8,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import get_args
 
+from closedloop.blinding.screen import screen_of
 from closedloop.core.errors import InputError
 from closedloop.core.records import Estimate, Summary
 from closedloop.engine.io import Input, Output
@@ -27,7 +28,8 @@ _FAREWELL_S = 1.5
 class Archive:
     def __init__(self, folder: Path, header: Header, way: RightOfWay, past: Iterable[Output]) -> None:
         self._folder, self._way, self._run = folder, way, secrets.token_hex(8)
-        self._header = header.model_dump(mode="json")
+        self._screen = screen_of(header.settings)
+        self._header = self._screen.header(header)
         self._streams = {"eeg": header.stream, "emg": header.emg_stream}
         self._records: list[Record] = []
         self._looked_s = -math.inf
@@ -71,7 +73,7 @@ class Archive:
             await asyncio.sleep(_FAREWELL_S)
 
     def _keep(self, outputs: Iterable[Output]) -> None:
-        self._records += [output for output in outputs if type(output) in _KINDS]  # type: ignore[misc]
+        self._records += filter(None, (self._screen.record(output) for output in outputs if type(output) in _KINDS))
 
     def _count(self, stem: str) -> int:
         stream = self._streams[stem]

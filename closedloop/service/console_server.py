@@ -6,6 +6,7 @@ import threading
 import zmq.asyncio
 from pylsl import local_clock
 
+from closedloop.blinding.screen import Screen
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Command, Reply
 from closedloop.core.records import Event
@@ -25,7 +26,15 @@ _STILL_CONNECTING = f"the daemon is still waiting for {_CONNECTING}"
 
 
 class ConsoleServer:
-    def __init__(self, socket: zmq.asyncio.Socket, protocol: str, folder: str, stop: threading.Event) -> None:
+    def __init__(
+        self,
+        socket: zmq.asyncio.Socket,
+        protocol: str,
+        folder: str,
+        stop: threading.Event,
+        screen: Screen | None = None,
+    ) -> None:
+        self._screen = screen or Screen()
         self._socket, self._protocol, self._folder, self._stop = socket, protocol, folder, stop
         self.hub: Hub | None = None
         self.archive: Archive | None = None
@@ -77,11 +86,12 @@ class ConsoleServer:
 
     def _status(self) -> Status:
         if self.hub is None:
-            return Status(state="connecting", protocol=self._protocol, waiting_for=_CONNECTING, disarms=self._disarms)
-        status = self.hub.status().replace(folder=self._folder, disarms=self._disarms)
+            status = Status(state="connecting", protocol=self._protocol, waiting_for=_CONNECTING, disarms=self._disarms)
+            return self._screen.status(status)
+        status = self._screen.status(self.hub.status()).replace(folder=self._folder, disarms=self._disarms)
         summary = self.hub.engine.summary
         if summary and summary.stop_reason in EARLY_ENDINGS:  # also if the coil was disarmed before, for another reason
-            return status.replace(disarm_reason=describe_ending(summary))
+            return status.replace(disarm_reason=describe_ending(self._screen.record(summary)))
         return status
 
     async def _obey(self, command: Command, *, by_console: bool = False) -> str:
@@ -101,9 +111,9 @@ class ConsoleServer:
         outputs = self.hub.feed(command)
         denials = [output.text for output in outputs if isinstance(output, Event) and output.kind == "denied"]
         if denials or command.action != "arm":
-            return "".join(denials)
+            return "".join(map(self._screen.text, denials))
         # Another thread may have disarmed between the look and the command.
         self._attendance.arm(local_clock(), by_console=by_console, was_armed=was_armed and arming.disarms == disarms)
         while arming.live and not arming.armed:
             await asyncio.sleep(0.002)
-        return "" if arming.armed else f"not armed: {arming.reason}"
+        return "" if arming.armed else f"not armed: {self._screen.text(arming.reason)}"

@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 import zmq.asyncio
 from threadpoolctl import threadpool_limits
 
+from closedloop.blinding.screen import screen_of
 from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.messages import HEARTBEAT_S, Command, DriverState, PulseReport, Reply
 from closedloop.core.records import Summary
@@ -24,7 +25,6 @@ from closedloop.engine.io import End, Fault, Resume
 from closedloop.protocol.checks import check_protocol
 from closedloop.protocol.config import Config
 from closedloop.protocol.people import check_participant
-from closedloop.protocol.registry import gates_of
 from closedloop.scheduling import DAEMON
 from closedloop.service.archive import Archive
 from closedloop.service.console_server import ConsoleServer
@@ -84,6 +84,7 @@ class _Daemon:
         self._restored = restored
         self._resources = Resources() if restored else named_resources(config)
         check_participant(config, self._resources)  # before the wait for the rig
+        self._screen = screen_of(config)
         self._tasks: list[asyncio.Task[None]] = []
 
     async def run(self) -> Summary:
@@ -95,7 +96,7 @@ class _Daemon:
             socket = stack.enter_context(
                 bind(context.socket(zmq.ROUTER), config.console.endpoint, "daemon", config.console.keys)
             )
-            console = ConsoleServer(socket, config.name, str(self._folder), self._stop)
+            console = ConsoleServer(socket, config.name, str(self._folder), self._stop, self._screen)
             driver = DriverLink(context, config.driver)
             stack.callback(driver.close)
             self._tasks.append(asyncio.create_task(console.serve()))
@@ -135,12 +136,11 @@ class _Daemon:
             header = header.replace(stream=eeg.replace(kinds=restored.header.stream.kinds))
         engine = restored.engine if restored else header.engine(self._resources)
         archive = Archive(self._folder, header, self._way, restored.past.outputs if restored else ())
-        markers = MarkerPublisher(marker_outlet(config.markers.stream))
+        markers = MarkerPublisher(marker_outlet(config.markers.stream), self._screen)
         writer = SessionWriter(self._folder, header, engine, restored.past if restored else None)
-        recorder = Recorder(writer, self._way, archive.follow, markers.follow)
+        recorder = Recorder(writer, self._way, archive.follow, markers.follow, screen=self._screen)
         stack.callback(recorder.close)
-        gates = [gate for stage in engine.sequence.stages for gate in gates_of(stage)]
-        publish = feedback_outlet(next(filter(None, (gate.feedback_stream for gate in gates)), ""))
+        publish = feedback_outlet(self._screen.feedback_stream(engine.sequence.stages))
         hub = Hub(engine, driver, recorder, publish, self._way)
         if restored:
             hub.feed(Resume(unrecorded=restored.unrecorded))

@@ -3,14 +3,15 @@
 import json
 from collections.abc import Callable, Sequence
 
+from closedloop.blinding.screen import Screen
 from closedloop.core.messages import Pulse, PulseReport
 from closedloop.core.records import Event, Summary, Trial
 from closedloop.engine.io import Input, Output
 
 
 class MarkerPublisher:
-    def __init__(self, push: Callable[[str, float], None]) -> None:
-        self._push = push
+    def __init__(self, push: Callable[[str, float], None], screen: Screen | None = None) -> None:
+        self._push, self._screen, self._stage = push, screen or Screen(), 0
         self._pulse: Pulse | None = None
 
     def follow(self, at_s: float, item: Input, outputs: Sequence[Output]) -> None:
@@ -24,7 +25,8 @@ class MarkerPublisher:
                 case Trial():
                     self._settle(output.attempt, output.status, None)  # if no report came
                 case Event(kind="stage"):
-                    self._publish(at_s, type="stage", stage=output.text)
+                    self._stage = int(output.text.partition(" ")[0])
+                    self._publish(at_s, type="stage", stage=self._screen.record(output).text)
                 case Summary():
                     self._publish(at_s, type="end", stop_reason=output.stop_reason)
 
@@ -35,7 +37,7 @@ class MarkerPublisher:
         self._pulse = None
         if status != "refused":
             at_s = fired_s if fired_s is not None and abs(fired_s - pulse.fire_s) < 1 else pulse.fire_s
-            self._publish(at_s, type="pulse", attempt=attempt, status=status, **dict(pulse.target), sham=pulse.sham)
+            self._publish(at_s, type="pulse", attempt=attempt, status=status, **self._screen.pulse(pulse, self._stage))
 
     def _publish(self, at_s: float, **fields: object) -> None:
         self._push(json.dumps(fields), at_s)

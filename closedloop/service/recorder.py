@@ -6,6 +6,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 
+from closedloop.blinding.screen import Screen
 from closedloop.core.messages import Pulse, PulseReport, Standby
 from closedloop.core.records import Event, Trial
 from closedloop.engine.io import Input, Output
@@ -28,9 +29,12 @@ def _start(work: Callable[[], None]) -> threading.Thread:
 
 
 class Recorder:
-    def __init__(self, writer: SessionWriter, way: RightOfWay, *followers: Follower) -> None:
+    def __init__(
+        self, writer: SessionWriter, way: RightOfWay, *followers: Follower, screen: Screen | None = None
+    ) -> None:
         """Each follower is shown the steps that hold news, on the writing thread."""
         self._writer, self._way, self._followers = writer, way, followers
+        self._screen = screen or Screen()
         self._steps: deque[tuple[float, Input, Sequence[Output]]] = deque()
         self._news: deque[Trial | Event] = deque(maxlen=1000)
         self._wake, self._closing = threading.Event(), threading.Event()
@@ -101,6 +105,7 @@ class Recorder:
         """Apart too, since a terminal that is being scrolled or selected blocks its writer."""
         while not self._closing.wait(_FLUSH_S) or self._writing.is_alive() or self._news:
             while self._news:
-                log.info("%s", describe(self._news.popleft()))
+                if record := self._screen.record(self._news.popleft()):
+                    log.info("%s", describe(record))
             if self._closing.is_set():
                 time.sleep(0.005)

@@ -11,6 +11,7 @@ from closedloop.settings.people import EarlierSettings, Findings
 
 Found = TypeVar("Found", Best, Threshold)
 _CUT_SHORT = ("interrupted", "stopped", "fault", "budget", "bad_input", "source_ended")
+_NOTHING_FOUND = {"place": ("may not have been reached",), "threshold": ("end of the range", "start of the range")}
 _FIELDS = {"place": "best", "threshold": "threshold"}
 
 
@@ -70,8 +71,10 @@ def _last(session: Session, finds: str, inherited: Found | None) -> tuple[Found 
 
 def _of_first_version(session: Session, finds: str, found: Found) -> tuple[Found | None, str]:
     """Version 0.1 kept only the latest estimate, also of a stage that was cut short or that found nothing."""
-    if isinstance(found, Threshold) and ("below" in found.doubt or "above" in found.doubt):
+    if any(sign in found.doubt for sign in _NOTHING_FOUND[finds]):
         return None, found.doubt
+    if finds == "place" and session.summary.stop_reason == "flat":
+        return None, "the response did not depend on the target"
     if not any(trial.accepted for trial in session.trials):
         return None, "no trial was accepted"
     last = session.stages[max(trial.stage for trial in session.trials) - 1]

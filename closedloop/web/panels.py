@@ -21,6 +21,8 @@ log = logging.getLogger("closedloop")
 _PERIOD_S = 0.25
 _SLOW_S = 1.0
 _LOG_LINES = 200
+# No EEG that is locked to the pulses: their phase can be read from it.
+_WHEN_BLIND = ("eeg", "quality", "spectrum", "mep", "tuning", "place", "convergence", "staircase", "channels", "log")
 
 
 class Panels:
@@ -78,7 +80,7 @@ class Panels:
         waves = evoked.latest_trial, len(evoked.meps) and evoked.meps[-1][0], bad
         trials = len(session.trials), len(session.estimates)
         threshold, levels = status.threshold if status else None, list(self._watcher.levels)
-        return {
+        recipes: dict[str, tuple[object, Callable[[], Any]]] = {
             "eeg": ((recent.end_s, page, bad), partial(live.scrolling, session, recent, page)),
             "quality": ((second, bad), partial(live.quality, session, recent)),
             "spectrum": (second, partial(live.spectrum, session, recent)),
@@ -95,6 +97,9 @@ class Panels:
             "channels": (bad, partial(_channels, session)),
             "log": (follower.records, partial(_log, session)),
         }
+        if session.header.settings.blind:  # emptied, for a page that has shown another session before
+            recipes |= {name: (None, lambda: None) for name in recipes if name not in _WHEN_BLIND}
+        return recipes
 
     def _complain(self, error: Exception) -> None:
         if repr(error) != self._problem:

@@ -1,0 +1,196 @@
+"""Records and status on their way to consoles, logs and LSL. The session's files never pass through here."""
+
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+from closedloop.blinding import texts
+from closedloop.blinding.header import NAME, blind_header, title
+from closedloop.core.messages import Pulse
+from closedloop.core.model import Model
+from closedloop.core.records import BadChannels, Best, Curve, Estimate, Event, StageResult, Summary, Trial
+from closedloop.core.rest import CalibrationReport
+from closedloop.core.status import Dose, Status
+from closedloop.core.target import PARAMETERS
+from closedloop.protocol.config import Config
+from closedloop.protocol.registry import gates_of
+from closedloop.protocol.resolve import resolve
+from closedloop.session.header import Header
+from closedloop.stages.resolved import ResolvedStage, stage_label
+
+Kept = TypeVar("Kept", bound=Model)
+_PLACE = ("x_mm", "y_mm", "orientation_deg")
+_PLACE_KEYS = {*_PLACE, "shift_x_mm", "shift_y_mm", "turn_deg"}
+_DOSE_KEYS = {"intensity", "unit", "percent_mt", "threshold_from"}
+_TRIAL = ("attempt", "stage", "onset", "status", "response", "accepted")
+_VALUES = ("mep_uv", "emg_onset")
+_BEST = (*PARAMETERS, "reliable", "response", "response_sd", "interval_deg", "doubt", "opposite")
+_CALIBRATION = ("duration_s", "bad_channels", "rhythm", "phase_error_deg", "signals")
+_SUMMARY = ("pulses", "stop_reason", "accepted", "refused", "duration_s", "map", "threshold")
+_DOSE = ("unit", "highest", "threshold", "highest_percent_mt")
+_STATUS: tuple[str, ...] = ("state", "armed", "disarms", "clock_s", "folder", "device", "simulated", "stage_number")
+_STATUS += ("stages", "progress", "pulses", "budget", "signal", "threshold", "calibration", "settings")
+
+
+class Screen:
+    """What is shown of a session that is not blind: everything."""
+
+    def status(self, status: Status) -> Status:
+        return status
+
+    def record(self, record: Any) -> Any:
+        """Any output of the engine. None if nothing of it is to be shown."""
+        return record
+
+    def text(self, text: str) -> str:
+        return text
+
+    def header(self, header: Header) -> dict[str, Any]:
+        return header.model_dump(mode="json")
+
+    def pulse(self, pulse: Pulse, stage: int) -> dict[str, Any]:
+        """For its marker. `stage` is 0 if it is not known."""
+        return {**dict(pulse.target), "sham": pulse.sham}
+
+    def feedback_stream(self, stages: Sequence[ResolvedStage]) -> str:
+        """The name under which to publish it, if at all."""
+        return next((gate.feedback_stream for stage in stages for gate in gates_of(stage) if gate.feedback_stream), "")
+
+
+class BlindScreen(Screen):
+    """Lets through only the fields and the sentences that are listed in this package."""
+
+    def __init__(self, config: Config) -> None:
+        self._stages = stages = resolve(config)
+        self._shared = {stage.number: _shared_parameters(stage) for stage in stages}
+        self._shared[0] = tuple(name for name in PARAMETERS if all(name in own for own in self._shared.values()))
+        self._warnings = [
+            f"{stage_label(stage.number)}: no feedback is published, since it would show each pulse's condition"
+            for stage in stages
+            if _feedback_tells(stage)
+        ][:1]
+
+    def status(self, status: Status) -> Status:
+        number = status.stage_number
+        return _only(
+            status,
+            _STATUS,
+            protocol=NAME,
+            stage=title(self._stages[number - 1]) if number else "",
+            disarm_reason=self.text(status.disarm_reason),
+            waiting_for=texts.wait(self._unnamed(status.waiting_for)),
+            hold=self._hold(status.hold),
+            dose=status.dose and self._dose(status.dose, number),
+            trials=[self._trial(trial) for trial in status.trials],
+            curve=_curve(status.curve),
+            best=_best(status.best),
+            warnings=[*map(self.text, status.warnings), *self._warnings],
+        )
+
+    def record(self, record: Any) -> Any:
+        match record:
+            case Trial():
+                return self._trial(record)
+            case Event():
+                return self._event(record)
+            case Estimate():
+                return _only(
+                    record, ("pulses", "surface", "rescored"), best=_best(record.best), curve=_curve(record.curve)
+                )
+            case BadChannels():
+                return _only(record, ("reasons",))
+            case CalibrationReport():
+                return _only(record, _CALIBRATION)
+            case StageResult():
+                return _only(record, ("stage", "stop_reason", "ended_s", "threshold", "map"), best=_best(record.best))
+            case Summary():
+                return _only(record, _SUMMARY, detail=self.text(record.detail), best=_best(record.best))
+        return None
+
+    def text(self, text: str) -> str:
+        return texts.sentence(self._unnamed(text))
+
+    def header(self, header: Header) -> dict[str, Any]:
+        return blind_header(header, self._stages)
+
+    def pulse(self, pulse: Pulse, stage: int) -> dict[str, Any]:
+        return {name: getattr(pulse.target, name) for name in self._shared[stage]}
+
+    def feedback_stream(self, stages: Sequence[ResolvedStage]) -> str:
+        return "" if self._warnings else super().feedback_stream(stages)
+
+    def _trial(self, trial: Trial) -> Trial:
+        shared = self._shared[trial.stage]
+        values = {name: trial.values[name] for name in _VALUES if name in trial.values}
+        if hidden := [name for name in PARAMETERS if name not in shared]:
+            values["hidden"] = " ".join(hidden)
+        return _only(trial, (*_TRIAL, *shared), reason=self.text(trial.reason), values=values)
+
+    def _event(self, event: Event) -> Event | None:
+        match event.kind:
+            case "note" | "operator":  # the operator's own words
+                text = event.text
+            case "stage":
+                number = int(event.text.partition(" ")[0])
+                text = f"{number} of {len(self._stages)}: {title(self._stages[number - 1])}"
+            case "hold":
+                text = self._hold(event.text)
+            case "armed" | "disarmed" | "denied" | "gap" | "warning":
+                text = self.text(event.text)
+            case _:
+                return None
+        return _only(event, ("kind", "onset"), text=text)
+
+    def _hold(self, text: str) -> str:
+        return "; ".join(map(texts.sentence, self._unnamed(text).split("; ")))
+
+    def _dose(self, dose: Dose, number: int) -> Dose:
+        coming = [stage.number for stage in self._stages[max(0, number - 1) :] if stage.kind == "stimulation"]
+        if coming and "intensity" in self._shared[coming[0]]:
+            return _only(dose, (*_DOSE, "next", "next_percent_mt"))
+        return _only(dose, _DOSE, next_hidden=dose.highest is not None)
+
+    def _unnamed(self, text: str) -> str:
+        for stage in self._stages if text else ():
+            text = text.replace(stage.label, stage_label(stage.number))
+        return text
+
+
+def screen_of(config: Config) -> Screen:
+    return BlindScreen(config) if config.blind else Screen()
+
+
+def _only(value: Kept, names: Sequence[str], **changed: Any) -> Kept:
+    """Every other field has its default."""
+    return type(value).model_construct(**{name: getattr(value, name) for name in names}, **changed)
+
+
+def _best(best: Best | None) -> Best | None:
+    if best is None:
+        return None
+    searched = tuple(name for name in best.searched if name in PARAMETERS)
+    intervals = {name: interval for name, interval in best.intervals.items() if name in PARAMETERS}
+    return _only(best, _BEST, searched=searched, intervals=intervals)
+
+
+def _curve(curve: Curve | None) -> Curve | None:
+    return curve if curve and curve.parameter in PARAMETERS else None
+
+
+def _shared_parameters(stage: ResolvedStage) -> tuple[str, ...]:
+    """Those that tell no condition of the stage from another."""
+    return _PLACE * _alike(stage, but_for=_DOSE_KEYS) + ("intensity",) * _alike(stage, but_for=_PLACE_KEYS)
+
+
+def _alike(stage: ResolvedStage, but_for: set[str]) -> bool:
+    def stated(variant: ResolvedStage) -> tuple[object, ...]:
+        # Against an estimate, it matters whether a value is stated or only inherited.
+        own = {key.removeprefix("target.") for key in variant.own if key.startswith("target.") and variant.place_source}
+        return variant.target.model_dump(exclude=but_for), (own - but_for) & {*PARAMETERS}
+
+    return all(stated(variant) == stated(stage.variants[0]) for variant in stage.variants)
+
+
+def _feedback_tells(stage: ResolvedStage) -> bool:
+    """The value at the moment of a pulse is the level that the gate has waited for."""
+    gates = [gate for gate in gates_of(stage) if gate.feedback_stream]
+    return any(len({repr(card) for each in stage.variants for card in gate.conditions(each)}) > 1 for gate in gates)

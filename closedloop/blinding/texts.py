@@ -1,0 +1,53 @@
+"""The engine's sentences that say nothing of a condition. Any other is left to the record."""
+
+import re
+
+WITHHELD = "see the record afterwards (blind)"
+_STAGE = r"stage \d+"
+_SAFE = (
+    # Arming, and the rig.
+    r"by the operator|by a signal|not armed yet|not armed since the session was resumed",
+    r"the (session was interrupted|session is ending|session has ended: \w+|request is out of date)",
+    r"a disarm came after this request",
+    r"the driver (does not answer|did not arm|was stopped)|it has restarted|the (daemon's )?heartbeat was lost",
+    r"device fault|a (pulse|target) was refused|a real driver needs max_intensity before it arms",
+    r"the request to arm was out of date|the (driver's )?budget of \d+ pulses is spent",
+    r"it was armed from a live console, and none has been there for [\d.]+ s|the recorder failed: .*",
+    r"pulse \d+ was (refused|unconfirmed)|no pulse for [\d.e+]+ s",
+    r"\d+ pulses in a row came too late(; raise timing.lead_s)?",
+    r"the stimulator gave \d+ discharge\(s\) that nobody asked for|nobody asked for this discharge",
+    # The signals.
+    r"no \w+ has arrived|the \w+ is stamped [\d.]+ s in the future|stale \w+: the newest sample is [\d.]+ s old",
+    r"(samples are missing|the stamps stepped back) \(\d+ ms\)|a gap in the EMG|bad channels: .*",
+    r"[^:;]* (is a bad channel|is noisy|cannot be left out|is bad already|is not an EEG channel)\b[^;]*",
+    r"interrupted|gap in the epoch|a disarm cut the epoch short|no report from the driver",
+    r"range of \d+ µV in [^;:]*|\d+ channels are flat or \w+|\d+ times the usual noise|pre-activation of \d+ µV",
+    r"[^:;]* is flat or saturated|invalid samples in [^;:]*|lead-in pulse|no rhythm: the highest peak, at [\d.]+ Hz",
+    # What the operator must judge or do.
+    r"the calibration found no rhythm|this stage stimulates at an estimate that is not reliable",
+    rf"the (estimate|threshold) of ({_STAGE}|the earlier session) is not reliable: [^;]*",
+    rf"set up the sham for {_STAGE}|take the sham away: {_STAGE} gives real pulses",
+    rf"{_STAGE} (needs a (target|threshold)|begins \d+ s later than after_s says)",
+    r"(earlier\.session|calibration\.file) may be another person's: .*",
+    rf"{_STAGE}: timing\.interval_s[ :].*",
+    r"[\w.]+ cannot change in a run .*|the text has more than \d+ characters|the daemon is still waiting for .*",
+)
+_KNOWN = re.compile(rf"(?:not armed: |driver: )*(?:{'|'.join(_SAFE)})|(?:not armed: )?driver|not armed")
+_WAITS = re.compile(
+    rf"|the operator to \w+|the rest to end|resting EEG|the calibration's result|the next target|the response"
+    rf"|the driver's report|samples without gaps or invalid values|usable EEG: .*|a window free of .*"
+    rf"|{_STAGE} to be due, in [\d:]+|the stream and the driver"
+)
+
+
+def sentence(text: str) -> str:
+    """As much of its beginning as is known to be harmless."""
+    if not text or _KNOWN.fullmatch(text):
+        return text
+    known = _KNOWN.match(text)
+    return f"{known[0]}: {WITHHELD}" if known else WITHHELD
+
+
+def wait(text: str) -> str:
+    """The interval, the stimulator and every gate read alike: which of them is last differs between conditions."""
+    return text if _WAITS.fullmatch(text) else "the next pulse"
