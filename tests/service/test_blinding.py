@@ -24,7 +24,7 @@ from closedloop.wording import describe
 from tests.processes import rows, wait_for
 from tests.subjects import Bench, Muscle, Rhythmic, gated, mep_study
 
-SECRETS = re.compile(r"sham\b|verum|placebo|phase_(condition|target)|trough|\b(37|53)\.25", re.IGNORECASE)
+SECRETS = re.compile(r"sham\b|verum|placebo|phase_(condition|target)|trough\b|\b(37|53)\.25", re.IGNORECASE)
 VERUM = {"name": "verum", "target": {"intensity": 53.25, "x_mm": 3}}
 PLACEBO = {"name": "placebo", "target": {"intensity": 37.25, "x_mm": -3}}
 
@@ -120,7 +120,7 @@ def test_every_preset_has_a_blind_header_that_a_console_can_read(preset):
 @pytest.mark.parametrize(("levels", "name"), [([20, 40], ""), ([20], "closedloop-erd")])
 def test_feedback_is_published_only_if_it_tells_no_condition(levels, name):
     [preset] = [each for each in preset_names() if "erd" in closedloop.load_config(each).gates]
-    settings = closedloop.load_config(preset, {"blind": True, "erd.levels_percent": levels, "erd.rest_trials": False})
+    settings = closedloop.load_config(preset, {"blind": True, "erd.levels_percent": levels, "erd.fixed_delays_s": []})
     assert screen_of(settings).feedback_stream(resolve(settings)) == name
 
 

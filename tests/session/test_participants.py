@@ -76,8 +76,8 @@ def test_the_earlier_threshold_binds_the_limits_and_a_lower_given_one_stands(vis
 
 
 def test_an_unreliable_earlier_result_holds_for_the_operator(tmp_path):
-    few = {"threshold.min_pulses": 6, "threshold.max_pulses": 6, "participant": "P01"}
-    bench = Bench(second(first_visit(tmp_path / "first", few, threshold=38)), Muscle(), size=100).begin()
+    few = {"threshold.min_pulses": 2, "threshold.max_pulses": 2, "participant": "P01"}
+    bench = Bench(second(first_visit(tmp_path / "first", few)), Muscle(), size=100).begin()
     bench.run(5)
     assert not bench.fired and bench.said("hold")[0].startswith("the threshold of the earlier session is not reliable")
     bench.command("resume")

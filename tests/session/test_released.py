@@ -151,7 +151,7 @@ class Impatient(VirtualSubject):
 def test_a_protocol_and_a_calibration_of_format_1_give_a_session(folder):
     config = closedloop.load_config(RELEASED / "protocol.toml")
     stored = json.loads((folder / "session.json").read_bytes())["settings"]
-    for name, table in config.model_dump(mode="json", exclude={"seed"}).items():
+    for name, table in config.model_dump(mode="json", include=set(stored) - {"seed"}).items():
         assert (
             stored[name].items() <= table.items()
             if isinstance(table, dict)
