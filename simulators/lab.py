@@ -6,26 +6,30 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import zmq
 from threadpoolctl import threadpool_limits
 
+from closedloop.core.errors import ClosedLoopError
 from closedloop.core.target import Target
 from closedloop.protocol.config import Config
 from closedloop.protocol.outline import stated_unit
 from closedloop.service.children import Child
 from closedloop.sources.lsl_config import configure
+from closedloop.wire.client import Client
 from closedloop.wire.codec import decode
 from closedloop.wire.sockets import bind
 from simulators.amplifier import Amplifier
 from simulators.coil import Firing
 from simulators.emulators import make_emulator
+from simulators.muscles import mep_settings
 from simulators.subject import VirtualSubject
 
 log = logging.getLogger("closedloop")
 STREAM_NAME = "closedloop-lab"
+_GLANCE_S = 0.2
 Firings = Callable[[], Iterator[tuple[float, Target]]]
 
 
@@ -53,6 +57,9 @@ def run_lab(
         log.info(
             "virtual subject on the LSL stream %r, %s driver on %s", name, device or "simulated", config.driver.endpoint
         )
+        if any(settings.contraction_uv for settings in mep_settings(config).values()):
+            stack.callback((over := threading.Event()).set)
+            threading.Thread(target=_follow_stages, args=(subject, config, over), daemon=True).start()
         ready(subject.truth)
         while not stop.is_set():
             amplifier.wait()
@@ -60,6 +67,14 @@ def run_lab(
                 amplifier.stimulate(fired_s, target)
             amplifier.push()
             driver.check()
+
+
+def _follow_stages(subject: VirtualSubject, config: Config, over: threading.Event) -> None:
+    """The subject reads the stage off the daemon's status. That is no live console, and keeps no coil armed."""
+    client = Client(config.console.endpoint, config.driver.endpoint, keys=config.console.keys)
+    while not over.wait(_GLANCE_S):
+        with suppress(ClosedLoopError):  # the daemon comes and goes
+            subject.begin_stage(client.status().stage_number)
 
 
 def _simulated(stack: ExitStack, config: Config) -> tuple[Child, Firings]:

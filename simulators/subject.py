@@ -14,6 +14,7 @@ from closedloop.protocol.config import Config
 from simulators.artefacts import Artefacts
 from simulators.background import CAP, Player, recorded_loop, synthetic_loop
 from simulators.mep import Mep, biphasic
+from simulators.muscles import contraction_uv, mep_settings, muscle_labels
 from simulators.network import Network
 from simulators.snr import background_scale
 from simulators.tape import Tape
@@ -23,13 +24,15 @@ _AMPLIFIER_NOISE_UV = 0.5
 _EMG_NOISE_UV = 2.0
 _TRIGGER_S = 0.005
 _PHASE_DRIVE, _COUPLING_DRIVE = 0.04, 0.08
+_CONTRACTION_DRIVE = 0.35
+_OTHER_THRESHOLD = 1.08  # of each further muscle, over the one before it
 _OWN_STREAM = 7919  # keeps the subject's randomness apart from the engine's, which has the same seed
 
 
 class VirtualSubject:
     def __init__(self, config: Config, *, seed: int = 0, background: str | Path | None = None) -> None:
         settings = self._settings = config.simulation
-        person, self._ongoing, self._evoked, motor = np.random.default_rng([_OWN_STREAM, seed]).spawn(4)
+        person, self._ongoing, self._evoked, motor, self._hand = np.random.default_rng([_OWN_STREAM, seed]).spawn(5)
         wanted = [standard_name(label) for label in settings.channels]
         if not head.has_position(config.site):
             setting = "target.site" if config.target.site else "tep.channel"
@@ -40,7 +43,12 @@ class VirtualSubject:
             else synthetic_loop(wanted or CAP, person.spawn(1)[0])
         )
         self.rate_hz = settings.rate_hz
-        self.channels = (*loop.channels, "EMG FDI", "Trigger")
+        self._stages = mep_settings(config)
+        self.muscles = muscle_labels(list(self._stages.values()))
+        self.channels = (*loop.channels, self.muscles[0], "Trigger", *self.muscles[1:])
+        self._columns = [self.channels.index(label) for label in self.muscles]
+        self._contraction: tuple[int, tuple[float, float]] | None = None
+        """Which muscle, and its window."""
         self._tep = Tep(loop.channels, config.site, settings, person)
         self._artefacts = Artefacts(loop.channels, config.site, settings, self._tep.best.orientation_deg, person)
         self.network, self.mep = Network(loop.channels, settings, motor), Mep(self._tep.best, motor)
@@ -54,7 +62,21 @@ class VirtualSubject:
         self._announced_s, self._pulsed = 0.0, False
 
     def read(self, n_samples: int) -> Array:
-        return self._tape.read(n_samples)
+        samples = self._tape.read(n_samples)
+        if contraction := self._contraction:
+            time_s = (self._tape.position - n_samples + np.arange(n_samples)) / self.rate_hz
+            samples[:, self._columns[contraction[0]]] += contraction_uv(contraction[1], time_s, self._hand)
+        return samples
+
+    def begin_stage(self, number: int) -> None:
+        """It contracts the steering muscle if the stage asks for that, and else relaxes."""
+        settings = self._stages.get(number)
+        if settings and settings.contraction_uv:
+            labels = [label.upper() for label in self.muscles]
+            which = labels.index(settings.channel.upper()) if settings.channel.upper() in labels else 0
+            self._contraction = which, settings.contraction_uv
+        else:
+            self._contraction = None
 
     def markers(self) -> list[tuple[float, str]]:
         start_s, self._announced_s = self._announced_s, self._tape.position / self.rate_hz
@@ -68,10 +90,16 @@ class VirtualSubject:
         eeg += late * recruitment(target.intensity) * self._tep.late(time_s)
         eeg += self._settings.steady_uv * recruitment(target.intensity) * self._tep.steady(time_s)
         eeg += self._artefacts.of_pulse(time_s, target, self._evoked)
-        emg = self.mep.amplitude_uv(target, self._excitability(onset_s), self._evoked) * biphasic(
-            time_s - self.mep.latency_s
-        )
-        self._tape.add(first, np.c_[eeg, emg, time_s - time_s[0] < _TRIGGER_S].astype(np.float32))
+        emg, *others = (self._emg(which, onset_s, time_s, target) for which in range(len(self.muscles)))
+        trigger = time_s - time_s[0] < _TRIGGER_S
+        self._tape.add(first, np.column_stack([eeg, emg, trigger, *others]).astype(np.float32))
+
+    def _emg(self, which: int, onset_s: float, time_s: Array, target: Target) -> Array:
+        active = bool((contraction := self._contraction) and contraction[0] == which)
+        excitability = self._excitability(onset_s) + _CONTRACTION_DRIVE * active
+        felt = target.replace(intensity=target.intensity / _OTHER_THRESHOLD**which)
+        size_uv = self.mep.amplitude_uv(felt, excitability, self._hand if which else self._evoked)
+        return size_uv * biphasic(time_s - self.mep.latency_s)
 
     def _excitability(self, onset_s: float) -> float:
         """Highest at the trough, and when the network is coupled."""
@@ -85,7 +113,7 @@ class VirtualSubject:
         time_s = (start + np.arange(len(eeg))) / self.rate_hz
         if self._mu_uv:
             eeg = eeg + self._mu_uv * self.network.eeg(time_s)
-        piece = self._ongoing.standard_normal((len(eeg), len(self.channels)), np.float32)
+        piece = self._ongoing.standard_normal((len(eeg), eeg.shape[1] + 2), np.float32)
         piece *= [*[_AMPLIFIER_NOISE_UV] * eeg.shape[1], _EMG_NOISE_UV, 0.0]
         piece[:, :-2] += self._scale * eeg + self._artefacts.mains(time_s)
         if self._settings.loose_uv and self._pulsed:  # the coil's weight loosens them
@@ -93,4 +121,5 @@ class VirtualSubject:
         if self._ongoing.random() < self._settings.blinks_per_min / 60 * len(eeg) / self.rate_hz:
             first = start + int(self._ongoing.integers(len(eeg)))
             self._tape.add(first, self._artefacts.blink(self.rate_hz, self._ongoing))
-        return piece
+        others = _EMG_NOISE_UV * self._hand.standard_normal((len(eeg), len(self.muscles) - 1), np.float32)
+        return np.hstack([piece, others]) if others.size else piece

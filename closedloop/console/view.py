@@ -5,7 +5,7 @@ from rich.table import Table
 from rich.text import Text
 
 from closedloop.console.plot import plot
-from closedloop.core.status import Status
+from closedloop.core.status import Level, Status
 from closedloop.wording import (
     describe_best,
     describe_dose,
@@ -28,6 +28,15 @@ def _text(content: str, style: str = "") -> Text:
 def _whole(content: str, style: str) -> Text:
     """It wraps, since no part of it may be cut off."""
     return Text(printable(content), style)
+
+
+def _window(level: Level) -> Text:
+    """A value that the person has to keep within a window."""
+    value, low, high = level.value, level.threshold or 0.0, level.upper or 0.0
+    verdict = "no signal" if value is None else "too low" if value < low else "too high" if value > high else "good"
+    shown = "" if value is None else f"{value:.0f}, "
+    style = "bold green" if verdict == "good" else "bold yellow"
+    return _text(f"{level.name}: {shown}{verdict} (wanted {low:g} to {high:g})", style)
 
 
 def banner(status: Status) -> Text:
@@ -58,6 +67,7 @@ def lines(status: Status, after_hold: str = _HOLD_COMMANDS) -> list[Text]:
     ]
     if status.signal:
         shown.append(_text(describe_health(status.signal), "bold yellow" * bool(status.signal.problem)))
+    shown += [_window(level) for level in status.levels if level.upper is not None]
     if status.calibration:
         shown.append(_text(status.calibration))
     if status.best:

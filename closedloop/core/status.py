@@ -23,14 +23,16 @@ class Health(Model):
 
 
 class Level(Model):
-    """A brain state against the threshold of its gate."""
+    """A state of the brain or a muscle, against the threshold that a pulse waits for."""
 
     name: str
     value: float | None
     """Absent while its window is spoilt."""
     threshold: float | None
     wanted: str
-    """For the next pulse: `high`, `low` or `any`."""
+    """For the next pulse: `high`, `low`, `within` or `any`."""
+    upper: float | None = None
+    """With `within`, the window reaches from `threshold` to this."""
 
 
 class Dose(Model):

@@ -31,9 +31,16 @@ def new_markers(subject: Subject) -> Sequence[tuple[float, str]]:
     return subject.markers() if hasattr(subject, "markers") else ()
 
 
+def tell_stage(subject: Subject, number: int) -> None:
+    """A subject may also have `begin_stage(number)`, to follow what a stage asks of the person. The first is 1."""
+    if hasattr(subject, "begin_stage"):
+        subject.begin_stage(number)
+
+
 def split_streams(subject: Subject, name: str, emg_name: str) -> list[tuple[Stream, list[int]]]:
     """The subject's streams with their columns: one, or with `emg_name` a second for the EMG."""
     whole = Stream.from_labels(name, subject.rate_hz, list(subject.channels))
+    whole = whole.with_kinds({whole.index(label, "muscles"): "emg" for label in getattr(subject, "muscles", ())})
     emg = whole.of_kind("emg") if emg_name else []
     if emg_name and not emg:
         raise InputError("emg.stream is set, but the subject has no EMG channel")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from closedloop.core.errors import InputError
+from closedloop.core.status import Level
 from closedloop.engine.calibrator import Calibrated
 from closedloop.measures.base import BaseMeasure, Measurement
 from closedloop.measures.onset import OnsetFinder, Source
@@ -57,6 +58,7 @@ class Measuring:
         self.warned = False
         """The operator hears once in a stage that triggers or markers are off the artefact."""
         self.measures = [measure for measure in registry.measures_of(stage) if _connect(measure, feed)]
+        self._signals = [(measure, feed.signals[self._on_emg(measure)]) for measure in self.measures]
         self._watchers = [
             gate for gate in (*registry.gates_of(stage), *registry.watchers_of(stage)) if gate.hindsight_s
         ]
@@ -69,6 +71,16 @@ class Measuring:
         self.columns += ["emg_onset"] * self._second_stream
         on_eeg = [measure for measure in self.measures if not (self._on_emg(measure) or stage.optional)]
         self.required_channels = {index for measure in on_eeg for index in measure.required_channels}
+
+    def waiting_for(self) -> str:
+        """On the fast path: what a measure needs before the pulse, or an empty string."""
+        for measure, signal in self._signals:
+            if wait := measure.waiting_for(signal):
+                return wait
+        return ""
+
+    def levels(self) -> list[Level]:
+        return [level for measure, signal in self._signals for level in measure.levels(signal)]
 
     def prepare(self, calibration: Calibration | None, bad: frozenset[int]) -> None:
         """On the slow path, before a pulse."""

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from copy import deepcopy
 
 from closedloop.core.limits import TRAIN_INTERVAL_S, DeviceInfo, Limits
 from closedloop.core.target import Target
@@ -15,6 +16,8 @@ class Pacing:
     def __init__(self, limits: Limits, device: DeviceInfo, rate_hz: float) -> None:
         self._device = device
         self._guards = (Guard(limits), Guard(device.limits))
+        self._interim: list[Guard] = []
+        """The protocol's limits by an active threshold, until the resting one is found."""
         # Recorded onsets are rounded to samples, and must not appear closer than the limit either.
         self._margin_s = 2 / rate_hz + 0.001 + device.timing_s
         self.last_s = -math.inf
@@ -27,7 +30,9 @@ class Pacing:
     @property
     def motor_threshold(self) -> float | None:
         """The lowest that protocol, session or driver knows."""
-        return min(filter(None, (guard.limits.motor_threshold for guard in self._guards)), default=None)
+        return min(
+            filter(None, (guard.limits.motor_threshold for guard in (*self._guards, *self._interim))), default=None
+        )
 
     @property
     def ceiling(self) -> float:
@@ -39,6 +44,22 @@ class Pacing:
     def bind(self, motor_threshold: float) -> None:
         """Judge every later pulse by this threshold too."""
         self._guards[0].tighten(self.limits.replace(motor_threshold=motor_threshold))
+        self._interim = []
+
+    def bind_active(self, threshold: float, *, resting_follows: bool) -> None:
+        """An active threshold is the lower, so it can stand in for a resting one that is not known.
+
+        The driver never gives a threshold up, so it is not told of one that a later stage will replace.
+        """
+        if not resting_follows:
+            self.bind(threshold)
+            return
+        self._interim = self._interim or [deepcopy(self._guards[0])]
+        self._interim[0].tighten(self.limits.replace(motor_threshold=threshold))
+
+    @property
+    def awaits_resting(self) -> bool:
+        return bool(self._interim)
 
     @property
     def pulses(self) -> int:
@@ -85,18 +106,22 @@ class Pacing:
 
     def _first(self, refusal: Callable[[Limits], str]) -> str:
         protocol, driver = (refusal(guard.limits) for guard in self._guards)
+        for guard in self._interim:
+            protocol = protocol or refusal(guard.limits)
         return f"safety: {protocol}" if protocol else f"the driver's limits: {driver}" if driver else ""
 
     def too_soon(self, fire_s: float, target: Target) -> str:
+        if self._interim and (reason := self._interim[0].too_soon(fire_s, target)):
+            return reason
         return self._guards[0].too_soon(fire_s, target) or self._guards[1].too_soon(fire_s, target)
 
     def start_over(self, now_s: float) -> None:
         """The last pulse's time is in doubt, so it counts as just given, and as the end of a train."""
         self.last_s = now_s
-        for guard in self._guards:
+        for guard in (*self._guards, *self._interim):
             guard.restore(guard.pulses, now_s)
 
     def record(self, fire_s: float, target: Target) -> None:
         self.last_s = fire_s
-        for guard in self._guards:
+        for guard in (*self._guards, *self._interim):
             guard.record(fire_s, target)

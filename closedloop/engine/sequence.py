@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from itertools import takewhile
 
 from closedloop.core.errors import InputError
-from closedloop.core.records import StageResult
+from closedloop.core.records import StageResult, Threshold
 from closedloop.core.rest import Rest
 from closedloop.engine.calibrating import Calibrating
 from closedloop.engine.io import End
@@ -15,6 +15,11 @@ from closedloop.protocol.changes import live_settings
 from closedloop.stages.resolved import ResolvedStage
 
 _LATE_S = 10.0
+
+
+def _finds_resting(run: StageRun) -> bool:
+    planner = run.planning.planner if isinstance(run, Stimulating) else None
+    return bool(planner and planner.finds == "threshold" and not planner.finds_active)
 
 
 class StageSequence:
@@ -80,7 +85,17 @@ class StageSequence:
         services.outbox.emit(result)
         services.control.doubts |= result.doubts
         if result.threshold:
-            services.pacing.bind(result.threshold.intensity)
+            self._bind(result.threshold, result.stage)
+
+    def _bind(self, threshold: Threshold, number: int) -> None:
+        """The limits are in % of the resting threshold. An active one binds only while none is known."""
+        services = self._services
+        known = [each.threshold for each in services.results.by_stage.values() if each.threshold]
+        if not threshold.active:
+            services.pacing.bind(threshold.intensity)
+        elif all(each.active for each in known):
+            follows = any(map(_finds_resting, self.runs[number:]))
+            services.pacing.bind_active(threshold.intensity, resting_follows=follows)
 
     def _end(self) -> End | None:
         """After the last stage; or what the results so far have made impossible, as soon as that is known."""
@@ -101,6 +116,8 @@ class StageSequence:
             for run in self.stimulations_left:
                 if not any(map(results.no_target, run.stage.variants)):
                     run.planning.connect(run.stage)
+                if self._services.pacing.awaits_resting and _finds_resting(run):
+                    break  # the stages after it are judged by its result
         except InputError as error:
             threshold = self._services.pacing.motor_threshold
             known = f", now that the motor threshold is {threshold:.4g}" if threshold else ""

@@ -57,7 +57,7 @@ class Stimulating(StageRun):
 
     @property
     def levels(self) -> list[Level]:
-        return self._gating.levels()
+        return [*self._gating.levels(), *self._measuring.levels()]
 
     @property
     def dose(self) -> tuple[float | None, float]:
@@ -173,6 +173,8 @@ class Stimulating(StageRun):
         for signal in self._feed.signals:
             if not signal.is_clean(self._measuring.before_s):
                 return "samples without gaps or invalid values"
+        if wait := self._measuring.waiting_for():
+            return wait
         moment = self._gating.offer(fire_s, until_s, fire_s - max(self._due_s, self._ready_s))
         if not isinstance(moment, str) and (too_soon := self._pacing.too_soon(moment, plan.target)):
             return f"the safety limits: {too_soon}"

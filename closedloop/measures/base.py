@@ -6,10 +6,12 @@ import numpy as np
 
 from closedloop.core.channels import Stream
 from closedloop.core.records import Values
+from closedloop.core.status import Level
 from closedloop.stages.calibration import Calibration
 from closedloop.stages.component import Component
 from closedloop.stages.epoch import Epoch
 from closedloop.stages.resolved import ResolvedStage
+from closedloop.stages.signal import Signal
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,14 @@ class BaseMeasure(Component):
 
     def prepare(self, calibration: Calibration | None, bad: frozenset[int]) -> None:
         """On the slow path, before each pulse: fit whatever has not been fitted yet."""
+
+    def waiting_for(self, signal: Signal) -> str:
+        """On the fast path, when a pulse is due: what must first happen in its stream, or an empty string."""
+        return ""
+
+    def levels(self, signal: Signal) -> list[Level]:
+        """What the operator sees of that."""
+        return []
 
     def measure(self, epoch: Epoch, stage: ResolvedStage) -> Measurement:
         """On the slow path. `stage` is the trial's condition, with the operator's changes."""

@@ -15,7 +15,7 @@ def misses(summary: Summary, truth: Target, search: SearchSettings) -> dict[str,
         found["error_deg"] = abs(wrap_deg(turns * (best.orientation_deg - truth.orientation_deg))) / turns
     if best and (places := [name for name in best.searched if name.endswith("_mm")]):
         found["error_mm"] = math.hypot(*(getattr(best, name) - getattr(truth, name) for name in places))
-    if summary.threshold:
+    if summary.threshold and not summary.threshold.active:  # the truth is the resting one
         found["threshold_error_percent"] = 100 * abs(summary.threshold.intensity / truth.intensity - 1)
     return found
 
@@ -31,6 +31,6 @@ def describe_truth(summary: Summary, truth: Target, search: SearchSettings) -> l
         lines.append(text)
     if "error_mm" in errors:
         lines.append(f"true place: x {truth.x_mm:.1f} mm, y {truth.y_mm:.1f} mm; error: {errors['error_mm']:.1f} mm")
-    if summary.threshold:
+    if summary.threshold and not summary.threshold.active:
         lines.append(f"true motor threshold: {truth.intensity:.1f}; error: {errors['threshold_error_percent']:.1f}%")
     return lines

@@ -12,7 +12,7 @@ from closedloop.core.errors import InputError
 from closedloop.core.paths import user_path
 from closedloop.core.plugins import load_plugin
 from closedloop.core.records import Marker, Result
-from closedloop.core.subject import Subject, new_markers, split_streams
+from closedloop.core.subject import Subject, new_markers, split_streams, tell_stage
 from closedloop.engine.io import Block
 from closedloop.offline.virtual import Arrival, VirtualRig, Watcher
 from closedloop.protocol.config import Config
@@ -58,7 +58,16 @@ def simulate(
     rig = VirtualRig(
         config, stream, emg=emg, mode="simulate", seed=seed, out=folder, stimulate=subject.stimulate, watch=watch
     )
-    return replace(rig.run(_arrivals(subject, [columns for _, columns in parts], config)), truth=truth)
+    arrivals = _arrivals(subject, [columns for _, columns in parts], config)
+    return replace(rig.run(_following_stages(arrivals, subject, rig)), truth=truth)
+
+
+def _following_stages(arrivals: Iterator[Arrival], subject: Subject, rig: VirtualRig) -> Iterator[Arrival]:
+    told = 0
+    for arrival in arrivals:
+        if rig.engine.stage_number != told:
+            tell_stage(subject, told := rig.engine.stage_number)
+        yield arrival
 
 
 def _check(subject: Subject) -> None:

@@ -81,6 +81,8 @@ class BasePlanner(Component):
     steered: tuple[str, ...] = ()
     """The parameters that it changes from pulse to pulse."""
     finds: Literal["", "place", "threshold"] = ""
+    finds_active = False
+    """Its threshold is that of a contracted muscle."""
     uses_place: Literal["never", "if found", "always"] = "never"
     """Whether it stimulates at an earlier stage's estimate."""
     dose_table = "target"

@@ -43,11 +43,19 @@ def check_safety(config: Config, stages: Sequence[ResolvedStage]) -> None:
                 f"timing.interval_s ({interval_s:g}) is below {TRAIN_INTERVAL_S:g} and makes a train, "
                 "which needs safety.motor_threshold and safety.train_pause_s"
             )
-        if percent and stage.threshold_source:
+        if percent and stage.threshold_source and not _judged_by_another(stage, stimulations, limits):
             in_percent = limits.replace(motor_threshold=100.0, max_intensity=None)
             interval_s = shortest_interval_s(stage, limits)
             if refusal := intensity_refusal(in_percent, percent) or pace_refusal(in_percent, interval_s, percent):
                 raise stage.error(f"target.percent_mt is not allowed: safety: {refusal}")
+
+
+def _judged_by_another(stage: ResolvedStage, stimulations: Sequence[ResolvedStage], limits: Limits) -> bool:
+    """Whether its dose is a share of an active threshold, and its limits of a resting one."""
+    earlier = [registry.planner_of(each) for each in stimulations if each.number < stage.number]
+    active = {planner.stage.number: planner.finds_active for planner in earlier if planner.finds == "threshold"}
+    resting = limits.motor_threshold or not all(active.values())
+    return bool(resting and stage.threshold_source and active.get(stage.threshold_source.stage))
 
 
 def known_before(config: Config) -> StageResult:

@@ -119,16 +119,18 @@ def levels(history: list[tuple[float, list[Level]]]) -> Figure | None:
     rows: list[tuple[str, list[plot.Trace]]] = []
     for level in history[-1][1]:
         own = [next((each for each in then if each.name == level.name), None) for _, then in history]
-        values, limits = (
-            np.array([each and getattr(each, key) for each in own], float) for key in ("value", "threshold")
+        values, limits, uppers = (
+            np.array([each and getattr(each, key) for each in own], float) for key in ("value", "threshold", "upper")
         )
-        wanted = {"high": "above", "low": "below"}.get(level.wanted)
+        wanted = {"high": "above", "low": "below", "within": "between the lines"}.get(level.wanted)
         traces = [
             plot.line(time_s, limits, "" if rows else "threshold", plot.ORANGE, dash="dash"),
             plot.line(
                 time_s, values, f"{level.name}{f': wanted {wanted}' if wanted else ''}", **plot.style(2 * len(rows) % 5)
             ),
         ]
+        if level.upper is not None:
+            traces.append(plot.line(time_s, uppers, colour=plot.ORANGE, dash="dash"))
         rows.append((level.name.partition(" ")[0].rstrip(","), traces))
     return plot.stacked(rows, "s", xaxis={"range": [-HISTORY_S, 0], "zeroline": False})
 

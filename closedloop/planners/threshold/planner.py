@@ -1,6 +1,7 @@
 """The motor threshold, as a stage finds it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from closedloop.planners.search.space import intensity_axis
 from closedloop.planners.threshold.settings import ThresholdSettings
 from closedloop.planners.threshold.staircase import Staircase
 from closedloop.stages.resolved import ResolvedStage
+
+_PEAKS_PER_RMS = 4.0  # the usual peak-to-peak of ongoing EMG within an MEP's window
 
 
 class ThresholdPlanner(BasePlanner):
@@ -30,7 +33,14 @@ class ThresholdPlanner(BasePlanner):
         if settings.intensity is None:
             raise InputError("a stage with where = 'threshold' needs threshold.intensity, such as [30, 70]")
         self._span = self.own_intensities = settings.intensity
-        self.own_unit = settings.unit
+        self.own_unit, mep = settings.unit, stage.table(MepSettings)
+        self.finds_active = mep.contraction_uv is not None
+        self.doing += ", with the muscle active" * self.finds_active
+        if mep.contraction_uv and mep.present_uv <= _PEAKS_PER_RMS * mep.contraction_uv[0]:
+            raise InputError(
+                f"a contraction of {mep.contraction_uv[0]:g} µV RMS passes for an MEP of {mep.present_uv:g} µV by "
+                "itself; raise mep.present_uv (200 is usual for an active threshold), or lower mep.contraction_uv"
+            )
 
     @property
     def extent(self) -> Extent:
@@ -38,7 +48,8 @@ class ThresholdPlanner(BasePlanner):
 
     def sentence(self, calibration: CalibrationReport | None) -> str:
         return (
-            "The resting motor threshold, at which half the pulses gave an MEP of at least "
+            f"The {'active' if self.finds_active else 'resting'} motor threshold, at which half the pulses gave an "
+            "MEP of at least "
             f"{self.stage.table(MepSettings).present_uv:g} µV, was estimated by a Bayesian staircase."
         )
 
@@ -60,4 +71,12 @@ class ThresholdPlanner(BasePlanner):
         self._staircase = Staircase(target, self._levels[[True, *allowed]], doubt)
 
     def plan(self, given: Sequence[Trial], stage: ResolvedStage) -> Plan:
-        return self._staircase.plan(given, stage.table(ThresholdSettings), stage.table(MepSettings).present_uv)
+        present_uv = stage.table(MepSettings).present_uv
+        plan = self._staircase.plan(given, stage.table(ThresholdSettings), present_uv)
+        if not (self.finds_active and plan.threshold):
+            return plan
+        found = plan.threshold.replace(active=True)
+        rms_uv = [float(trial.values.get("emg_rms_uv") or 0) for trial in given if trial.accepted]
+        if rms_uv and _PEAKS_PER_RMS * np.median(rms_uv) >= present_uv:
+            found = found.replace(reliable=False, doubt="the contraction alone is as large as mep.present_uv")
+        return replace(plan, threshold=found)

@@ -1,4 +1,4 @@
-"""The resting motor threshold, by a Bayesian staircase: each pulse goes to the posterior's median."""
+"""The motor threshold, by a Bayesian staircase: each pulse goes to the posterior's median."""
 
 from collections.abc import Sequence
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from itertools import chain
 
 from closedloop.core.limits import DeviceInfo, Limits
+from closedloop.core.records import Threshold
 from closedloop.core.target import PARAMETERS, Target
 from closedloop.safety.trains import longest_train_s
 from closedloop.session.checks.record import Record, Sent
@@ -41,11 +42,11 @@ def pulse_problem(record: Record) -> str:
     header = record.header
     rules = _EDITIONS.get(header.rules, _EDITIONS[max(_EDITIONS)])
     given = list(_given(record))
-    stage, threshold = _measured_threshold(record) if rules.measured_threshold_binds else (0, None)
+    measured = _measured_thresholds(record) if rules.measured_threshold_binds else {}
     problems = chain(
         _unmatched(record),
-        _breaches(given, header.settings.safety, rules, "the protocol's", (stage, threshold)),
-        _breaches(given, header.device.limits, rules, "the driver's", (0, None)),
+        _breaches(given, header.settings.safety, rules, "the protocol's", measured),
+        _breaches(given, header.device.limits, rules, "the driver's", {}),
         (
             f"pulse {each.sent.pulse.id} was beyond the stimulator: {problem}"
             for each in given
@@ -87,20 +88,27 @@ def _given(record: Record) -> Iterator[_Given]:
             yield _Given(sent[number], sent[number].pulse.fire_s + (error_ms or 0.0) / 1e3, count)
 
 
-def _measured_threshold(record: Record) -> tuple[int, float | None]:
-    """The summary has the last one, which binds the stages after its own."""
+def _measured_thresholds(record: Record) -> dict[int, Threshold]:
+    """By stage. The summary has the last one too."""
     stages = enumerate(record.header.settings.stages[: record.stage], 1)
     last = max((number for number, stage in stages if stage.where == "threshold"), default=0)
-    return last, record.summary.threshold.intensity if last and record.summary and record.summary.threshold else None
+    in_summary = record.summary.threshold if record.summary else None
+    return record.thresholds | ({last: in_summary} if last and in_summary else {})
+
+
+def _bound(limits: Limits, measured: dict[int, Threshold], stage: int) -> Limits:
+    """By the lowest resting threshold known in that stage; or, with none, by the lowest active one."""
+    earlier = [threshold for number, threshold in measured.items() if number < stage]
+    resting = [*filter(None, [limits.motor_threshold]), *(each.intensity for each in earlier if not each.active)]
+    return limits.replace(motor_threshold=min(resting or [each.intensity for each in earlier], default=None))
 
 
 def _breaches(
-    given: list[_Given], limits: Limits, rules: _Rules, whose: str, measured: tuple[int, float | None]
+    given: list[_Given], stated: Limits, rules: _Rules, whose: str, measured: dict[int, Threshold]
 ) -> Iterator[str]:
     timing = _Timing(rules)
     for each in given:
-        if measured[1] and each.sent.stage > measured[0]:
-            limits = limits.replace(motor_threshold=min(measured[1], limits.motor_threshold or math.inf))
+        limits = _bound(stated, measured, each.sent.stage)
         for problem in (*_beyond_limits(each, limits), *timing.problems(each, limits)):
             yield f"pulse {each.sent.pulse.id} was outside {whose} limits: {problem}"
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Pulse
-from closedloop.core.records import Event, Summary, Trial
+from closedloop.core.records import Event, StageResult, Summary, Threshold, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.io import Resume
 from closedloop.session import journal
@@ -40,6 +40,8 @@ class Record:
     happenings: list[tuple[float, Trial | Event]] = field(default_factory=list)
     calibrations: list[tuple[int, CalibrationReport]] = field(default_factory=list)
     """Each with its stage."""
+    thresholds: dict[int, Threshold] = field(default_factory=dict)
+    """By the stage that handed it on."""
     summary: Summary | None = None
     stage: int = 0
     run: int = 0
@@ -71,6 +73,8 @@ class Record:
                 self.stage += entry.kind == "stage"
             case CalibrationReport():
                 self.calibrations.append((self.stage, entry))
+            case StageResult(threshold=Threshold() as threshold):
+                self.thresholds[entry.stage] = threshold
             case Summary():
                 self.summary = entry
             case Resume():
