@@ -29,7 +29,8 @@ def describe(record: Trial | Event) -> str:
 def outcome(trial: Trial) -> str:
     if trial.accepted:
         words = ["delivered" if trial.response is None else f"{trial.response:.2f}", trial.condition]
-        words += [value for value in trial.values.values() if isinstance(value, str)]  # a gate's state is a word
+        # A gate's state is a word.
+        words += [value for key, value in trial.values.items() if isinstance(value, str) and key != "hidden"]
         words += ["sham" * bool(trial.values.get("sham"))]
         words += [] if trial.phase_deg is None else [f"phase {trial.phase_deg:.0f}°"]
         words += [

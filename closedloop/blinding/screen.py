@@ -1,7 +1,7 @@
 """Records and status on their way to consoles, logs and LSL. The session's files never pass through here."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from closedloop.blinding import texts
 from closedloop.blinding.header import NAME, blind_header, title
@@ -161,7 +161,7 @@ def screen_of(config: Config) -> Screen:
 
 def _only(value: Kept, names: Sequence[str], **changed: Any) -> Kept:
     """Every other field has its default."""
-    return type(value).model_construct(**{name: getattr(value, name) for name in names}, **changed)
+    return cast(Kept, type(value).model_construct(**{name: getattr(value, name) for name in names}, **changed))
 
 
 def _best(best: Best | None) -> Best | None:

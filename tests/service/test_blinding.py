@@ -74,6 +74,7 @@ def test_two_sessions_with_swapped_conditions_show_the_same(tmp_path, blind):
     (one, trials), (other, swapped) = run([VERUM, PLACEBO], 0, "verum"), run([PLACEBO, VERUM], 0, "placebo")
     assert len(trials) == 8 and all(a.condition != b.condition for a, b in zip(trials, swapped, strict=True))
     assert (one == other) == blind
+    assert any(re.search(r"pulse 1 at a hidden place, intensity hidden: [\d.]+$", text) for text in one) == blind
 
 
 def test_neither_phase_nor_sham_is_shown_and_a_shared_dose_is(tmp_path):

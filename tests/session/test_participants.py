@@ -17,6 +17,7 @@ from closedloop.engine.engine import Engine
 from closedloop.offline.verify import verify
 from closedloop.session.earlier import with_earlier
 from closedloop.session.resources import read_rest
+from tests.processes import wait_for
 from tests.subjects import Bench, Muscle, Planted, config, mep_study
 
 RELEASED = Path(__file__).parents[1] / "released"
@@ -51,6 +52,27 @@ def test_the_dose_follows_the_earlier_threshold_and_the_record_needs_no_other_fo
     assert closedloop.replay(tmp_path / "second", seed=1).pulses
     third = with_earlier(second(tmp_path / "second"))
     assert third.safety.motor_threshold == closedloop.load_session(visit).summary.threshold.intensity
+
+
+@pytest.mark.may_stall
+def test_a_session_resumes_without_the_earlier_folder(visit, processes):
+    copy = shutil.copytree(visit, processes.folder / "first")
+    stages = '[{kind="stimulation", measure=["mep"], pulses=40, target={percent_mt=120}}]'
+    processes.lab(config="mep-hotspot")
+    daemon = processes.daemon({"stages": stages, "earlier.session": copy, "participant": "P01"}, "mep-hotspot")
+    processes.begin()
+    processes.run_until(lambda: processes.client.status().pulses)
+    before = processes.client.command("stop")
+    assert daemon.wait(60) == 0
+    shutil.rmtree(copy)
+    daemon = processes.start("run", "--resume", processes.out)
+    wait_for(lambda: processes.client.status().state == "running")
+    processes.arm()
+    processes.run_until(lambda: processes.client.status().pulses > before.pulses + 1)
+    processes.client.command("stop")
+    assert daemon.wait(60) == 0 and verify(processes.out).ok
+    [dose] = {trial.intensity for trial in closedloop.load_session(processes.out).trials}
+    assert dose == pytest.approx(1.2 * 45, rel=0.06)
 
 
 def test_the_target_comes_from_a_released_session_also_for_a_staircase():
