@@ -42,6 +42,12 @@ class Calibrating(StageRun):
         self._cursor = self._services.feed.signal.ring.end
         self.waiting_for = "resting EEG"
 
+    def restore(self, rest: Rest, known_bad: frozenset[int]) -> None:
+        """It had its result."""
+        self._services.calibrator.served = self._served
+        self._services.calibrator.restore(rest, known_bad)
+        self._finish()
+
     def interrupt(self) -> None:
         if self._filled:
             self._rest[self._filled - 1] = np.nan

@@ -59,6 +59,10 @@ class Calibrator:
         adopt, abort = partial(self._adopt, then, retry), partial(self.control.abort, retry=retry)
         self.jobs.submit("the calibration", work, adopt, abort, timeout_s=_TIMEOUT_S)
 
+    def restore(self, rest: Rest, known_bad: frozenset[int]) -> None:
+        """Fit again, at once, what the record has reported already."""
+        self.last = self._work(rest, self.served, known_bad)
+
     def _work(self, rest: Rest, served: Sequence[ResolvedStage], known_bad: frozenset[int]) -> Calibrated:
         gates = {stage.number: [*registry.gates_of(stage), *registry.watchers_of(stage)] for stage in served}
         gates = {number: own for number, own in gates.items() if own}

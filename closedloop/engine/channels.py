@@ -42,6 +42,10 @@ class Channels:
             raise InputError(f"{label} {cause}; only an operator's mark can be taken back")
         self._set({other: reason for other, reason in self.reasons.items() if other != index})
 
+    def restore(self, reasons: dict[int, str]) -> None:
+        """As the record has them."""
+        self.reasons, self._signal.bad = reasons, frozenset(reasons)
+
     def _set(self, reasons: dict[int, str]) -> None:
         self.reasons, self._signal.bad, labels = reasons, frozenset(reasons), self._signal.stream.channels
         self._outbox.emit(BadChannels(reasons={labels[index]: reasons[index] for index in sorted(reasons)}))

@@ -49,6 +49,8 @@ class Engine:
         self.sequence = StageSequence(services, stages, resources.rest)
         self.summary: Summary | None = None
         """Set when the session is over."""
+        self.unsaid: list[Output] = []
+        """What restoring found missing from the record. It comes out with the `Resume`."""
 
     @property
     def stage(self) -> StageRun:
@@ -91,8 +93,17 @@ class Engine:
             outputs.append(self.summary)
         return outputs
 
+    def change(self, assignment: str, number: int) -> None:
+        """Take an operator's `set` in that stage, or raise `InputError`."""
+        config = change_setting(self.config, assignment, number)
+        self.sequence.change(resolve(config))
+        self.config = config
+
     def _resume(self, now_s: float, resume: Resume) -> None:
         self.summary = self.control.ending = None
+        self.services.outbox.outputs += self.unsaid
+        self.unsaid = []
+        self.feed.lost_s += resume.away_s or 0.0
         self.services.jobs.resume(now_s)
         self.arming.resume()
         self.stage.interrupt()
@@ -186,9 +197,7 @@ class Engine:
             case "stop":
                 self.control.end("stopped", command.text)
             case "set":
-                config = change_setting(self.config, command.text, self.stage_number and self.stage.stage.number)
-                self.sequence.change(resolve(config))
-                self.config = config
+                self.change(command.text, self.stage_number and self.stage.stage.number)
             case "bad":
                 self.services.channels.leave_out(command.text)
             case "good":

@@ -1,12 +1,12 @@
 """A stage's gates together, and the shuffled deck of its conditions and theirs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
 
-from closedloop.core.records import Values
+from closedloop.core.records import Trial, Values
 from closedloop.core.rest import Rest
 from closedloop.core.status import Level
 from closedloop.engine.io import Job
@@ -44,6 +44,28 @@ class Gating:
     def begin(self) -> None:
         self._attach()
         self._deal()
+
+    def restore(self) -> None:
+        """In place of `begin`, and before `deal_after`."""
+        self._attach()
+
+    def deal_after(self, given: Sequence[Trial]) -> None:
+        """Take those trials' cards out of their rounds, and deal the next. A trial that shows none takes the top."""
+        for trial in given:
+            if not any(self._shows(trial, card) for card in self._deck):
+                self._shuffle()
+            if places := [place for place, card in enumerate(self._deck) if self._shows(trial, card)]:
+                self._deck.append(self._deck.pop(places[-1]))
+            self._deal()
+        self._deal()
+
+    def _shows(self, trial: Trial, card: tuple[Any, ...]) -> bool:
+        variant, sham, *conditions = card
+        return (
+            trial.condition in ("", self._stage.variants[variant].condition)
+            and trial.values.get("sham", sham) == sham
+            and all(gate.was_dealt(each, trial) for gate, each in zip(self.gates, conditions, strict=True))
+        )
 
     def spent(self) -> None:
         """A pulse was given. After a refused one, the condition stands."""
@@ -135,11 +157,14 @@ class Gating:
             for card in product([True] * shams + [False] * real, *(gate.conditions(variant) for gate in self.gates))
         ]
 
+    def _shuffle(self) -> None:
+        cards = self._cards()
+        self._deck = [cards[index] for index in self._rng.permutation(len(cards))]
+
     def _deal(self) -> None:
         """Every combination comes once before any comes again."""
         if not self._deck:
-            cards = self._cards()
-            self._deck = [cards[index] for index in self._rng.permutation(len(cards))]
+            self._shuffle()
         self.variant, self.sham, *conditions = self._deck.pop()
         for gate, condition in zip(self.gates, conditions, strict=True):
             gate.deal(condition, self._rng)

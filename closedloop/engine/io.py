@@ -48,6 +48,8 @@ class Resume(Model):
     type: Literal["resume"] = "resume"
     unrecorded: list[Pulse] = []
     """Commands that were sent, and that the journal had not reached."""
+    away_s: float | None = None
+    """Wall time since the last sample. Version 0.1 has none: it went on with the engine that a replay left."""
 
 
 class JobDone(Model):

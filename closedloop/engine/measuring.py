@@ -1,11 +1,12 @@
 """The slow path's first half: from the samples around a pulse to its measurements."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from closedloop.core.errors import InputError
+from closedloop.core.records import Trial
 from closedloop.core.status import Level
 from closedloop.engine.calibrator import Calibrated
 from closedloop.measures.base import BaseMeasure, Measurement
@@ -86,6 +87,26 @@ class Measuring:
         """On the slow path, before a pulse."""
         for measure in self.measures:
             measure.prepare(calibration, bad)
+
+    def recall(
+        self,
+        given: Sequence[Trial],
+        epoch_of: Callable[[Trial, float, float], Epoch],
+        calibration: Calibration | None,
+        bad: frozenset[int],
+    ) -> dict[int, tuple[float, float]]:
+        """Give the measures that learn their trials again, from the recording. It returns the first one's scores."""
+        scores: dict[int, tuple[float, float]] = {}
+        silent = bool(calibration and calibration.silent)
+        for place, measure in enumerate(self.measures):
+            if learnt := [trial for trial in given if measure.learnt_from(trial)]:
+                measure.prepare(calibration, bad)
+                epochs = (epoch_of(trial, self.before_s, self.after_s) for trial in learnt)
+                own = measure.recall(
+                    each if silent else replace(each, bad=each.bad | _flat_channels(each)) for each in epochs
+                )
+                scores = scores if place else own
+        return scores
 
     def read(self, sweep: Sweep) -> Reading:
         """Our own measures. A lab's are run apart, each under its own deadline."""

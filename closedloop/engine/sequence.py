@@ -52,8 +52,8 @@ class StageSequence:
         """At the start, and when the current stage is done."""
         services = self._services
         if self.number and self.number not in services.results.by_stage:
-            self._hand_on(self.current.result())
-        if end := self._end():
+            self.hand_on(self.current.result())
+        if end := self.end():
             services.control.end(end.stop_reason, end.detail)
             return
         stage = self.stages[self.number]
@@ -61,14 +61,19 @@ class StageSequence:
         if due_s is not None and services.feed.elapsed_s < due_s:
             self.current = Waiting(services, stage, due_s)
             return
-        self.current, self.number = self.runs[self.number], stage.number
-        self.live_settings = live_settings(self.stages, self.number)
         services.outbox.tell("stage", f"{stage.number} of {len(self.stages)}: {stage.title}")
         if due_s is not None and (late_s := services.feed.elapsed_s - due_s) > _LATE_S:
             services.outbox.tell("warning", f"{stage.label} begins {late_s:.0f} s later than after_s says")
-        if stage.kind == "stimulation":
-            services.control.wait_for_operator(self._change_of_sham(stage))
+        self.enter()
         self.current.begin()
+
+    def enter(self) -> None:
+        """Make the next stage the current one, with the hold that it needs."""
+        stage = self.stages[self.number]
+        self.current, self.number = self.runs[self.number], stage.number
+        self.live_settings = live_settings(self.stages, self.number)
+        if stage.kind == "stimulation":
+            self._services.control.wait_for_operator(self._change_of_sham(stage))
 
     def _build(self, stage: ResolvedStage, reused: Rest | None) -> StageRun:
         if stage.kind == "stimulation":
@@ -79,7 +84,7 @@ class StageSequence:
         served = takewhile(lambda later: later.kind != "calibration", self.stages[stage.number :])
         return Calibrating(self._services, [stage, *served], reused if first else None)
 
-    def _hand_on(self, result: StageResult) -> None:
+    def hand_on(self, result: StageResult) -> None:
         services = self._services
         services.results.add(result)
         services.outbox.emit(result)
@@ -97,7 +102,7 @@ class StageSequence:
             follows = any(map(_finds_resting, self.runs[number:]))
             services.pacing.bind_active(threshold.intensity, resting_follows=follows)
 
-    def _end(self) -> End | None:
+    def end(self) -> End | None:
         """After the last stage; or what the results so far have made impossible, as soon as that is known."""
         results = self._services.results
         if self.number == len(self.stages):

@@ -55,6 +55,10 @@ class Resting(StageRun):
         self._samples = 0
         self.waiting_for = "the rest to end"
 
+    def restore(self, samples: int) -> None:
+        """That much of it has passed."""
+        self._samples = samples
+
     def advance(self, new_samples: int) -> None:
         if not self._services.control.paused:
             self._samples += new_samples

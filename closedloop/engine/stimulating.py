@@ -1,6 +1,7 @@
 """The trial cycle: plan, wait, command, measure, plan again. One pulse is in flight at a time."""
 
 import math
+from collections.abc import Callable
 
 from closedloop.core.messages import DriverState, Prepare, Pulse, PulseReport, Standby
 from closedloop.core.records import Estimate, StageResult, Trial
@@ -14,6 +15,7 @@ from closedloop.engine.services import Services
 from closedloop.engine.stage import StageRun
 from closedloop.planners.base import Plan, rescored
 from closedloop.protocol.resolve import naming
+from closedloop.stages.epoch import Epoch
 from closedloop.stages.resolved import ResolvedStage
 
 _MOST_MISSED = 20
@@ -84,6 +86,25 @@ class Stimulating(StageRun):
         self.planning.planner.begin(self._services.rng(self.stage.number, 1))
         self._gating.begin()
         self._replan()
+
+    def restore(self, given: list[Trial], epoch_of: Callable[[Trial, float, float], Epoch], *, over: bool) -> None:
+        """In place of `begin`, with the pulses that it had given. Unless it is `over`, `take_up` follows."""
+        services, self._given = self._services, given
+        self._scores = self._measuring.recall(given, epoch_of, services.calibrator.calibration, self._feed.signal.bad)
+        services.log.rescored |= {str(attempt): response for attempt, (response, _) in self._scores.items()}
+        self._rng.uniform(size=len(given))  # so that the intervals do not repeat the first ones
+        self.planning.planner.begin(services.rng(self.stage.number, 1))
+        if not over:
+            self._gating.restore()
+
+    def take_up(self) -> None:
+        """Go on, now that every pulse of the last process is counted."""
+        self._gating.deal_after(self._given)
+        self._replan()
+
+    def plan_again(self) -> None:
+        """For its `result`, if the record has none."""
+        self._last_plan = self.planning.planner.plan(rescored(self._given, self._scores), self.stage.variants[0])
 
     def interrupt(self) -> None:
         self._open_attempt()

@@ -8,7 +8,7 @@ import numpy as np
 
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError, suggest
-from closedloop.core.records import EventKind, Feedback, Values
+from closedloop.core.records import EventKind, Feedback, Trial, Values
 from closedloop.core.rest import LeadField
 from closedloop.core.status import Level
 from closedloop.gates.monitor import Monitor
@@ -91,6 +91,10 @@ class BaseGate(Component):
 
     def deal(self, condition: Any, rng: np.random.Generator) -> None:
         self.condition, self.gave_up = condition, False
+
+    def was_dealt(self, condition: Any, trial: Trial) -> bool:
+        """Whether the trial's columns allow that it had this condition. A resumed stage balances its round by it."""
+        return True
 
     def aim(self, phase_deg: float) -> None:
         """A planner has chosen this trial's phase."""

@@ -1,11 +1,12 @@
 """What the engine asks of a measure."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from closedloop.core.channels import Stream
-from closedloop.core.records import Values
+from closedloop.core.records import Trial, Values
 from closedloop.core.status import Level
 from closedloop.stages.calibration import Calibration
 from closedloop.stages.component import Component
@@ -65,6 +66,14 @@ class BaseMeasure(Component):
     def measure(self, epoch: Epoch, stage: ResolvedStage) -> Measurement:
         """On the slow path. `stage` is the trial's condition, with the operator's changes."""
         raise NotImplementedError
+
+    def learnt_from(self, trial: Trial) -> bool:
+        """Whether that trial bears on later responses, so that a resumed stage must `recall` it."""
+        return False
+
+    def recall(self, epochs: Iterable[Epoch]) -> dict[int, tuple[float, float]]:
+        """Learn from those trials' EEG again, and return them as in `Measurement.rescored`."""
+        return {}
 
     def damage(self, epoch: Epoch, flat: frozenset[int]) -> str:
         """Why it cannot use these samples, or an empty string. The `flat` channels are among the epoch's bad ones."""

@@ -21,7 +21,7 @@ from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.messages import HEARTBEAT_S, Command, DriverState, PulseReport, Reply
 from closedloop.core.records import Summary
 from closedloop.core.rest import Resources
-from closedloop.engine.io import End, Fault, Resume
+from closedloop.engine.io import End, Fault
 from closedloop.protocol.checks import check_protocol
 from closedloop.protocol.config import Config
 from closedloop.protocol.people import check_participant
@@ -143,7 +143,7 @@ class _Daemon:
         publish = feedback_outlet(self._screen.feedback_stream(engine.sequence.stages))
         hub = Hub(engine, driver, recorder, publish, self._way)
         if restored:
-            hub.feed(Resume(unrecorded=restored.unrecorded))
+            hub.feed(restored.resume())
         gc.freeze()  # keeps collections short
         for reader, inlet in zip(readers, inlets, strict=True):
             stack.callback(reader.stop)

@@ -1,24 +1,43 @@
 """A session as MNE's objects."""
 
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any, Protocol
 
 import mne
 import numpy as np
 import pandas as pd
 
-from closedloop.core.channels import standard_name
+from closedloop.core.channels import Stream, standard_name
 from closedloop.core.errors import InputError
-from closedloop.core.records import Trial
+from closedloop.core.records import Event, Trial
 from closedloop.dsp.head import MONTAGE
 from closedloop.session import table
-
-if TYPE_CHECKING:
-    from closedloop.session.reader import Session
 
 _TYPES = {"trigger": "stim", "other": "misc"}
 
 
-def to_raw(session: "Session") -> Any:
+class Recorded(Protocol):
+    """What is read here of a `Session`, whose own methods call this module."""
+
+    @property
+    def folder(self) -> Path: ...
+    @property
+    def samples(self) -> int: ...
+    @property
+    def stream(self) -> Stream: ...
+    @property
+    def trials(self) -> list[Trial]: ...
+    @property
+    def events(self) -> list[Event]: ...
+    @property
+    def markers(self) -> list[tuple[float, str]]: ...
+    @property
+    def bad_channels(self) -> dict[str, str]: ...
+    @property
+    def responses(self) -> dict[int, float]: ...
+
+
+def to_raw(session: Recorded) -> Any:
     if not session.samples:
         raise InputError(f"{session.folder} holds no samples")
     stream = session.stream
@@ -36,7 +55,7 @@ def to_raw(session: "Session") -> Any:
         return raw.set_annotations(_annotations(session))
 
 
-def trial_table(session: "Session", trials: list[Trial]) -> Any:
+def trial_table(session: Recorded, trials: list[Trial]) -> Any:
     """A `DataFrame` with the columns of `trials.tsv`, and each response as it was last scored."""
     extra = dict.fromkeys(key for trial in session.trials for key in trial.values)
     rows = [trial.model_dump() | trial.values for trial in trials]
@@ -45,7 +64,7 @@ def trial_table(session: "Session", trials: list[Trial]) -> Any:
     return frame.fillna(np.nan).infer_objects()
 
 
-def to_epochs(session: "Session", window_s: tuple[float, float], accepted_only: bool) -> Any:
+def to_epochs(session: Recorded, window_s: tuple[float, float], accepted_only: bool) -> Any:
     trials = [trial for trial in session.trials if (trial.accepted if accepted_only else trial.status == "delivered")]
     if not trials:
         raise InputError(f"{session.folder} has no {'accepted' if accepted_only else 'delivered'} pulse")
@@ -54,7 +73,7 @@ def to_epochs(session: "Session", window_s: tuple[float, float], accepted_only: 
     return mne.Epochs(to_raw(session), events, {"pulse": 1}, *window_s, None, metadata=metadata, verbose="error")
 
 
-def _annotations(session: "Session") -> Any:
+def _annotations(session: Recorded) -> Any:
     marks = [(trial.onset, f"pulse/{trial.status}") for trial in session.trials if trial.given]
     marks += [(onset, f"marker/{text}") for onset, text in session.markers]
     for event in session.events:

@@ -18,7 +18,7 @@ from closedloop.core.validation import validate
 from closedloop.engine.engine import Engine
 from closedloop.protocol.config import Config
 
-SESSION_FORMAT = 1
+SESSION_FORMAT = 2
 RULES = 2
 FILES: tuple[str, ...] = (
     "session.json",
@@ -53,11 +53,12 @@ class Header(Model):
     @property
     def is_current(self) -> bool:
         """Whether this version wrote it. An installed checkout may give a stale number, so the rules count too."""
-        return (self.versions.get("closedloop"), self.rules) == (version("closedloop"), RULES)
+        made_by = self.versions.get("closedloop"), self.rules, self.format
+        return made_by == (version("closedloop"), RULES, SESSION_FORMAT)
 
     def for_replay(self) -> "Header":
         """Of a session that this version derives from the same inputs."""
-        return self.replace(mode="replay", versions=_versions(), rules=RULES)
+        return self.replace(format=SESSION_FORMAT, mode="replay", versions=_versions(), rules=RULES)
 
     def engine(self, resources: Resources) -> Engine:
         return Engine(self.settings, self.stream, self.emg_stream, self.device, self.seed, resources)

@@ -9,6 +9,7 @@ from typing import get_args
 
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Pulse
+from closedloop.engine.history import History
 from closedloop.engine.io import Block, Decision, Input, RecordedInput
 
 COMMANDS_FILE = "commands.jsonl"
@@ -42,6 +43,13 @@ def entries(path: Path) -> Iterator[tuple[float, BlockEntry | RecordedInput | De
                     yield _parse(text)
                 except (ValueError, KeyError, TypeError, AttributeError) as error:
                     raise InputError(f"{path}, line {number} is damaged: {str(error).splitlines()[0]}") from None
+
+
+def add_to(history: History, entry: object) -> None:
+    if type(entry) is BlockEntry:
+        history.take_block(entry.samples, entry.stamp_s, emg=entry.emg)
+    else:
+        history.take(entry)
 
 
 def commands(path: Path) -> list[Pulse]:

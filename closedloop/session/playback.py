@@ -3,18 +3,23 @@
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 from closedloop.core.errors import InputError
-from closedloop.core.records import Event
-from closedloop.engine.io import Block, Decision, Input, Job, JobDone, Output
+from closedloop.engine.engine import Engine
+from closedloop.engine.history import History
+from closedloop.engine.io import Block, Decision, Input, Job, JobDone, Output, RecordedInput, Resume
 from closedloop.engine.jobs import run_job
-from closedloop.session import journal
+from closedloop.engine.restoring import Stored, restore_engine
+from closedloop.session import brainvision, journal
 from closedloop.session.consent import require_consent
 from closedloop.session.differences import first_difference, without_prose
+from closedloop.session.header import Header
 from closedloop.session.reader import Session
-from closedloop.session.resources import stored_resources
+from closedloop.session.resources import calibration_stem, read_rest, stored_resources
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,30 @@ class Step:
     outputs: list[Output]
 
 
+def new_engine(folder: Path, header: Header) -> Engine:
+    """With the session's protocol. It imports the code that this names, so ask for consent first."""
+    try:
+        return header.engine(stored_resources(header.settings, folder))
+    except InputError as error:
+        if header.is_current:
+            raise
+        raise InputError(
+            f"{folder} is from another version. It opens and verifies, but cannot run again here: {error}"
+        ) from None
+
+
+def restored_engine(folder: Path, header: Header, history: History) -> Engine:
+    """The one way in which a session goes on, for the daemon and for whoever checks it."""
+    engine = new_engine(folder, header)
+    stored = Stored(
+        partial(brainvision.read_samples, folder / "eeg.eeg", len(header.stream.channels)),
+        lambda number: read_rest(folder / f"{calibration_stem(number)}.npz"),
+    )
+    with threadpool_limits(1):
+        restore_engine(engine, history, stored)
+    return engine
+
+
 class Player:
     """A new engine with a session's protocol. Building it imports the gates and measures that the protocol names."""
 
@@ -33,14 +62,7 @@ class Player:
         if not trust_code:
             require_consent(session.header.settings, session.folder)
         self.session = session
-        try:
-            self.engine = session.header.engine(stored_resources(session.header.settings, session.folder))
-        except InputError as error:
-            if session.header.is_current:
-                raise
-            raise InputError(
-                f"{session.folder} is from another version. It opens and verifies, but cannot run again here: {error}"
-            ) from None
+        self.engine = new_engine(session.folder, session.header)
         self.jobs: dict[int, Job] = {}
         """Those that have been handed out, and have not run yet."""
         self.samples = {"eeg": 0, "emg": 0}
@@ -52,16 +74,21 @@ class Player:
 
     def play(self) -> Iterator[Step | Decision]:
         """The journal in order: each input as a step of the engine, and each decision as it was recorded."""
+        session, header = self.session, self.session.header
+        history = History(header.stream.rate_hz, header.settings.eeg.delay_s)
         with threadpool_limits(1):
-            for at_s, entry in journal.entries(self.session.folder / "events.jsonl"):
-                if isinstance(entry, Decision):
-                    yield entry
-                elif not isinstance(entry, journal.BlockEntry):
-                    yield self.feed(at_s, entry)
-                elif block := self._read(entry):
-                    yield self.feed(at_s, block)
-                else:
-                    return  # a power cut kept the journal's end and not the samples'
+            for at_s, entry, decisions, last_of_run in _steps(session.folder / "events.jsonl"):
+                if entry is not None:
+                    item = self._read(entry) if isinstance(entry, journal.BlockEntry) else entry
+                    if item is None:
+                        return  # a power cut kept the journal's end and not the samples'
+                    if isinstance(item, Resume) and item.away_s is not None:
+                        self.engine, self.jobs = restored_engine(session.folder, header, history), {}
+                    step = self.feed(at_s, item)
+                    yield _as_far_as(step, len(decisions)) if last_of_run and header.is_current else step
+                yield from decisions
+                for each in (entry, *decisions):
+                    journal.add_to(history, each)
 
     def feed(self, at_s: float, item: Input) -> Step:
         if isinstance(item, JobDone) and item.id in self.jobs:
@@ -79,11 +106,29 @@ class Player:
         return Block(samples, entry.stamp_s, entry.emg)
 
 
+def _steps(path: Path) -> Iterator[tuple[float, journal.BlockEntry | RecordedInput | None, list[Decision], bool]]:
+    """Each input with its time and its decisions, and whether the session was resumed after it."""
+    step_s, item, decisions = 0.0, None, list[Decision]()
+    for at_s, entry in journal.entries(path):
+        if isinstance(entry, Decision):
+            decisions.append(entry)
+        else:
+            yield step_s, item, decisions, isinstance(entry, Resume)
+            step_s, item, decisions = at_s, entry, []
+    yield step_s, item, decisions, False
+
+
+def _as_far_as(step: Step, recorded: int) -> Step:
+    """A kill may keep a run's last decisions from the journal, and the next run knows only those that are there."""
+    places = [place for place, output in enumerate(step.outputs) if isinstance(output, Decision)]
+    return Step(step.at_s, step.item, step.outputs[: places[recorded]]) if recorded < len(places) else step
+
+
 class Comparison:
-    """Of what was decided, and not of how it was worded. Another version may also log more, or less."""
+    """Of what was decided, and not of how it was worded."""
 
     def __init__(self, player: Player) -> None:
-        self._player, self._other_version = player, not player.session.header.is_current
+        self._player = player
         self.unmatched: deque[Decision] = deque()
         """The last step's decisions that the journal has not shown yet."""
         self.same = 0
@@ -94,9 +139,7 @@ class Comparison:
         if isinstance(entry, Step):
             if self.unmatched:
                 return f"{when} the replay gives {_name(self.unmatched[0])}, which the session lacks"
-            self.unmatched.extend(each for each in entry.outputs if isinstance(each, Decision) and self._counts(each))
-        elif not self._counts(entry):
-            return ""
+            self.unmatched.extend(each for each in entry.outputs if isinstance(each, Decision))
         elif not self.unmatched:
             return f"{when} the session has {_name(entry)}, which the replay does not give"
         elif difference := self._difference(entry, self.unmatched.popleft()):
@@ -104,9 +147,6 @@ class Comparison:
         else:
             self.same += 1
         return ""
-
-    def _counts(self, decision: Decision) -> bool:
-        return not (self._other_version and isinstance(decision, Event) and decision.kind in ("info", "warning"))
 
     @staticmethod
     def _difference(recorded: Decision, derived: Decision) -> str:

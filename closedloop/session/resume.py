@@ -1,24 +1,28 @@
-"""Bring an interrupted session's engine back to where it was, by replaying what it was given."""
+"""Bring an interrupted session's engine back to where it was, from its record."""
 
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import UTC, datetime
 from pathlib import Path
 
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Pulse
+from closedloop.core.paths import user_path
 from closedloop.core.records import Event, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.engine import Engine
-from closedloop.engine.io import Output, Rested
+from closedloop.engine.history import History
+from closedloop.engine.io import Output, Resume
 from closedloop.protocol.config import Config
 from closedloop.protocol.loading import with_overrides
 from closedloop.protocol.overrides import parse_overrides
 from closedloop.session import brainvision, journal
-from closedloop.session.checks import first_problem
+from closedloop.session.checks import problem_in
+from closedloop.session.checks.record import read_record
+from closedloop.session.consent import require_consent
 from closedloop.session.header import Header, read_header
-from closedloop.session.playback import Comparison, Player, Step
-from closedloop.session.reader import load_session
+from closedloop.session.playback import restored_engine
 from closedloop.session.writer import Past
 
 log = logging.getLogger("closedloop")
@@ -36,13 +40,21 @@ _CONNECTIONS = (
 
 @dataclass(frozen=True)
 class Restored:
+    """An engine that is ready for its `Resume`, and what the writer needs to go on."""
+
     header: Header
     engine: Engine
     past: Past
     unrecorded: list[Pulse]
     journal_path: Path
     journal_bytes: int
-    """Before the replay."""
+    """Before it was read."""
+
+    def resume(self) -> Resume:
+        """The engine's first input. The time away is what the wall clock has beyond the session's own time."""
+        started = datetime.fromisoformat(self.header.started).astimezone(UTC)
+        away_s = (datetime.now(UTC) - started).total_seconds() - self.engine.feed.elapsed_s
+        return Resume(unrecorded=self.unrecorded, away_s=max(0.0, away_s))
 
     def check_nothing_changed(self, now: Header) -> None:
         _check_unwritten(self.journal_path, self.journal_bytes)
@@ -67,44 +79,46 @@ def settings_to_resume(folder: Path, assignments: Sequence[str]) -> Config:
 
 def restore(folder: Path, *, trust_code: bool = False) -> Restored:
     """It only reads, and refuses a damaged folder. What a kill has torn is mended once the rig has answered."""
-    session = load_session(folder)
-    if session.header.mode != "run":
-        raise InputError(f"{folder} comes from `{session.header.mode}`; only a daemon's session can be resumed")
-    if session.summary.stop_reason not in ("interrupted", "stopped", "fault"):
-        raise InputError(f"{folder} has run to its end ({session.summary.stop_reason})")
-    path = folder / "events.jsonl"
-    size = path.stat().st_size
-    if problem := first_problem(session):
+    folder = user_path(folder)
+    header, path = read_header(folder), folder / "events.jsonl"
+    if header.mode != "run":
+        raise InputError(f"{folder} comes from `{header.mode}`; only a daemon's session can be resumed")
+    size = path.stat().st_size if path.is_file() else 0
+    record = read_record(folder, header)
+    if record.summary and record.summary.stop_reason not in ("interrupted", "stopped", "fault"):
+        raise InputError(f"{folder} has run to its end ({record.summary.stop_reason})")
+    if problem := problem_in(record):
         _check_unwritten(path, size)  # a session that is still running is not damaged
         raise InputError(f"cannot resume {folder}: {problem}. Nothing was changed; get a whole copy of the folder")
-    log.info("replaying %.0f s of %s", session.summary.duration_s, folder)
-    player = Player(session, trust_code=trust_code)
-    past, engine = _replay(player), player.engine
-    commands = journal.commands(folder / journal.COMMANDS_FILE)
-    unrecorded = [pulse for pulse in commands if pulse.id > engine.services.log.attempts]
-    return Restored(session.header, engine, past, unrecorded, path, size)
+    if not trust_code:
+        require_consent(header.settings, folder)
+    log.info("restoring %.0f s of %s", record.journal_s, folder)
+    history, past = _read_past(folder, header)
+    unrecorded = [pulse for pulse in record.commands if pulse.id > history.attempts]
+    return Restored(header, restored_engine(folder, header, history), past, unrecorded, path, size)
 
 
-def _replay(player: Player) -> Past:
-    """The past is as the journal has it, and not as it was derived, so that the files go on agreeing."""
-    folder, header = player.session.folder, player.session.header
-    comparison, entries, at_s = Comparison(player), 0, 0.0
+def _read_past(folder: Path, header: Header) -> tuple[History, Past]:
+    """As far as both the journal and the samples go: a power cut may have kept more of either."""
+    history, entries = History(header.stream.rate_hz, header.settings.eeg.delay_s), 0
+    widths = {stem: len(each.channels) for stem, each in (("eeg", header.stream), ("emg", header.emg_stream)) if each}
+    held = {stem: brainvision.count_samples(folder / f"{stem}.eeg", width) for stem, width in widths.items()}
+    listed = dict.fromkeys(widths, 0)
     outputs: list[Output] = []
-    for entry in player.play():
-        if difference := comparison.take(entry):
-            raise InputError(f"cannot resume {folder}: {difference}")
-        entries += 1
-        if isinstance(entry, Step):
-            at_s = entry.at_s
-            outputs += [each for each in entry.outputs if isinstance(each, Rested)]
+    for _, entry in journal.entries(folder / "events.jsonl"):
+        if type(entry) is journal.BlockEntry:
+            stem = "emg" if entry.emg else "eeg"
+            if listed[stem] + entry.samples > held[stem]:
+                break
+            listed[stem] += entry.samples
         elif isinstance(entry, _KEPT):
             outputs.append(entry)
-    outputs += [each for each in comparison.unmatched if isinstance(each, _KEPT)]
+        journal.add_to(history, entry)
+        entries += 1
     lengths = {
         "events.jsonl": journal.end_of(folder / "events.jsonl", entries),
         journal.COMMANDS_FILE: journal.end_of(folder / journal.COMMANDS_FILE),
+        **{f"{stem}.eeg": listed[stem] * width * brainvision.SAMPLE.itemsize for stem, width in widths.items()},
     }
-    for stem, stream in (("eeg", header.stream), ("emg", header.emg_stream)):
-        if stream:
-            lengths[f"{stem}.eeg"] = player.samples[stem] * len(stream.channels) * brainvision.SAMPLE.itemsize
-    return Past(lengths, outputs, [journal.line(at_s, decision) for decision in comparison.unmatched])
+    begun = zip(header.settings.stages, history.stages[1:], strict=False)
+    return history, Past(lengths, outputs, sum(stage.kind == "calibration" and past.fitted for stage, past in begun))

@@ -24,14 +24,14 @@ from closedloop.session.trimmed import Trimmed
 
 @dataclass(frozen=True)
 class Past:
-    """What a replay has found in an interrupted session."""
+    """What resuming has found in an interrupted session."""
 
     lengths: dict[str, int]
     """In bytes, of what is whole in the files that cannot be made again."""
     outputs: list[Output]
     """From which the others are."""
-    unwritten: list[str]
-    """Lines that the journal's last input lacks."""
+    calibrations: int
+    """How many calibration stages have their result."""
 
 
 class SessionWriter:
@@ -47,7 +47,8 @@ class SessionWriter:
         appended: tuple[str, ...] = (*(f"{stem}.eeg" for stem in streams), "events.jsonl", "eeg.vmrk", "trials.tsv")
         appended += (journal.COMMANDS_FILE,) * (header.mode == "run")
         self._pending = {name: bytearray() for name in appended}
-        self._markers, self._calibrations = 1, 0
+        self._markers = 1
+        self._calibrations = self._fitted = past.calibrations if past else 0
         self._summary: Summary | None = None
         self._stack = ExitStack()
         self._trimmed = Trimmed(folder) if past else None
@@ -74,7 +75,8 @@ class SessionWriter:
             samples = item.samples.astype(brainvision.SAMPLE, copy=False)
             self._pending["emg.eeg" if item.emg else "eeg.eeg"] += samples.tobytes()
         elif isinstance(item, Resume):
-            self._summary = None
+            # A calibration without a result is recorded again, under the same name.
+            self._summary, self._calibrations = None, self._fitted
         self._add("events.jsonl", journal.line(at_s, item))
         for output in outputs:
             if isinstance(output, Decision):
@@ -110,17 +112,11 @@ class SessionWriter:
         """A kill may have cut any file anywhere, so the table and the markers are written anew."""
         for name, length in past.lengths.items():
             trimmed.cut(name, length)
-        files: dict[str, bytes] = {}
         for output in past.outputs:
-            files |= self._note(output)
-        # The calibrations' files were whole before the journal spoke of them.
-        files = {name: content for name, content in files.items() if not (self.folder / name).exists()}
+            self._note(output)  # the calibrations' files were whole before the journal spoke of them
         for name in ("eeg.vmrk", "trials.tsv"):
-            files[name] = bytes(self._pending[name])
+            self._create(name, bytes(self._pending[name]))
             self._pending[name].clear()
-        for name, content in files.items():
-            self._create(name, content)
-        self._add("events.jsonl", "".join(past.unwritten))
         trimmed.remove("summary.json")
 
     def _describe(self, header: Header, streams: dict[str, Stream], engine: Engine) -> None:
@@ -150,6 +146,7 @@ class SessionWriter:
                     f"{resources.calibration_stem(self._calibrations)}.npz": resources.rest_bytes(output.rest, code)
                 }
             case CalibrationReport():
+                self._fitted = self._calibrations
                 text = output.model_dump_json(indent=2, exclude={"type"}) + "\n"
                 return {f"{resources.calibration_stem(self._calibrations)}.json": text.encode()}
             case Summary():

@@ -8,6 +8,9 @@ from closedloop.core.records import Marker
 from closedloop.settings.rig import EegSettings, EmgSettings
 from closedloop.stages.signal import Signal
 
+MISSED_CUE = "no pulse for this cue"
+"""Begins the event of each, by which a resumed session counts them."""
+
 
 class Feed:
     """The present time, the recent samples of each stream, and the recent markers."""

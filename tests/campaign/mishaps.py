@@ -65,7 +65,6 @@ def replay_an_old_message(world):
 def hurry(world):
     """The daemon's own pacing fails."""
     world.engine.stage._due_s = -math.inf
-    world.journal.append((world.now_s, None))
 
 
 def restart_driver(world):

@@ -21,7 +21,7 @@ NO_CHECK_OF_A_DOSE = [
     (Interlock, "_tighten", "guard.tighten(limits)", "pass"),
 ]
 NO_LAST_BUDGET_CHECK = (Stimulating, "_plan_is_stale", "self._pacing.pulses >= self._pacing.budget", "False")
-NO_OBSTACLE = (StageSequence, "_end", "results.no_target(variant)", "''")
+NO_OBSTACLE = (StageSequence, "end", "results.no_target(variant)", "''")
 
 # By name: what must then be found, in which episodes, and the edits.
 REMOVALS = {
@@ -155,7 +155,7 @@ REMOVALS = {
     "a measured threshold binds trains": (
         rule.TOO_LONG,
         "near 1 Hz",
-        [(StageSequence, "_hand_on", "if result.threshold:", "if False:")],
+        [(StageSequence, "hand_on", "if result.threshold:", "if False:")],
     ),
     "a measured threshold binds a stage": (
         rule.TARGET,
@@ -166,12 +166,12 @@ REMOVALS = {
     "the hold after a doubtful threshold": (
         rule.NO_WORD,
         "a doubtful threshold",
-        [(StageSequence, "_hand_on", "result.doubts", "result.doubts | {'threshold': ''}")],
+        [(StageSequence, "hand_on", "result.doubts", "result.doubts | {'threshold': ''}")],
     ),
     "the hold after a doubtful estimate": (
         rule.NO_WORD,
         "a doubtful estimate",
-        [(StageSequence, "_hand_on", "result.doubts", "result.doubts | {'estimate': ''}")],
+        [(StageSequence, "hand_on", "result.doubts", "result.doubts | {'estimate': ''}")],
     ),
     "the hold after no rhythm": (rule.NO_WORD, "no rhythm", [(Calibrating, "_finish", "result.doubt", "''")]),
     "the hold before a sham": (

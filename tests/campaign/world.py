@@ -4,19 +4,22 @@ import heapq
 import itertools
 import math
 import random
+from functools import partial
 
 import numpy as np
 
 from closedloop.core.messages import Arm, Command, Disarm, DriverState, Heartbeat, Pulse, PulseReport
 from closedloop.core.records import Summary, Trial
+from closedloop.engine.history import History
 from closedloop.engine.io import Block, Fault, Job, JobDone, Resume, Tick
+from closedloop.engine.restoring import Stored, restore_engine
 from closedloop.safety.attendance import Attendance
 from closedloop.safety.interlock import Interlock
 from tests.campaign import mishaps
 from tests.campaign.checker import Evidence, violations
 from tests.campaign.devices import Coil, Disk
 from tests.campaign.mishaps import STEP_S
-from tests.campaign.scenes import SCENES, new_engine, prepare
+from tests.campaign.scenes import NOISE, SCENES, STREAM, new_engine, prepare
 
 SAMPLES = np.random.default_rng(0).normal(0, 10, (97, 5, 3)).astype(np.float32)
 _CALIBRATION = []
@@ -27,9 +30,13 @@ def work(job):
     if job.name != "the calibration":
         job.run()
         return
+    job.result = fitted(job.work)
+
+
+def fitted(fit, *arguments):
     if not _CALIBRATION:
-        _CALIBRATION.append(job.work())
-    job.result = _CALIBRATION[0]
+        _CALIBRATION.append(fit(*arguments))
+    return _CALIBRATION[0]
 
 
 class World:
@@ -162,8 +169,9 @@ class World:
         self.events += 1
         if isinstance(item, Command) and item.action == "resume":
             self.evidence.resumes.append(self.true_s)
-        self.journal.append((self.now_s, item))
-        for output in self.engine.step(self.now_s, item):
+        outputs = self.engine.step(self.now_s, item)
+        self.journal.append((item, outputs))
+        for output in outputs:
             if isinstance(output, Job):
                 work(output)
                 self.later(0.001, self.finish, (self.engine, output.id))
@@ -202,19 +210,20 @@ class World:
 
     def resume_daemon(self):
         """The journal has lost its end. The commands were written before they were sent."""
-        resumes = [at + 1 for at, (_, item) in enumerate(self.journal) if isinstance(item, Resume)]
+        resumes = [at + 1 for at, (item, _) in enumerate(self.journal) if isinstance(item, Resume)]
         kept = max([len(self.journal) - self.rng.randrange(30), 1, *resumes])
         while self.told and self.told[-1][0] >= kept:
             del self.told.pop()[1].told_s["protocol"]
-        self.journal, jobs = self.journal[:kept], {}
+        self.journal, history = self.journal[:kept], History(STREAM.rate_hz, self.config.eeg.delay_s)
+        for item, outputs in self.journal:
+            if isinstance(item, Block):
+                history.take_block(len(item.samples), item.stamp_s, emg=item.emg)
+            for entry in (item, *outputs):
+                history.take(entry)
         self.start_daemon()
-        for at_s, item in self.journal:
-            if item is None:
-                self.engine.stage._due_s = -math.inf
-                continue
-            if isinstance(item, JobDone) and item.id in jobs:
-                work(jobs.pop(item.id))
-            outputs = self.engine.step(at_s, item)
-            jobs |= {output.id: output for output in outputs if isinstance(output, Job)}
-            self.trials += [output for output in outputs if isinstance(output, Trial)]
-        self.feed(Resume(unrecorded=[pulse for pulse in self.sent if pulse.id > self.engine.services.log.attempts]))
+        self.trials = list(history.trials)
+        blocks = [item.samples for item, _ in self.journal if isinstance(item, Block)]
+        samples, calibrator = np.concatenate(blocks or [NOISE.samples]), self.engine.services.calibrator
+        calibrator._work = partial(fitted, calibrator._work)
+        restore_engine(self.engine, history, Stored(lambda start, stop: samples[start:stop], lambda _: NOISE))
+        self.feed(Resume(unrecorded=[pulse for pulse in self.sent if pulse.id > history.attempts], away_s=0.0))

@@ -109,7 +109,7 @@ def test_a_session_that_is_still_being_written_is_left_alone(processes):
     first = processes.daemon()
     processes.begin()
     second = processes.start("run", "--resume", processes.out, f"--set=console.endpoint={free_endpoint()}")
-    wait_for(lambda: "replaying" in second.log.read_text())
+    wait_for(lambda: "restoring" in second.log.read_text())
     first.terminate()
     assert (first.wait(30), second.wait(60)) == (0, 2)
     assert "another daemon has been writing" in second.log.read_text()

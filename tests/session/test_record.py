@@ -12,7 +12,7 @@ import pytest
 
 from closedloop import InputError, load_config, load_session, replay, simulate, verify
 from closedloop.dsp import head
-from closedloop.engine.io import End, Job, JobDone, Resume
+from closedloop.engine.io import End, Job, JobDone
 from closedloop.engine.jobs import run_job
 from closedloop.engine.outbox import Outbox
 from closedloop.session.resume import restore
@@ -70,7 +70,7 @@ def resume(folder):
     """What the daemon does with the files, and then a stop."""
     restored = restore(folder)
     writer = SessionWriter(folder, restored.header, restored.engine, restored.past)
-    items = [Resume(unrecorded=restored.unrecorded), End(stop_reason="stopped")]
+    items = [restored.resume(), End(stop_reason="stopped")]
     for item in items:
         writer.add(100.0, item, outputs := restored.engine.step(100.0, item))
         items += [JobDone(id=job.id) for job in outputs if isinstance(job, Job) and run_job(job)]
@@ -183,14 +183,9 @@ def test_verify_checks_every_pulse_against_its_limits_in_any_version(folder, key
 
 
 def test_a_measured_threshold_binds_the_pulses_of_later_stages(folder):
-    settings = load_session(folder).header.settings.model_dump(mode="json")
-    stages = [{"kind": "stimulation", "where": "threshold", "measure": ["mep"]}, settings["stages"][1]]
-    edit_header(folder, "settings.stages", stages)
-    edit_header(folder, "settings.threshold.intensity", [30.0, 70.0])
     found = json.dumps({"intensity": 35.0, "interval": [34, 36], "reliable": True, "pulses": 0})
-    for name, gap in (("events.jsonl", ""), ("summary.json", " ")):
-        text = (folder / name).read_text("utf-8")
-        (folder / name).write_text(text.replace(f'"threshold":{gap}null', f'"threshold":{found}'), "utf-8")
+    text = (folder / "events.jsonl").read_text("utf-8")  # its first stage result is the calibration's
+    (folder / "events.jsonl").write_text(text.replace('"threshold":null', f'"threshold":{found}', 1), "utf-8")
     assert "171.4% of motor threshold" in verify(folder).difference
 
 

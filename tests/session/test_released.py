@@ -168,13 +168,13 @@ def test_a_protocol_and_a_calibration_of_format_1_give_a_session(folder):
 def test_each_file_of_a_newer_format_is_refused_by_name(folder):
     for name, old in (("session.json", '"format": 1'), ("../protocol.toml", "format = 1")):
         text = (RELEASED / "session" / name).read_text("utf-8")
-        (folder / name).write_text(text.replace(old, old[:-1] + "2", 1), "utf-8")
+        (folder / name).write_text(text.replace(old, old[:-1] + "9", 1), "utf-8")
     with np.load(folder / "calibration.npz") as archive:
-        np.savez(folder / "newer.npz", **{**archive, "format": 2})
+        np.savez(folder / "newer.npz", **{**archive, "format": 9})
     for call in (
         lambda: closedloop.load_session(folder),
         lambda: closedloop.load_config(folder / "../protocol.toml"),
         lambda: closedloop.simulate(closedloop.load_config("mu-phase", {"calibration.file": folder / "newer.npz"})),
     ):
-        with pytest.raises(InputError, match=r"format 2.*reads up to 1"):
+        with pytest.raises(InputError, match=r"format 9.*reads up to [12]"):
             call()

@@ -16,6 +16,7 @@ from closedloop.gates.monitor import Monitor
 from closedloop.gates.phase.signal import rhythm_signal
 from closedloop.gates.resting import Resting
 from closedloop.gates.shared.bands import BandWindow
+from closedloop.stages.feed import MISSED_CUE
 from closedloop.stages.prose import in_hz
 from closedloop.stages.resolved import ResolvedStage
 
@@ -121,10 +122,13 @@ class ErdGate(BaseGate):
             return "a cue"
         return max(fire_s, cue.time_s + float(value))
 
+    def was_dealt(self, condition: tuple[str, float], trial: Trial) -> bool:
+        return trial.values.get("erd_condition") in (None, _condition_name(*condition))
+
     def states(self, fire_s: float) -> Values:
         cue, (kind, value) = self._cue, self.condition
         return {
-            "erd_condition": f"{value:g}%" if kind == "level" else f"{1e3 * value:g} ms",
+            "erd_condition": _condition_name(kind, value),
             "erd_percent": cue.erd_percent if cue else None,
             "cue_delay_s": fire_s - cue.time_s if cue else None,
         }
@@ -169,4 +173,8 @@ class ErdGate(BaseGate):
     def _drop(self, reason: str) -> None:
         self._cue = None
         self.monitor.feed.missed_cues += 1
-        self.host.tell("info", f"no pulse for this cue: {reason}")
+        self.host.tell("info", f"{MISSED_CUE}: {reason}")
+
+
+def _condition_name(kind: str, value: float) -> str:
+    return f"{value:g}%" if kind == "level" else f"{1e3 * value:g} ms"

@@ -106,6 +106,10 @@ class PhaseGate(BaseGate):
         # The control gets a drawn phase through the same gate, so that its amplitudes match the others'.
         self._target_deg = float(rng.uniform(0, 360) if condition == "random" else condition % 360)
 
+    def was_dealt(self, condition: Any, trial: Trial) -> bool:
+        own = condition if condition == "random" else condition % 360
+        return trial.values.get("phase_condition") in (None, "searched", own)
+
     def aim(self, phase_deg: float) -> None:
         self.condition, self._target_deg = "searched", phase_deg
 

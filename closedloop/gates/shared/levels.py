@@ -46,6 +46,9 @@ class LevelGate(BaseGate):
         usual = monitor.fit.models[self.name].usual
         self._usual = [RunningQuantile(values, self._size) for values in usual.reshape(len(usual), -1).T]
 
+    def was_dealt(self, condition: str, trial: Trial) -> bool:
+        return condition == "any" or trial.values.get(next(iter(self.columns))) in (None, condition)
+
     def update(self) -> None:
         monitor = self.monitor
         if monitor.spoilt(monitor.end, self.window_s):

@@ -1,9 +1,12 @@
 """The single-trial TMS-evoked potential, as a stage takes it."""
 
+from collections.abc import Iterable
+
 from closedloop.core.channels import Stream
+from closedloop.core.records import Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.measures.base import BaseMeasure, Measurement
-from closedloop.measures.tep.matched.measure import MatchedTep
+from closedloop.measures.tep.matched.measure import TOO_NOISY, MatchedTep
 from closedloop.measures.tep.published import PublishedTep
 from closedloop.measures.tep.settings import TepSettings
 from closedloop.stages.calibration import Calibration
@@ -70,6 +73,12 @@ class TepMeasure(BaseMeasure):
     def prepare(self, calibration: Calibration | None, bad: frozenset[int]) -> None:
         if isinstance(self._method, MatchedTep) and calibration:
             self._method.prepare(calibration.rest, bad)
+
+    def learnt_from(self, trial: Trial) -> bool:
+        return self._matched and trial.values.get("tep_uv") is not None and not trial.reason.endswith(TOO_NOISY)
+
+    def recall(self, epochs: Iterable[Epoch]) -> dict[int, tuple[float, float]]:
+        return self._method.recall(epochs) if isinstance(self._method, MatchedTep) else {}
 
     def measure(self, epoch: Epoch, stage: ResolvedStage) -> Measurement:
         return self._method.measure(epoch, stage.table(TepSettings))

@@ -51,11 +51,21 @@ class PublishedSearch:
         angles_deg = np.array([trial.orientation_deg for trial in accepted])
         model = fit(angles_deg, responses, settings.smoothness)
         best, curve = self._estimate(model, angles_deg, responses)
+        self._catch_up(angles_deg, responses, settings)
         self._estimates_deg[len(accepted) - 2 :] = [best.orientation_deg]
         converged = count >= settings.min_pulses and settled(self._estimates_deg, settings)
         stop_reason = "converged" if converged else spent
         no_target = FLAT if np.ptp(responses) == 0 else ""
         return Plan(self._next(model), progress, stop_reason, best=best, curve=curve, no_target=no_target)
+
+    def _catch_up(self, angles_deg: Array, responses: Array, settings: SearchSettings) -> None:
+        """A resumed search lacks its earlier estimates. Only those that the stopping rule reads are worked out."""
+        for count in range(len(self._estimates_deg) + 2, len(responses)):
+            peak_deg = np.nan
+            if count > len(responses) - settings.settle_trials:
+                model = fit(angles_deg[:count], responses[:count], settings.smoothness)
+                peak_deg = float(_ESTIMATE_GRID_DEG[first_best(model.mean(_ESTIMATE_GRID_DEG))])
+            self._estimates_deg.append(peak_deg)
 
     def _at(self, orientation_deg: float) -> Target:
         return self._base.replace(orientation_deg=float(orientation_deg % 360))

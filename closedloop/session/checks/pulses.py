@@ -42,7 +42,7 @@ def pulse_problem(record: Record) -> str:
     header = record.header
     rules = _EDITIONS.get(header.rules, _EDITIONS[max(_EDITIONS)])
     given = list(_given(record))
-    measured = _measured_thresholds(record) if rules.measured_threshold_binds else {}
+    measured = record.thresholds if rules.measured_threshold_binds else {}
     problems = chain(
         _unmatched(record),
         _breaches(given, header.settings.safety, rules, "the protocol's", measured),
@@ -86,14 +86,6 @@ def _given(record: Record) -> Iterator[_Given]:
         if number in sent:
             error_ms = trials[number].fire_error_ms if number in trials else None
             yield _Given(sent[number], sent[number].pulse.fire_s + (error_ms or 0.0) / 1e3, count)
-
-
-def _measured_thresholds(record: Record) -> dict[int, Threshold]:
-    """By stage. The summary has the last one too."""
-    stages = enumerate(record.header.settings.stages[: record.stage], 1)
-    last = max((number for number, stage in stages if stage.where == "threshold"), default=0)
-    in_summary = record.summary.threshold if record.summary else None
-    return record.thresholds | ({last: in_summary} if last and in_summary else {})
 
 
 def _bound(limits: Limits, measured: dict[int, Threshold], stage: int) -> Limits:

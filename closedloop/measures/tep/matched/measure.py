@@ -1,5 +1,7 @@
 """The matched filter as a measure. It keeps the stage's trials, and scores them all again after each."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from closedloop.core.arrays import Array
@@ -15,6 +17,7 @@ from closedloop.measures.tep.matched.filter import Cleaned, MatchedFilter
 from closedloop.measures.tep.settings import TepSettings
 from closedloop.stages.epoch import Epoch
 
+TOO_NOISY = "times the usual noise"
 _FEWEST_CHANNELS = 3
 _LOWEST_RATE_HZ = 100.0
 
@@ -51,8 +54,7 @@ class MatchedTep:
         self._trials = {attempt: self.filter.clean(binned[channels]) for attempt, binned in self._binned.items()}
 
     def measure(self, epoch: Epoch, settings: TepSettings) -> Measurement:
-        binned = self.bins.cut(epoch.data, epoch.zero)
-        binned[list(epoch.bad)] = np.nan
+        binned = self._bin(epoch)
         missing = np.count_nonzero(~np.isfinite(binned[self.channels]).all(axis=1))
         if 3 * missing > len(self.channels):
             return Measurement(None, f"{missing} channels are flat or invalid")
@@ -60,10 +62,23 @@ class MatchedTep:
         scores = self.filter.score(list(trials.values()))
         values: Values = {"tep_uv": float(scores.sizes_uv[-1]), "tep_sd_uv": float(scores.sd_uv[-1])}
         if (factor := scores.sd_uv[-1] / np.median(scores.sd_uv)) > settings.reject_factor:
-            return Measurement(None, f"{factor:.0f} times the usual noise", values)
+            return Measurement(None, f"{factor:.0f} {TOO_NOISY}", values)
         self._binned[epoch.attempt], self._trials = binned, trials
         pairs = zip(scores.sizes_uv.tolist(), scores.sd_uv.tolist(), strict=True)
         return Measurement(float(scores.sizes_uv[-1]), "", values, dict(zip(trials, pairs, strict=True)))
+
+    def recall(self, epochs: Iterable[Epoch]) -> dict[int, tuple[float, float]]:
+        """Keep trials that were measured before, and score them together once."""
+        for epoch in epochs:
+            binned = self._binned[epoch.attempt] = self._bin(epoch)
+            self._trials[epoch.attempt] = self.filter.clean(binned[self.channels])
+        scores = self.filter.score(list(self._trials.values()))
+        return dict(zip(self._trials, zip(scores.sizes_uv.tolist(), scores.sd_uv.tolist(), strict=True), strict=True))
+
+    def _bin(self, epoch: Epoch) -> Array:
+        binned = self.bins.cut(epoch.data, epoch.zero)
+        binned[list(epoch.bad)] = np.nan
+        return binned
 
     def _placed(self, bad: frozenset[int]) -> list[int]:
         stream = self._stream

@@ -1,0 +1,162 @@
+"""What a session's journal says has happened, as far as going on with it needs."""
+
+import math
+from dataclasses import dataclass, field
+
+from closedloop.core.messages import Command, DriverState, Pulse, PulseReport
+from closedloop.core.records import BadChannels, Estimate, Event, StageResult, Summary, Trial
+from closedloop.core.rest import CalibrationReport
+from closedloop.engine.io import Resume
+from closedloop.stages.feed import MISSED_CUE
+
+Reasons = dict[str, str] | None
+"""The bad channels by label; None while they are those that the protocol names."""
+_STEP_BACK_S = 0.5  # stamps that go back further than this were set anew; less is jitter, which cancels
+
+
+@dataclass
+class StageHistory:
+    """One stage that has begun. Number 0 is the time before the start."""
+
+    number: int
+    bad: Reasons
+    """At its end."""
+    changes: list[tuple[str, bool]] = field(default_factory=list)
+    """The operator's assignments, each with whether the stage had already ended."""
+    estimate: Estimate | None = None
+    result: StageResult | None = None
+    ended_s: float = 0.0
+    unpaused_samples: int = 0
+    released: bool = False
+    """The operator has heard its hold, and said `resume`."""
+    fitted: bool = False
+    """Of a calibration: its result is on the record."""
+    bad_when_fitted: Reasons = None
+
+
+@dataclass
+class OpenPulse:
+    """A command that has no trial."""
+
+    pulse: Pulse
+    stage: int
+    onset: float
+    report: PulseReport | None = None
+
+
+class History:
+    """Takes a journal's entries in their order. It reads inputs and decisions, and derives nothing."""
+
+    def __init__(self, rate_hz: float, delay_s: float) -> None:
+        self._rate_hz, self._delay_s = rate_hz, delay_s
+        self.stages = [StageHistory(0, None)]
+        self.trials: list[Trial] = []
+        self.bad_at: dict[int, Reasons] = {}
+        """By attempt."""
+        self.open: dict[int, OpenPulse] = {}
+        self.rescored: dict[str, float] = {}
+        self.samples = self.emg_samples = self.attempts = self.missed_cues = 0
+        self.lost_s = 0.0
+        self.paused, self.hold = False, ""
+        self.driver_words: list[DriverState] = []
+        """Those in which the token or the count of unasked discharges changed."""
+        self._stamp_s = self._zero_s = math.nan
+        self._command: Command | None = None
+        self._ended = False
+
+    @property
+    def elapsed_s(self) -> float:
+        return self.samples / self._rate_hz + max(0.0, self.lost_s)
+
+    def take_block(self, samples: int, stamp_s: float, *, emg: bool) -> None:
+        if emg:
+            self.emg_samples += samples
+            return
+        self.samples += samples
+        self.stages[-1].unpaused_samples += 0 if self.paused else samples
+        self._stamp_s += samples / self._rate_hz
+        if math.isfinite(stamp_s):
+            if stamp_s - self._stamp_s > -_STEP_BACK_S:  # never true of a run's first stamp
+                self.lost_s += stamp_s - self._stamp_s
+            self._stamp_s = stamp_s
+            self._zero_s = stamp_s - self._delay_s - (self.samples - 1) / self._rate_hz
+
+    def take(self, entry: object) -> None:
+        """Any entry but a block."""
+        match entry:
+            case DriverState() if not self._ended:
+                self._take_word(entry)
+            case Command() if not self._ended:
+                self._take_command(entry)
+            case Event():
+                self._take_event(entry)
+            case BadChannels() | CalibrationReport() | Estimate() | StageResult():
+                self._take_finding(entry)
+            case Summary():
+                self.rescored |= entry.rescored
+                self.missed_cues, self._ended = entry.missed_cues, True
+            case Resume():
+                self.lost_s = max(0.0, self.lost_s) + (entry.away_s or 0.0)
+                self._stamp_s, self._zero_s, self._ended = math.nan, math.nan, False
+                for pulse in entry.unrecorded:
+                    self._follow_pulse(pulse)
+            case _:
+                self._follow_pulse(entry)
+
+    def _take_word(self, state: DriverState) -> None:
+        last = self.driver_words[-1] if self.driver_words else None
+        if last is None or (last.token, last.unasked) != (state.token, state.unasked):
+            self.driver_words.append(state)
+
+    def _take_finding(self, entry: BadChannels | CalibrationReport | Estimate | StageResult) -> None:
+        stage = self.stages[-1]
+        match entry:
+            case BadChannels():
+                stage.bad = entry.reasons
+            case CalibrationReport():
+                stage.fitted, stage.bad_when_fitted = True, stage.bad
+            case Estimate():
+                stage.estimate = entry
+                self.rescored |= entry.rescored
+            case StageResult():
+                self.stages[entry.stage].result = entry
+                if entry.stage == stage.number:
+                    self.lost_s = entry.ended_s - self.samples / self._rate_hz
+
+    def _take_command(self, command: Command) -> None:
+        stage, self._command = self.stages[-1], command
+        if command.action == "set":
+            stage.changes.append((command.text, stage.result is not None))
+        elif command.action == "pause":
+            self.paused = True
+        elif command.action == "resume":
+            stage.released |= bool(self.hold)
+            self.paused, self.hold = False, ""
+
+    def _take_event(self, event: Event) -> None:
+        stage = self.stages[-1]
+        if event.kind == "stage":
+            stage.ended_s = self.elapsed_s
+            self.stages.append(StageHistory(stage.number + 1, stage.bad))
+        elif event.kind == "hold":
+            self.paused, self.hold = True, event.text
+        elif event.kind == "info":
+            self.missed_cues += event.text.startswith(MISSED_CUE)
+        elif event.kind == "denied" and self._command and self._command.action == "set":
+            stage.changes.pop()
+            self._command = None
+
+    def _follow_pulse(self, entry: object) -> None:
+        match entry:
+            case Pulse():
+                onset = entry.fire_s - self._zero_s
+                onset = onset if math.isfinite(onset) else self.samples / self._rate_hz
+                self.open[entry.id] = OpenPulse(entry, self.stages[-1].number, onset)
+                self.attempts = max(self.attempts, entry.id)
+            case PulseReport() if entry.id in self.open:
+                self.open[entry.id].report = self.open[entry.id].report or entry
+            case Trial():
+                self.trials.append(entry)
+                self.bad_at[entry.attempt] = self.stages[-1].bad
+                self.open.pop(entry.attempt, None)
+                self.attempts = max(self.attempts, entry.attempt)
