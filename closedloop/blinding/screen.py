@@ -82,6 +82,7 @@ class BlindScreen(Screen):
             dose=status.dose and self._dose(status.dose, number),
             trials=[self._trial(trial) for trial in status.trials],
             curve=_curve(status.curve),
+            levels=[level for level in status.levels if level.upper is not None],  # a contraction is no condition
             best=_best(status.best),
             warnings=[*map(self.text, status.warnings), *self._warnings],
         )

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 from closedloop import InputError, load_session, simulate, verify
+from closedloop.blinding.screen import BlindScreen
 from closedloop.console.view import lines
 from closedloop.engine.status import snapshot
 from closedloop.report.methods import methods
 from closedloop.session.columns import describe_column
+from closedloop.session.earlier import read_findings
 from closedloop.wording import describe_summary
 from tests.subjects import Bench, Muscle, column, mep_study
 
@@ -108,6 +110,7 @@ def test_the_pulse_waits_for_the_contraction_and_the_operator_sees_it():
         assert not bench.fired
         assert status.waiting_for == "a steady contraction of 20 to 40 µV"
         assert status.levels[0].value == pytest.approx(size["rms_uv"], rel=0.05)
+        assert BlindScreen(bench.engine.config).status(status).levels == status.levels
         assert any(f"{verdict} (wanted 20 to 40)" in line.plain for line in lines(status))
     size["rms_uv"], start_s = 30, bench.rig.now_s
     bench.until(lambda: bench.trials)
@@ -136,6 +139,7 @@ def test_a_dose_is_of_the_last_threshold_and_the_limits_of_the_resting_one(tmp_p
     assert result.stop_reason == "completed"
     assert [trial.intensity for trial in result.trials[-2:]] == pytest.approx([1.5 * 35, 1.2 * 50], rel=0.08)
     assert result.summary.threshold.active
+    assert read_findings(str(tmp_path)).threshold.intensity == pytest.approx(50, rel=0.08)
     assert describe_summary(result.summary)[1].startswith("active motor threshold")
     assert "The active motor threshold" in methods(load_session(tmp_path))[0]
 

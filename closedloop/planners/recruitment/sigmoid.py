@@ -9,7 +9,7 @@ from closedloop.core.arrays import Array
 
 _POOLED_TRIALS = 2  # each intensity's variance borrows this many trials' worth from itself and its neighbours
 _MISFIT = 0.03  # of the log amplitude: no muscle follows a formula exactly
-_SKEWS = (0.002, 3.0)
+_SKEWS = (0.05, 3.0)
 _HIGHEST = 10.0  # of the plateau, over the largest mean that was seen
 _LOST = 5.0  # in log density, below the median walker
 _WALKERS, _STEPS, _KEEP_EVERY = 100, 600, 15
