@@ -54,6 +54,8 @@ def test_toml_examples_are_sound_and_protocols_give_pulses(text, tmp_path):
     if "[limits]" in text:
         assert SerialSettings.model_validate(tomllib.loads(text)).limits.max_intensity
         return
+    if earlier := tomllib.loads(text).get("earlier"):
+        closedloop.simulate("mep-hotspot", out=tmp_path / earlier["session"])
     assert closedloop.simulate(closedloop.load_config(tmp_path / "example.toml", {"safety.max_pulses": 2})).pulses == 2
 
 
