@@ -4,7 +4,7 @@ from closedloop.core.records import Best, Event, Summary, Threshold, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.core.status import Dose, Health
 from closedloop.core.target import Target
-from closedloop.response_wording import describe_stages
+from closedloop.response_wording import describe_stages, stage_name
 
 EARLY_ENDINGS = {
     "no_target": "stopped early, with no target",
@@ -116,9 +116,24 @@ def describe_ending(summary: Summary) -> str:
     return reason + (f" ({summary.detail})" if summary.detail else "")
 
 
+def _earlier_results(summary: Summary) -> list[str]:
+    """Those that a later stage's have replaced as the session's."""
+    lines, names = [], {stage.number: stage_name(stage) for stage in summary.stages}
+    for result in summary.results:
+        name = names.get(result.stage, f"stage {result.stage}")
+        if result.best and result.best != summary.best:
+            lines.append(f"{name} found {describe_best(result.best)}")
+        if result.threshold and result.threshold != summary.threshold:
+            lines.append(f"{name}, {describe_threshold(result.threshold)}")
+        if result.map and result.map != summary.map:
+            lines.append(f"{name}, map: maxima at {' and '.join(f'{angle:.0f}°' for angle in result.map.maxima_deg)}")
+    return lines
+
+
 def describe_summary(summary: Summary, *, responses: bool = True) -> list[str]:
     ending = describe_ending(summary)
     lines = [f"{summary.pulses} pulses, {summary.accepted} accepted, in {summary.duration_s:.0f} s: {ending}"]
+    lines += _earlier_results(summary)
     if summary.best:
         lines.append(f"found {describe_best(summary.best)}")
     if summary.best and (other := summary.best.opposite):

@@ -113,7 +113,7 @@ def show_result(
 ) -> None:
     """Print the outcome, and fail if the session did."""
     from closedloop.blinding.screen import screen_of
-    from closedloop.offline.scoring import describe_truth
+    from closedloop.offline.scoring import describe_truth, search_settings
     from closedloop.wording import describe_summary
 
     summary = screen_of(config).record(summary) if config else summary
@@ -123,7 +123,7 @@ def show_result(
         extra = {"session": str(folder) if folder else None, "truth": truth.model_dump() if truth else None}
         click.echo(json.dumps(summary.model_dump(mode="json", exclude={"type"}) | extra))
     else:
-        compared = describe_truth(summary, truth, config.search) if truth and config else []
+        compared = describe_truth(summary, truth, search_settings(summary, config)) if truth and config else []
         click.echo("\n".join([*describe_summary(summary), *compared, *([f"session: {folder}"] if folder else [])]))
     if summary.stop_reason == "fault":
         raise ClosedLoopError(summary.detail)

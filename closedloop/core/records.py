@@ -197,6 +197,8 @@ class Summary(Model):
     """All the protocol's, in its order."""
     comparisons: list[Comparison] = []
     """Between stages and conditions that measure alike."""
+    results: list[StageResult] = []
+    """Of each finished stage that found a target, a threshold or a map."""
 
 
 class Event(Model):

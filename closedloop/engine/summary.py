@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from closedloop.core.records import Summary
 from closedloop.engine.io import End
 from closedloop.engine.services import Services
-from closedloop.engine.tabulate import with_responses
+from closedloop.engine.tabulate import findings, with_responses
 from closedloop.stages.resolved import ResolvedStage
 from closedloop.stages.tally import phase_results
 
@@ -24,6 +24,7 @@ def summarise(services: Services, stages: Sequence[ResolvedStage], end: End) -> 
         map=latest.map,
         threshold=latest.threshold,
         recruitment=list((curves | latest.recruitment).values()),
+        results=findings(services.results.by_stage.values()),
         rescored=services.log.rescored,
         phase=phase_results(trials),
         missed_cues=services.feed.missed_cues,

@@ -1,13 +1,12 @@
 """The responses by stage and condition, and which of them are compared."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
 from closedloop.core.plugins import short_name
-from closedloop.core.records import Summary, Trial
+from closedloop.core.records import StageResult, Summary, Trial
 from closedloop.core.responses import Comparison, ConditionSummary, Responses, StageSummary
-from closedloop.gates.base import BaseGate
 from closedloop.measures.base import BaseMeasure
 from closedloop.protocol.registry import gates_of, measures_of, planner_of
 from closedloop.stages.resolved import ResolvedStage, stage_label
@@ -39,6 +38,10 @@ def with_responses(summary: Summary, trials: Sequence[Trial], stages: Sequence[R
     return summary.replace(stages=summaries, comparisons=[each for own in alike.values() for each in _compared(own)])
 
 
+def findings(results: Iterable[StageResult]) -> list[StageResult]:
+    return [each for each in results if each.stage and (each.best or each.threshold or each.map)]
+
+
 def _measure(stage: ResolvedStage, given: Sequence[Trial]) -> BaseMeasure | None:
     """The first, unless it was optional and left out."""
     measures = measures_of(stage) if stage.kind == "stimulation" else []
@@ -49,10 +52,8 @@ def _measure(stage: ResolvedStage, given: Sequence[Trial]) -> BaseMeasure | None
 def _stage(
     stage: ResolvedStage, given: Sequence[Trial], measure: BaseMeasure | None, rescored: Mapping[str, float]
 ) -> StageSummary:
-    gates = gates_of(stage) if given and "phase_deg" not in stage.steered else []
-
     def part(name: str, trials: Sequence[Trial]) -> ConditionSummary:
-        groups = [_responses(label, own, rescored) for label, own in _groups(trials, gates).items()]
+        groups = [_responses(label, own, rescored) for label, own in grouped(stage, trials).items()]
         return ConditionSummary(**dict(_responses(name, trials, rescored)), groups=groups if len(groups) > 1 else [])
 
     return StageSummary(
@@ -77,8 +78,9 @@ def _responses(name: str, given: Sequence[Trial], rescored: Mapping[str, float])
     return describe_responses(name, values).replace(pulses=len(given), sham=bool(given) and not real)
 
 
-def _groups(trials: Sequence[Trial], gates: Sequence[BaseGate]) -> dict[str, list[Trial]]:
+def grouped(stage: ResolvedStage, trials: Sequence[Trial]) -> dict[str, list[Trial]]:
     """By the gates' conditions in the protocol's order, and the shams after the real pulses."""
+    gates = gates_of(stage) if trials and "phase_deg" not in stage.steered else []
     listed = [[own for each in gate.stage.variants for own in gate.conditions(each)] for gate in gates]
 
     def order(trial: Trial) -> tuple[object, ...]:

@@ -15,7 +15,7 @@ from closedloop.core.model import Model
 from closedloop.core.paths import user_path
 from closedloop.core.records import Best
 from closedloop.core.target import Target
-from closedloop.offline.scoring import misses
+from closedloop.offline.scoring import misses, search_settings
 from closedloop.offline.simulate import simulate
 from closedloop.protocol.config import Config
 from closedloop.protocol.loading import load_config
@@ -89,7 +89,7 @@ def _absolute(path: str | Path | None) -> Path | None:
 def _run(settings: str, background: Path | None, session: Path | None, out: Path | None, seed: int) -> Run:
     config = Config.model_validate_json(settings)
     result = simulate(config, background=background, from_session=session, seed=seed, out=out and out / f"seed-{seed}")
-    errors = misses(result.summary, result.truth, config.search) if result.truth else {}
+    errors = misses(result.summary, result.truth, search_settings(result.summary, config)) if result.truth else {}
     return Run(
         seed=seed,
         pulses=result.pulses,

@@ -5,6 +5,16 @@ import math
 from closedloop.core.records import Summary
 from closedloop.core.target import Target, wrap_deg
 from closedloop.planners.search.settings import SearchSettings
+from closedloop.protocol.config import Config
+from closedloop.protocol.registry import planner_of
+from closedloop.protocol.resolve import resolve
+
+
+def search_settings(summary: Summary, config: Config) -> SearchSettings:
+    """Those of the search that made the summary's estimate: the last that gave a pulse."""
+    reached = {stage.number for stage in summary.stages if stage.pulses}
+    searches = [stage for stage in resolve(config) if stage.number in reached and planner_of(stage).finds == "place"]
+    return searches[-1].table(SearchSettings) if searches else config.search
 
 
 def misses(summary: Summary, truth: Target, search: SearchSettings) -> dict[str, float]:

@@ -6,6 +6,7 @@ from closedloop.core.records import Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.planners.base import BasePlanner, Plan
 from closedloop.stages.resolved import ResolvedStage
+from closedloop.stages.results import Results
 
 
 class FixedPlanner(BasePlanner):
@@ -14,7 +15,7 @@ class FixedPlanner(BasePlanner):
     doing, counted = "at the target", True
 
     def sentence(self, calibration: CalibrationReport | None) -> str:
-        if len({(each.target.orientation_deg + each.target.turn_deg) % 360 for each in self.stage.variants}) > 1:
+        if len({Results().target(each).replace(intensity=0.0) for each in self.stage.variants}) > 1:
             return "Pulses were given at fixed targets."
         target = self.stage.variants[0].target
         return (

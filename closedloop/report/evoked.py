@@ -1,8 +1,9 @@
 """The responses as waveforms, averaged by condition. Only sums are kept, so any session fits in memory."""
 
 import math
+import re
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -10,6 +11,8 @@ from closedloop.core.arrays import Array
 from closedloop.core.records import Trial
 from closedloop.dsp.filters import band_pass, bridge
 from closedloop.measures.mep.amplitude import without_hum
+from closedloop.measures.mep.settings import MepSettings
+from closedloop.measures.tep.settings import TepSettings
 from closedloop.protocol.registry import components_of
 from closedloop.session.reader import Session
 from closedloop.stages.epoch import Epoch
@@ -21,19 +24,44 @@ _DRAWN_HZ = 500.0
 _RECENT = 8
 
 
+def stage_of(trial: Trial, stages: Sequence[ResolvedStage]) -> ResolvedStage:
+    """With the settings of the trial's condition."""
+    stage = stages[trial.stage - 1]
+    return next((each for each in stage.conditions if each.condition == trial.condition), stage)
+
+
+def in_protocol_order(trials: Iterable[Trial], stages: Sequence[ResolvedStage]) -> list[str]:
+    """What `condition_of` calls them. Within a condition, 60° comes before 120°."""
+    examples = {condition_of(trial, stages): trial for trial in trials}
+
+    def order(name: str) -> tuple[int, int, list[tuple[float, str]]]:
+        trial = examples[name]
+        listed = [each.condition for each in stages[trial.stage - 1].conditions]
+        return trial.stage, [*listed, trial.condition].index(trial.condition), in_order(name)
+
+    return sorted(examples, key=order)
+
+
+def in_order(name: str) -> list[tuple[float, str]]:
+    """A sort key that puts 60° before 120°."""
+    return [(float(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", name)]
+
+
 def condition_of(trial: Trial, stages: Sequence[ResolvedStage]) -> str:
     """What sets a trial apart from others: its stage, its condition, what its components say, and a sham."""
     stage = stages[trial.stage - 1]
-    parts = [stage.title * (sum(each.kind == "stimulation" for each in stages) > 1), trial.condition]
+    titles = [each.title for each in stages if each.kind == "stimulation"]
+    title = stage.label if titles.count(stage.title) > 1 else stage.title
+    parts = [title * (len(titles) > 1), trial.condition]
     parts += [*(each.label(trial) for each in components_of(stage)), "sham" * bool(trial.values.get("sham"))]
     return ", ".join(filter(None, parts)) or "all"
 
 
 class Evoked:
-    """Bridged, filtered and baseline-corrected as `[tep]` says. The reference is left until they are shown."""
+    """Bridged, filtered and baseline-corrected as each trial's `[tep]` says. They are referenced when shown."""
 
     def __init__(self, session: Session) -> None:
-        self._config, self._stream = session.header.settings, session.stream
+        self._stream = session.stream
         rate_hz = self._stream.rate_hz
         self._eeg = self._stream.of_kind("eeg")
         self.labels = [self._stream.channels[index] for index in self._eeg]
@@ -43,6 +71,8 @@ class Evoked:
         self.latest: Array | None = None
         self.latest_trial: Trial | None = None
         self.counts: Counter[str] = Counter()
+        self.stages: dict[str, ResolvedStage] = {}
+        """Of each condition that has an average."""
         self._sums: dict[str, Array] = {}
         self.meps: deque[tuple[Trial, Array, Array]] = deque(maxlen=_RECENT)
         """The last few, each with its times in ms and its samples."""
@@ -50,14 +80,16 @@ class Evoked:
 
     def catch_up(self, session: Session, *, ended: bool, most: float = math.inf) -> bool:
         """Take in the trials whose epochs have been recorded. Returns whether there were any."""
-        first, after_s = self._done, max(self._config.tep.epoch_s[1], _MEP_S[1])
+        first = self._done
         while self._done < min(len(session.trials), first + most):
             trial = session.trials[self._done]
+            stage = stage_of(trial, session.stages)
+            after_s = max(stage.table(TepSettings).epoch_s[1], stage.table(MepSettings).window_s[1], _MEP_S[1])
             if not ended and (trial.onset + after_s) * self._stream.rate_hz + 2 > session.samples:
                 break
             if trial.status == "delivered":
-                self._add_tep(session, trial)
-                self._add_mep(session, trial)
+                self._add_tep(session, trial, stage)
+                self._add_mep(session, trial, stage)
             self._done += 1
         return self._done > first
 
@@ -67,8 +99,8 @@ class Evoked:
         total, count = sum(self._sums[name] for name in ([condition] if condition else real))  # type: ignore[misc]
         return np.asarray(total / np.where(count > 0, count, np.nan))
 
-    def _add_tep(self, session: Session, trial: Trial) -> None:
-        settings, rate_hz = self._config.tep, self._stream.rate_hz
+    def _add_tep(self, session: Session, trial: Trial, stage: ResolvedStage) -> None:
+        settings, rate_hz = stage.table(TepSettings), self._stream.rate_hz
         epoch = _cut(session, trial.onset, settings.epoch_s)
         if epoch is None or len(self._eeg) < 2 or epoch.data.shape[1] - epoch.zero < 0.06 * rate_hz:
             return
@@ -85,9 +117,10 @@ class Evoked:
             name = condition_of(trial, session.stages)
             self._sums[name] = self._sums.get(name, 0) + np.array([np.nan_to_num(self.latest), known])
             self.counts[name] += 1
+            self.stages[name] = stage
 
-    def _add_mep(self, session: Session, trial: Trial) -> None:
-        settings, second = self._config.mep, session.header.emg_stream
+    def _add_mep(self, session: Session, trial: Trial, stage: ResolvedStage) -> None:
+        settings, second = stage.table(MepSettings), session.header.emg_stream
         onset = trial.values.get("emg_onset", trial.onset)
         if trial.values.get("mep_uv") is None or not isinstance(onset, float):
             return
@@ -99,7 +132,7 @@ class Evoked:
             trace = without_hum(trace, epoch.span(settings.baseline_s), stream.rate_hz)
             times_ms = 1e3 * (np.arange(len(trace)) - epoch.zero) / stream.rate_hz
             shown = times_ms >= 1e3 * _MEP_S[0]
-            trace[epoch.span(self._config.tep.bridge_s)] = np.nan
+            trace[epoch.span(stage.table(TepSettings).bridge_s)] = np.nan
             self.meps.append((trial, times_ms[shown], trace[shown]))
 
 

@@ -1,13 +1,17 @@
 """What was done in a session, as a paragraph for a paper."""
 
 import re
+from itertools import pairwise
+from statistics import median
 
-from closedloop.protocol.registry import components_of
+from closedloop.core.records import Trial
+from closedloop.protocol.registry import components_of, group_of
 from closedloop.session.header import Header
 from closedloop.session.reader import Session
-from closedloop.stages.prose import listed
+from closedloop.stages.prose import listed, span
 from closedloop.stages.resolved import ResolvedStage
 
+_MOST_CONDITIONS = 12
 REFERENCES = {
     "Daly et al. 2024": "Daly I, Williams N, Nasuto SJ (2024). TMS-evoked potential propagation reflects effective "
     "brain connectivity. Journal of Neural Engineering 21(6), 066038. doi:10.1088/1741-2552/ad9ee0",
@@ -43,23 +47,84 @@ def _rehearsal(header: Header) -> list[str]:
 
 
 def methods(session: Session) -> list[str]:
-    """The paragraph, and then the references that it cites. Only stages that gave a pulse are described."""
-    sentences = _recording(session) + [sentence for stage in session.stages for sentence in _stage(session, stage)]
-    paragraph = " ".join([*dict.fromkeys(filter(None, sentences)), *_pulses(session)])
+    """The paragraph, and then the references that it cites. It follows the stages, as far as the session got."""
+    sentences, said = _recording(session), dict[str, int]()
+    reached = max(len(session.results) and session.results[-1].stage, *(trial.stage for trial in session.trials), 0)
+    for stage in session.stages[:reached]:
+        sentences += _stage(session, stage, said)
+    paragraph = " ".join([*filter(None, sentences), *_pulses(session), *_statistics(session)])
     return [paragraph, *(entry for cited, entry in REFERENCES.items() if cited in paragraph)]
 
 
-def _stage(session: Session, stage: ResolvedStage) -> list[str]:
+def _stage(session: Session, stage: ResolvedStage, said: dict[str, int]) -> list[str]:
+    """`said` holds the stage that first had each sentence, so that a later one can refer to it."""
+    name = f"S{stage.label[1:]}"
+    wait = []
+    if stage.after_s:
+        wait = [f"It began no sooner than {_time(stage.after_s)} after the end of stage {stage.after_stage}."]
+    if stage.kind == "rest":
+        return [f"{name} was a rest{f' of {_time(stage.duration_s)}' if stage.duration_s else ''}.", *wait]
+    if stage.kind == "calibration":
+        return [f"{name} was a calibration on resting EEG.", *wait]
     given = [trial for trial in session.trials if trial.given and trial.stage == stage.number]
     if not given:
         return []
     columns = {key for trial in given for key in trial.values}
     used = [each for each in components_of(stage) if not each.columns or columns & set(each.columns)]
-    sentences = [each.sentence(session.calibration) for each in used]
+    sentences, same = [f"{name} had {_dose(session, stage, given)}{_pace(given)}.", *wait], dict[int, list[str]]()
+    sentences += _conditions(session, stage, given)
+    for component in used:
+        if not (sentence := component.sentence(session.calibration)):
+            continue
+        if (first := said.setdefault(sentence, stage.number)) == stage.number or group_of(component) != "measures":
+            sentences.append(sentence)
+        else:
+            same.setdefault(first, []).append(component.name)
+    sentences += [f"Responses ({listed(names)}) were measured as in stage {first}." for first, names in same.items()]
     if stage.sham:  # as they were given, which in a short stage is not the share that was asked for
         shams = sum(bool(trial.values.get("sham")) for trial in given)
         sentences.append(f"Of the stage's {len(given)} pulses, {shams} ({shams / len(given):.0%}) were sham.")
     return sentences
+
+
+def _time(seconds: float) -> str:
+    return f"{seconds / 60:g} min" if seconds % 60 == 0 else f"{seconds:g} s"
+
+
+def _dose(session: Session, stage: ResolvedStage, given: list[Trial]) -> str:
+    """As it was given, with the share of the threshold that was asked for."""
+    low, high = (float(f"{pick(trial.intensity for trial in given):.4g}") for pick in (min, max))
+    dose = f"{span(low, high)} {session.header.device.intensity_unit}"
+    shares = [each.target.percent_mt for each in stage.variants if each.threshold_source and each.target.percent_mt]
+    sources = {each.threshold_source.stage for each in stage.variants if each.threshold_source}
+    if len(shares) == len(stage.variants) and len(sources) == 1:
+        [source] = sources
+        origin = f"found in stage {source}" if source else "known beforehand"
+        dose = f"{span(min(shares), max(shares))}% of the motor threshold {origin} ({dose})"
+    return f"{len(given)} trial{'s' * (len(given) != 1)} at {dose}"
+
+
+def _pace(given: list[Trial]) -> str:
+    waits_s = [later.onset - earlier.onset for earlier, later in pairwise(given)]
+    return f", a median of {median(waits_s):.1f} s apart" if waits_s else ""
+
+
+def _conditions(session: Session, stage: ResolvedStage, given: list[Trial]) -> list[str]:
+    count, parts = len(stage.conditions), []
+    if not 0 < count <= _MOST_CONDITIONS:
+        return [f"Its {count} conditions were shuffled."] * bool(count)
+    for each in stage.conditions:
+        own = [trial for trial in given if trial.condition == each.condition]
+        parts.append(f"{each.condition}, {_dose(session, each, own) if own else 'no trial'}")
+    return [f"Its conditions were shuffled: {'; '.join(parts)}."]
+
+
+def _statistics(session: Session) -> list[str]:
+    sentence = (
+        "Responses were compared by the ratio of their medians. Its 95% confidence interval combined the medians' "
+        "own, from interpolated order statistics, by the method of variance estimates recovery."
+    )
+    return [sentence] * bool(session.summary.comparisons)
 
 
 def _recording(session: Session) -> list[str]:
@@ -82,7 +147,7 @@ def _pulses(session: Session) -> list[str]:
     verb = "simulated" if device.simulated or device.emulated else "given"
     if given:
         low, high = (pick(trial.intensity for trial in given) for pick in (min, max))
-        intensity = f"{low:g}" if low == high else f"{low:g}–{high:g}"
+        intensity = f"{low:.4g}" if low == high else f"{low:.4g}–{high:.4g}"
         sentences.append(
             f"In all, {len(given)} pulses were {verb} at {intensity} {device.intensity_unit}, at least "
             f"{session.header.settings.safety.min_interval_s:g} s apart, and {session.summary.accepted} trials "

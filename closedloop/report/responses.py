@@ -1,18 +1,23 @@
 """Figures of TEPs and MEPs."""
 
-import re
-
 import numpy as np
 
 from closedloop.core.arrays import Array
 from closedloop.core.channels import standard_name
 from closedloop.dsp import head
+from closedloop.measures.mep.settings import MepSettings
+from closedloop.measures.tep.measure import TepMeasure
+from closedloop.measures.tep.settings import TepSettings
+from closedloop.protocol.registry import measures_of
 from closedloop.report import plot, scalp
-from closedloop.report.evoked import Evoked, condition_of
+from closedloop.report.evoked import Evoked, condition_of, in_protocol_order, stage_of
 from closedloop.report.plot import Figure
 from closedloop.session.reader import Session
+from closedloop.stages.resolved import ResolvedStage
 
 _TIME = "time after the pulse, ms"
+_FEW_LINES = 6  # the legend of more needs the page's width
+_MOST_LINES = 21  # as many as there are styles
 
 
 def latest_tep(session: Session, evoked: Evoked) -> Figure | None:
@@ -23,7 +28,7 @@ def latest_tep(session: Session, evoked: Evoked) -> Figure | None:
     traces = [plot.line(evoked.times_ms, _referenced(session, evoked, evoked.latest)[row], name, plot.ORANGE, 2)]
     if evoked.counts:
         traces.append(plot.line(evoked.times_ms, _referenced(session, evoked, evoked.mean())[row], "average", width=5))
-    return _tep_figure(session, traces, f"{standard_name(evoked.labels[row])}, µV")
+    return _tep_figure(session, evoked, traces, f"{standard_name(evoked.labels[row])}, µV")
 
 
 def all_channels(session: Session, evoked: Evoked) -> Figure | None:
@@ -34,13 +39,18 @@ def all_channels(session: Session, evoked: Evoked) -> Figure | None:
         plot.bundle(evoked.times_ms, mean, "all channels"),
         plot.line(evoked.times_ms, mean[row], standard_name(evoked.labels[row]), width=5),
     ]
-    return _tep_figure(session, traces, "µV")
+    return _tep_figure(session, evoked, traces, "µV")
 
 
 def by_condition(session: Session, evoked: Evoked) -> Figure | None:
     if not evoked.counts:
         return None
     row = _row(session, evoked)
+    names = [name for name in in_protocol_order(session.trials, session.stages) if name in evoked.counts]
+    if len(names) > _MOST_LINES:
+        rows = np.array([_referenced(session, evoked, evoked.mean(name))[row] for name in names])
+        lines = plot.bundle(evoked.times_ms, rows, f"{len(names)} conditions")
+        return _tep_figure(session, evoked, [lines], f"{standard_name(evoked.labels[row])}, µV")
     traces = [
         plot.line(
             evoked.times_ms,
@@ -48,15 +58,15 @@ def by_condition(session: Session, evoked: Evoked) -> Figure | None:
             f"{name} (n = {evoked.counts[name]})",
             **plot.style(number),
         )
-        for number, name in enumerate(sorted(evoked.counts, key=in_order))
+        for number, name in enumerate(names)
     ]
-    return _tep_figure(session, traces, f"{standard_name(evoked.labels[row])}, µV")
+    return _tep_figure(session, evoked, traces, f"{standard_name(evoked.labels[row])}, µV")
 
 
 def topography(session: Session, evoked: Evoked) -> Figure | None:
     if not evoked.counts:
         return None
-    mean, settings, maps = _referenced(session, evoked, evoked.mean()), session.header.settings.tep, {}
+    mean, settings, maps = _referenced(session, evoked, evoked.mean()), _stage(session, evoked).table(TepSettings), {}
     for start_ms, end_ms in 1e3 * np.array([settings.peak_s, settings.trough_s]):
         distance_ms = np.abs(evoked.times_ms - (start_ms + end_ms) / 2)
         inside = distance_ms <= max((end_ms - start_ms) / 2, distance_ms.min())
@@ -73,7 +83,7 @@ def latest_meps(session: Session, evoked: Evoked) -> Figure | None:
         for number, (_, times, own) in enumerate(earlier)
     ]
     name = f"pulse {trial.attempt}: {trial.values['mep_uv']:.0f} µV{'' if trial.accepted else ', not used'}"
-    window = plot.span(*(1e3 * np.array(session.header.settings.mep.window_s)))
+    window = plot.span(*(1e3 * np.array(stage_of(trial, session.stages).table(MepSettings).window_s)))
     return plot.figure([*traces, plot.line(times_ms, trace, name, plot.ORANGE, 4)], _TIME, "EMG, µV", shapes=[window])
 
 
@@ -84,24 +94,33 @@ def mep_sizes(session: Session) -> Figure | None:
     names = [plot.text(condition_of(trial, session.stages)) for trial in trials]
     box = {"type": "box", "x": names, "y": [trial.values["mep_uv"] for trial in trials], "boxpoints": "all"}
     box |= {"pointpos": 0, "marker": {"color": plot.BLUE}, "fillcolor": plot.faint(plot.SKY)}  # type: ignore[dict-item]
-    order = {"type": "category", "categoryarray": sorted(set(names), key=in_order)}
+    order = {
+        "type": "category",
+        "categoryarray": [plot.text(name) for name in in_protocol_order(trials, session.stages)],
+    }
     return plot.figure(
         [box], y="MEP, µV", xaxis=order, yaxis={"type": "log", "dtick": "D2", "minorloglabels": "complete"}
     )
 
 
-def in_order(name: str) -> list[tuple[float, str]]:
-    """A sort key that puts 60° before 120°."""
-    return [(float(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", name)]
+def _stage(session: Session, evoked: Evoked) -> ResolvedStage:
+    """Whose channel and windows are marked: the last so far that measures TEPs, or else the last trial's."""
+    last = stage_of(evoked.latest_trial, session.stages) if evoked.latest_trial else session.stages[0]
+    return next((each for each in [last, *reversed(evoked.stages.values())] if _measures_teps(each)), last)
 
 
-def _tep_figure(session: Session, traces: list[plot.Trace], y: str) -> Figure:
-    settings = session.header.settings.tep
+def _measures_teps(stage: ResolvedStage) -> bool:
+    return any(isinstance(each, TepMeasure) for each in measures_of(stage))
+
+
+def _tep_figure(session: Session, evoked: Evoked, traces: list[plot.Trace], y: str) -> Figure:
+    settings = _stage(session, evoked).table(TepSettings)
     windows_s = [settings.peak_s, settings.trough_s]
     if settings.method == "matched":
         windows_s = [(settings.bridge_s[1], settings.match_until_s)]
     shapes = [plot.span(1e3 * start, 1e3 * end, plot.GREEN) for start, end in windows_s]
-    return plot.figure(traces, _TIME, y, shapes=[plot.span(*(1e3 * np.array(settings.bridge_s))), *shapes])
+    shapes.insert(0, plot.span(*(1e3 * np.array(settings.bridge_s))))
+    return plot.figure(traces, _TIME, y, shapes=shapes, meta="wide" * (len(traces) > _FEW_LINES))
 
 
 def _referenced(session: Session, evoked: Evoked, data: Array) -> Array:
@@ -111,8 +130,8 @@ def _referenced(session: Session, evoked: Evoked, data: Array) -> Array:
 
 
 def _row(session: Session, evoked: Evoked) -> int:
-    config = session.header.settings
-    site = config.tep.channel if any("tep" in stage.measure for stage in config.stimulations) else config.site
+    stage = _stage(session, evoked)
+    site = stage.table(TepSettings).channel if _measures_teps(stage) else stage.site
     return min(nearest_first(evoked.labels, site), key=lambda row: evoked.labels[row] in session.bad_channels)
 
 

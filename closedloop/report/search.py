@@ -1,25 +1,47 @@
-"""Figures of a search, a map and a staircase."""
+"""Figures of a search, a map and a staircase. Each is of one stage: the one given, or else the last of its kind."""
 
 import numpy as np
 
 from closedloop.core.arrays import Array
-from closedloop.core.records import Best, Curve, Threshold, Trial
+from closedloop.core.records import Best, Curve, Estimate, Threshold, Trial
 from closedloop.core.target import wrap_deg
-from closedloop.planners.map.planner import summarise
+from closedloop.measures.mep.settings import MepSettings
+from closedloop.planners.map.planner import MapPlanner, summarise
+from closedloop.planners.map.settings import MapSettings
+from closedloop.planners.search.settings import SearchSettings
+from closedloop.protocol.registry import planner_of
 from closedloop.report import plot
 from closedloop.report.plot import Figure, Trace
 from closedloop.session.reader import Session
+from closedloop.stages.resolved import ResolvedStage
 
 _RESPONSE = "response, µV"
 
 
-def tuning(session: Session) -> Figure | None:
+def figures(session: Session) -> dict[str, Figure | None]:
+    """By caption, those of every stage."""
+    drawn: dict[str, Figure | None] = {}
+    for stage in session.stages:
+        threshold, name = _threshold(session, stage), f"S{stage.label[1:]}"
+        drawn |= {
+            f"{name}. The response against the parameter, through the estimate. Orientation 0° is a field from back "
+            "to front; the ring marks the last trial.": tuning(session, stage),
+            f"{name}. The posterior mean against the place, through the estimate.": place(session, stage),
+            f"{name}. The estimate after each pulse. Where either maximum will do, opposite angles count as one.": (
+                convergence(session, stage)
+            ),
+            f"{name}. The staircase for the motor threshold.": staircase(session, threshold, stage),
+        }
+    return drawn
+
+
+def tuning(session: Session, stage: ResolvedStage | None = None) -> Figure | None:
     """Trials, the posterior and the estimate: around a circle for an angle, else along the parameter."""
-    trials = _trials(session, "search", "map")
+    trials = _trials(session, stage, "place", "map")
     curve = _curve(session, trials)
     if curve is None:
         return None
-    name, best = curve.parameter, session.summary.best if _is_search(session, trials) else None
+    name, best = curve.parameter, next((each.best for each in _estimates(session, trials)[-1:]), None)
     at, mean, sd = (np.array(each) for each in (curve.at, curve.mean, curve.sd))
     if periodic := name.endswith("_deg"):
         at, mean, sd = np.r_[at, at[0] + 360], np.r_[mean, mean[0]], np.r_[sd, sd[0]]
@@ -41,9 +63,9 @@ def tuning(session: Session) -> Figure | None:
     return plot.figure([plot.polar(trace) for trace in traces], polar=axes)
 
 
-def place(session: Session) -> Figure | None:
-    trials = _trials(session, "search")
-    last = session.estimates[-1] if session.estimates else None
+def place(session: Session, stage: ResolvedStage | None = None) -> Figure | None:
+    trials = _trials(session, stage, "place")
+    last = next(reversed(_estimates(session, trials)), None)
     if last is None or last.surface is None:
         return None
     surface, best = last.surface, last.best
@@ -61,9 +83,11 @@ def place(session: Session) -> Figure | None:
     )
 
 
-def convergence(session: Session) -> Figure | None:
-    final, trials = session.summary.best, _trials(session, "search")
-    estimates = [each for each in session.estimates if final and each.best.intervals.keys() == set(final.searched)]
+def convergence(session: Session, stage: ResolvedStage | None = None) -> Figure | None:
+    trials = _trials(session, stage, "place")
+    estimates = _estimates(session, trials)
+    final = estimates[-1].best if estimates else None
+    estimates = [each for each in estimates if final and each.best.intervals.keys() == set(final.searched)]
     if final is None or not estimates:
         return None
     pulses = np.array([each.pulses for each in estimates])
@@ -75,7 +99,7 @@ def convergence(session: Session) -> Figure | None:
         given = _values(trials, name)
         if name.endswith("_deg"):
             # Around the last estimate, so that no line jumps across 0°, or to the opposite maximum if that will do.
-            fold = 2 if name == "orientation_deg" and session.header.settings.search.either_way else 1
+            fold = 2 if name == "orientation_deg" and _stage(session, trials).table(SearchSettings).either_way else 1
             values, given = (values[-1] + wrap_deg(fold * (each - values[-1])) / fold for each in (values, given))
         named = not rows
         traces = [
@@ -87,12 +111,12 @@ def convergence(session: Session) -> Figure | None:
     return plot.stacked(rows, "pulses given")
 
 
-def staircase(session: Session, threshold: Threshold | None) -> Figure | None:
-    trials = _trials(session, "threshold")
+def staircase(session: Session, threshold: Threshold | None, stage: ResolvedStage | None = None) -> Figure | None:
+    trials = _trials(session, stage, "threshold")
     if not trials:
         return None
     numbers, intensities = np.arange(1, len(trials) + 1), _values(trials, "intensity")
-    present = _responses(session, trials) >= session.header.settings.mep.present_uv
+    present = _responses(session, trials) >= _stage(session, trials).table(MepSettings).present_uv
     traces = [
         plot.dots(numbers[present], intensities[present], "MEP", plot.ORANGE, 13),
         plot.dots(numbers[~present], intensities[~present], "none", plot.SKY, 13, "x"),
@@ -106,23 +130,43 @@ def staircase(session: Session, threshold: Threshold | None) -> Figure | None:
     return plot.figure(traces, "trial", f"intensity, {session.header.device.intensity_unit}")
 
 
-def _trials(session: Session, *places: str) -> list[Trial]:
-    """The accepted ones of the last stage of that kind."""
-    stages = session.header.settings.stages
-    trials = [trial for trial in session.trials if trial.accepted and stages[trial.stage - 1].where in places]
+def _kind(stage: ResolvedStage) -> str:
+    if stage.kind != "stimulation":
+        return ""
+    planner = planner_of(stage)
+    return "map" if isinstance(planner, MapPlanner) else planner.finds
+
+
+def _trials(session: Session, stage: ResolvedStage | None, *kinds: str) -> list[Trial]:
+    """The accepted ones of that stage, or of the last so far, if it is of one of these kinds."""
+    numbers = {each.number for each in ([stage] if stage else session.stages) if _kind(each) in kinds}
+    trials = [trial for trial in session.trials if trial.accepted and trial.stage in numbers]
     return [trial for trial in trials if trial.stage == trials[-1].stage]
 
 
-def _is_search(session: Session, trials: list[Trial]) -> bool:
-    return session.header.settings.stages[trials[0].stage - 1].where == "search"
+def _stage(session: Session, trials: list[Trial]) -> ResolvedStage:
+    return session.stages[trials[0].stage - 1]
+
+
+def _estimates(session: Session, trials: list[Trial]) -> list[Estimate]:
+    made = zip(session.estimates, session.estimate_stages, strict=False)
+    return [estimate for estimate, number in made if trials and number == trials[0].stage]
+
+
+def _threshold(session: Session, stage: ResolvedStage) -> Threshold | None:
+    """A staircase that was cut short, or one of version 0.1, left its result only in the summary."""
+    found = {each.stage: each.threshold for each in session.results if each.threshold}
+    last, latest = _trials(session, None, "threshold"), session.summary.threshold
+    unclaimed = last and last[0].stage == stage.number and latest not in found.values()
+    return found.get(stage.number, latest if unclaimed else None)
 
 
 def _curve(session: Session, trials: list[Trial]) -> Curve | None:
     if not trials:
         return None
-    if _is_search(session, trials):
-        return session.estimates[-1].curve if session.estimates else None
-    smooth_deg = session.header.settings.map.smooth_deg
+    if _kind(_stage(session, trials)) == "place":
+        return next((each.curve for each in _estimates(session, trials)[-1:]), None)
+    smooth_deg = _stage(session, trials).table(MapSettings).smooth_deg
     return summarise(_values(trials, "orientation_deg"), _responses(session, trials), smooth_deg).curve
 
 

@@ -10,11 +10,13 @@ import numpy as np
 from closedloop.core.errors import InputError
 from closedloop.core.paths import user_path
 from closedloop.core.records import Event
-from closedloop.report import plot, recruitment, responses, search, states
+from closedloop.measures.tep.settings import TepSettings
+from closedloop.report import numbers, plot, plugins, recruitment, responses, search, states
 from closedloop.report.evoked import Evoked
 from closedloop.report.methods import has_virtual_subject, methods
 from closedloop.report.page import Section, Table, settings_table, write_page
 from closedloop.session.reader import Session, load_session
+from closedloop.stages.prose import in_hz
 from closedloop.wording import EARLY_ENDINGS, describe_calibration, describe_ending, describe_summary
 
 _OPEN_ROWS = 30
@@ -29,6 +31,7 @@ def write_report(source: str | Path, out: str | Path | None = None) -> Path:
     evoked.catch_up(session, ended=True)
     sections = [
         _result(session),
+        numbers.section(session),
         _responses(session, evoked),
         _states(session),
         _rejections(session),
@@ -65,20 +68,15 @@ def _alerts(session: Session) -> Iterator[str]:
 
 def _result(session: Session) -> Section:
     figures = {
-        "The response against the parameter, through the estimate. Orientation 0° is a field from back to front; "
-        "the ring marks the last trial.": search.tuning(session),
-        "The posterior mean against the place, through the estimate.": search.place(session),
-        "The estimate after each pulse. Where either maximum will do, opposite angles count as one.": (
-            search.convergence(session)
-        ),
-        "The staircase for the motor threshold.": search.staircase(session, session.summary.threshold),
+        **search.figures(session),
+        plugins.CAPTION: plugins.values(session),
         recruitment.CAPTION: recruitment.curves(session),
     }
-    return Section("Result", describe_summary(session.summary), figures)
+    return Section("Result", describe_summary(session.summary, responses=False), figures)
 
 
 def _responses(session: Session, evoked: Evoked) -> Section:
-    low_hz, high_hz = session.header.settings.tep.band_hz
+    bands = " or ".join(dict.fromkeys(in_hz(stage.table(TepSettings).band_hz) for stage in evoked.stages.values()))
     figures = {
         "TEPs by condition. The grey stretch is interpolated, and green marks what is measured.": (
             responses.by_condition(session, evoked)
@@ -89,7 +87,7 @@ def _responses(session: Session, evoked: Evoked) -> Section:
         "The last MEPs, with the measured window.": responses.latest_meps(session, evoked),
     }
     said = (
-        f"Accepted trials, filtered at {low_hz:g}–{high_hz:g} Hz and referred to the average. Decay and muscle "
+        f"Accepted trials, filtered at {bands} and referred to the average. Decay and muscle "
         "artefacts are left in, so that they can be seen."
     )
     return Section("Responses", [said] * bool(evoked.counts), figures)

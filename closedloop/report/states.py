@@ -6,9 +6,8 @@ import numpy as np
 
 from closedloop.core.records import Trial
 from closedloop.report import plot
-from closedloop.report.evoked import condition_of
+from closedloop.report.evoked import condition_of, in_order, in_protocol_order
 from closedloop.report.plot import Figure
-from closedloop.report.responses import in_order
 from closedloop.session.reader import Session
 
 _BIN_DEG = 20
@@ -59,7 +58,7 @@ def levels_at_pulses(session: Session) -> Figure | None:
                 plot.dots([trial.onset for trial in groups[name]], [trial.values.get(key) for trial in groups[name]])
                 | {"name": plot.text(name), "showlegend": key == keys[0]}
                 | {"marker": {"color": plot.style(number)["colour"], "symbol": number % 7, "size": 8}}
-                for number, name in enumerate(sorted(groups, key=in_order))
+                for number, name in enumerate(in_protocol_order(trials, session.stages))
             ],
         )
         for key in keys
@@ -68,4 +67,4 @@ def levels_at_pulses(session: Session) -> Figure | None:
 
 
 def _is_level(key: str) -> bool:
-    return key in ("amplitude_uv", "power_uv2", "erd_percent") or key.startswith(("iplv_", "gate_"))
+    return key in ("amplitude_uv", "power_uv2", "erd_percent") or key.startswith("iplv_")

@@ -14,7 +14,7 @@ from closedloop.core.records import BadChannels, Estimate, Event, Marker, StageR
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.attempt import interrupted_trial
 from closedloop.engine.io import Resume
-from closedloop.engine.tabulate import with_responses
+from closedloop.engine.tabulate import findings, with_responses
 from closedloop.protocol.resolve import resolve, with_named_kinds
 from closedloop.session import brainvision, journal
 from closedloop.session.header import Header, read_header
@@ -41,6 +41,8 @@ class Session:
     """At the end: label to reason."""
     results: list[StageResult] = field(default_factory=list, kw_only=True)
     """What each finished stage handed on. Version 0.1 recorded none."""
+    estimate_stages: list[int] = field(default_factory=list, kw_only=True)
+    """The number of the stage that made each of `estimates`."""
 
     @property
     def notes(self) -> list[tuple[float, str]]:
@@ -108,6 +110,7 @@ class Contents:
     in_flight: Trial | None = None
     estimates: list[Estimate] = field(default_factory=list)
     results: list[StageResult] = field(default_factory=list)
+    estimate_stages: list[int] = field(default_factory=list)
     bad_channels: dict[str, str] | None = None
     summary: Summary | None = None
     calibration: CalibrationReport | None = None
@@ -132,6 +135,7 @@ class Contents:
                 self.markers.append((entry.stamp_s - self._zero_s, entry.text))
             case Estimate():
                 self.estimates.append(entry)
+                self.estimate_stages.append(self._stage)
             case StageResult():
                 self.results.append(entry)
             case CalibrationReport():
@@ -154,6 +158,7 @@ class Contents:
             "summary": self._with_responses(self.summary or self._summary_so_far(samples, trials), trials),
             "calibration": self.calibration,
             "results": list(self.results),
+            "estimate_stages": list(self.estimate_stages),
             "estimates": list(self.estimates),
             "bad_channels": dict.fromkeys(named, "left out") if self.bad_channels is None else self.bad_channels,
         }
@@ -180,6 +185,8 @@ class Contents:
             best=last.best if last else None,
             map=next((each.map for each in self.results[::-1] if each.map), None),
             threshold=next((each.threshold for each in self.results[::-1] if each.threshold), None),
+            results=findings(self.results),
+            recruitment=[each.recruitment for each in self.results if each.recruitment],
             rescored=last.rescored if last else {},
             phase=phase_results(trials),
         )

@@ -29,7 +29,7 @@ def scrolling(session: Session, recent: Recent, page: int) -> Figure | None:
     if len(data) < 4:
         return None
     eeg = stream.of_kind("eeg")
-    order = [eeg[row] for row in nearest_first([stream.channels[index] for index in eeg], session.header.settings.site)]
+    order = [eeg[row] for row in nearest_first([stream.channels[index] for index in eeg], _site(session))]
     order += [index for kind in ("emg", "eog", "ecg") for index in stream.of_kind(kind)]
     pages = math.ceil(len(order) / _ROWS)
     shown = order[page % pages * _ROWS :][:_ROWS]
@@ -92,7 +92,7 @@ def quality(session: Session, recent: Recent) -> Figure | None:
 
 def spectrum(session: Session, recent: Recent) -> Figure | None:
     """Of the signal that the gates follow; before the calibration, and with no gates, of the coil's channel."""
-    config, stream, report = session.header.settings, session.stream, session.calibration
+    stream, report = session.stream, session.calibration
     name, weights = next(iter(report.signals.items() if report else ()), ("", {}))
     data, good = _without_pulses(session, recent, RECENT_S, referenced=not weights)[1], _good(session)
     if len(data) < 2 * recent.rate_hz or not good:
@@ -100,7 +100,7 @@ def spectrum(session: Session, recent: Recent) -> Figure | None:
     name = "the gated signal" if name == "phase.weights" else name
     if not weights:
         labels = [stream.channels[index] for index in good]
-        label = labels[nearest_first(labels, config.site)[0]]
+        label = labels[nearest_first(labels, _site(session))[0]]
         weights, name = {label: 1.0}, standard_name(label)
     trace = data @ np.array([weights.get(label, 0.0) for label in stream.channels])
     frequency_hz, power = signal.welch(
@@ -133,6 +133,12 @@ def levels(history: list[tuple[float, list[Level]]]) -> Figure | None:
             traces.append(plot.line(time_s, uppers, colour=plot.ORANGE, dash="dash"))
         rows.append((level.name.partition(" ")[0].rstrip(","), traces))
     return plot.stacked(rows, "s", xaxis={"range": [-HISTORY_S, 0], "zeroline": False})
+
+
+def _site(session: Session) -> str:
+    """The electrode under the coil, in the stage that is running."""
+    begun = sum(event.kind == "stage" for event in session.events)
+    return session.stages[: max(begun, 1)][-1].site
 
 
 def _good(session: Session) -> list[int]:

@@ -9,7 +9,7 @@ from functools import partial
 from typing import Any
 
 from closedloop.core.errors import ClosedLoopError
-from closedloop.report import responses, search, states
+from closedloop.report import numbers, plugins, responses, search, states
 from closedloop.report.plot import as_json
 from closedloop.session.reader import Session
 from closedloop.web import live
@@ -93,6 +93,8 @@ class Panels:
             "place": (trials, partial(search.place, session)),
             "convergence": (trials, partial(search.convergence, session)),
             "staircase": ((trials, threshold), partial(search.staircase, session, threshold)),
+            "numbers": (trials, partial(numbers.latest, session)),
+            "plugins": (trials, partial(plugins.values, session)),
             "phases": (trials, partial(states.phases_hit, session)),
             "channels": (bad, partial(_channels, session)),
             "log": (follower.records, partial(_log, session)),
