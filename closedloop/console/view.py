@@ -68,7 +68,8 @@ def lines(status: Status, after_hold: str = _HOLD_COMMANDS) -> list[Text]:
     if status.signal:
         shown.append(_text(describe_health(status.signal), "bold yellow" * bool(status.signal.problem)))
     shown += [_window(level) for level in status.levels if level.upper is not None]
-    if known := [f"{level.name} {level.value:.3g}" for level in status.levels if level.value is not None]:
+    levels = [level for level in status.levels if level.upper is None]
+    if known := [f"{level.name} {level.value:.3g}" for level in levels if level.value is not None]:
         shown.append(_text(f"gates: {'; '.join(known)}"))
     if status.calibration:
         shown.append(_text(status.calibration))
