@@ -23,6 +23,7 @@ _PLACE_KEYS = {*_PLACE, "shift_x_mm", "shift_y_mm", "turn_deg"}
 _DOSE_KEYS = {"intensity", "unit", "percent_mt", "threshold_from"}
 _TRIAL = ("attempt", "stage", "onset", "status", "response", "accepted")
 _VALUES = ("mep_uv", "emg_onset")
+_LEVELS = ("contraction, µV",)  # the operator coaches by it, and no condition can change its window
 _BEST = (*PARAMETERS, "reliable", "response", "response_sd", "interval_deg", "doubt", "opposite")
 _CALIBRATION = ("duration_s", "bad_channels", "rhythm", "phase_error_deg", "signals")
 _SUMMARY = ("pulses", "stop_reason", "accepted", "refused", "duration_s", "map", "threshold")
@@ -82,8 +83,8 @@ class BlindScreen(Screen):
             dose=status.dose and self._dose(status.dose, number),
             trials=[self._trial(trial) for trial in status.trials],
             curve=_curve(status.curve),
-            levels=[level for level in status.levels if level.upper is not None],  # a contraction is no condition
             best=_best(status.best),
+            levels=[level for level in status.levels if level.name in _LEVELS],
             warnings=[*map(self.text, status.warnings), *self._warnings],
         )
 

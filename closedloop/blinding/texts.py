@@ -23,6 +23,7 @@ _SAFE = (
     r"interrupted|gap in the epoch|a disarm cut the epoch short|no report from the driver",
     r"range of \d+ µV in [^;:]*|\d+ channels are flat or \w+|\d+ times the usual noise|pre-activation of \d+ µV",
     r"[^:;]* is flat or saturated|invalid samples in [^;:]*|lead-in pulse|no rhythm: the highest peak, at [\d.]+ Hz",
+    r"a contraction of [\d.]+ µV, outside [\d.]+ to [\d.]+",
     # What the operator must judge or do.
     r"the calibration found no rhythm|this stage stimulates at an estimate that is not reliable",
     rf"the (estimate|threshold) of ({_STAGE}|the earlier session) is not reliable: [^;]*",
@@ -36,7 +37,7 @@ _KNOWN = re.compile(rf"(?:not armed: |driver: )*(?:{'|'.join(_SAFE)})|(?:not arm
 _WAITS = re.compile(
     rf"|the operator to \w+|the rest to end|resting EEG|the calibration's result|the next target|the response"
     rf"|the driver's report|samples without gaps or invalid values|usable EEG: .*|a window free of .*"
-    rf"|{_STAGE} to be due, in [\d:]+|the stream and the driver"
+    rf"|{_STAGE} to be due, in [\d:]+|the stream and the driver|a steady contraction of [\d.]+ to [\d.]+ µV"
 )
 
 

@@ -62,7 +62,9 @@ def _last(session: Session, finds: str, inherited: Found | None) -> tuple[Found 
     """The result, or why it is not to be used."""
     field = _FIELDS[finds]
     # The limits refer to a resting threshold, so an active one is taken only if there is no other.
-    for result in sorted(reversed(session.results), key=lambda each: bool(each.threshold and each.threshold.active)):
+    for result in sorted(
+        session.results, key=lambda each: (bool(each.threshold and each.threshold.active), -each.stage)
+    ):
         if result.stage and (found := getattr(result, field)):
             return (None, result.no_target) if result.no_target else (found, "")
     if session.header.rules > 1 or (found := getattr(session.summary, field)) is None:

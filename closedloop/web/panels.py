@@ -22,7 +22,8 @@ _PERIOD_S = 0.25
 _SLOW_S = 1.0
 _LOG_LINES = 200
 # No EEG that is locked to the pulses: their phase can be read from it.
-_WHEN_BLIND = ("eeg", "quality", "spectrum", "mep", "tuning", "place", "convergence", "staircase", "channels", "log")
+_WHEN_BLIND = {"eeg", "quality", "spectrum", "levels", "mep", "channels", "log"}
+_WHEN_BLIND |= {"tuning", "place", "convergence", "staircase"}
 
 
 class Panels:

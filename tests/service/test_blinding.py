@@ -107,6 +107,16 @@ def test_the_highest_dose_stays_in_view_and_refusals_name_no_condition():
         assert screen.text(harmless) == harmless
 
 
+def test_a_contraction_stays_in_view_since_no_condition_can_change_it():
+    stage, overrides = {"kind": "stimulation", "measure": ["mep"], "pulses": 2}, {"mep.contraction_uv": [50, 150]}
+    with pytest.raises(closedloop.InputError, match="cannot differ between conditions"):
+        mep_study([stage | {"conditions": [{"name": "a", "mep": {"contraction_uv": [10, 20]}}]}], overrides)
+    bench = Bench(mep_study([stage], overrides | {"blind": True}), Muscle()).begin()
+    bench.run(2)
+    status = screen_of(bench.engine.config).status(snapshot(bench.engine, 0))
+    assert status.waiting_for == "a steady contraction of 50 to 150 µV" and len(status.levels) == 1
+
+
 @pytest.mark.parametrize("preset", preset_names())
 def test_every_preset_has_a_blind_header_that_a_console_can_read(preset):
     settings = closedloop.load_config(preset, {"blind": True})
