@@ -40,6 +40,7 @@ def measure(folder: Path) -> dict[str, float]:
     start_s = time.perf_counter()
     session = closedloop.load_session(folder)
     opened_s = time.perf_counter()
+    cpu_s = time.process_time()
     restored = restore(folder)
     for job in restored.engine.step(0.0, restored.resume()):
         if isinstance(job, Job):
@@ -51,6 +52,7 @@ def measure(folder: Path) -> dict[str, float]:
         "relearnt": len(restored.engine.services.log.rescored),
         "session_s": session.summary.duration_s,
         "resume_s": resume_s,
+        "resume_cpu_s": time.process_time() - cpu_s,
         "open_s": open_s,
         "ratio": resume_s / open_s,
     }

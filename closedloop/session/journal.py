@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,10 +14,12 @@ from closedloop.engine.history import History
 from closedloop.engine.io import Block, Decision, Input, RecordedInput
 
 COMMANDS_FILE = "commands.jsonl"
+# As `line` writes it. Nearly every line is one, and this reads it in a fraction of the time that JSON takes.
+_BLOCK = re.compile(rb'{"at_s":([-+.e\d]+),"type":"(emg_)?block","samples":(\d+),"stamp_s":([-+.e\d]+)}\n')
 _TYPES = {kind.model_fields["type"].default: kind for kind in get_args(RecordedInput | Decision)}
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class BlockEntry:
     """A block's boundary. Its samples are in `eeg.eeg` or `emg.eeg`."""
 
@@ -70,6 +73,8 @@ def end_of(path: Path, count: int | None = None) -> int:
 
 
 def _parse(text: bytes) -> tuple[float, BlockEntry | RecordedInput | Decision]:
+    if block := _BLOCK.match(text):
+        return float(block[1]), BlockEntry(int(block[3]), float(block[4]), block[2] is not None)
     fields = json.loads(text)
     at_s = float(fields.pop("at_s"))
     if fields["type"] in ("block", "emg_block"):
