@@ -107,7 +107,7 @@ def test_an_emptied_journal_does_not_verify(folder):
 
 def test_a_newer_format_is_refused_by_name(folder):
     (folder / "session.json").write_text(
-        (folder / "session.json").read_text().replace('"format": 1', '"format": 99', 1)
+        (folder / "session.json").read_text().replace('"format": 2', '"format": 99', 1)
     )
     with pytest.raises(InputError, match="format 99"):
         load_session(folder)
