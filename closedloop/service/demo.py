@@ -13,10 +13,12 @@ from pathlib import Path
 from typing import Any
 
 from closedloop.core.errors import ClosedLoopError
+from closedloop.core.limits import NEAR_TRAIN_INTERVAL_S
 from closedloop.core.status import Status
 from closedloop.core.target import Target
 from closedloop.protocol.config import Config
 from closedloop.protocol.loading import load_config
+from closedloop.protocol.resolve import resolve
 from closedloop.service.children import Child
 from closedloop.sources.lsl_config import write_private_config
 from closedloop.wire.client import Client, DeniedError, NoAnswerError
@@ -32,9 +34,12 @@ def shortcuts(source: str, overrides: Mapping[str, Any], background: Path | None
     """What the demo changes because no person is there. The user's own overrides stand."""
     config = load_config(source, overrides)
     wanted: dict[str, Any] = {"eeg.stale_s": 1.0}
-    if config.timing.interval_s is None and config.safety.min_interval_s > _INTERVAL_S:
+    # Any faster, the table of trains applies, and it has no row for the highest shares of a threshold.
+    by_threshold = any(each.target.percent_mt for stage in resolve(config) for each in stage.variants)
+    interval_s = NEAR_TRAIN_INTERVAL_S if by_threshold else _INTERVAL_S
+    if config.timing.interval_s is None and config.safety.min_interval_s > interval_s:
         wanted |= {
-            "safety.min_interval_s": _INTERVAL_S,
+            "safety.min_interval_s": interval_s,
             "timing.jitter_s": min(_JITTER_S, config.timing.jitter_s),
         }
     if any(stage.where == "map" for stage in config.stimulations) and config.map.blocks > 1:

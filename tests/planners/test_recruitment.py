@@ -8,6 +8,7 @@ from closedloop import InputError, load_config, load_session, simulate, verify
 from closedloop.planners.recruitment.fit import fit_recruitment
 from closedloop.report.methods import methods
 from closedloop.report.recruitment import curves
+from closedloop.service.demo import shortcuts
 from tests.measures.test_mep import measure
 from tests.subjects import Muscle
 
@@ -112,6 +113,12 @@ def test_the_preset_finds_the_virtual_subject_s_curve(tmp_path):
     assert len(curves(session)["data"][0]["x"]) == 80
     assert "recruitment curve" in methods(session)[0]
     assert verify(tmp_path).ok
+
+
+def test_the_demo_s_pace_allows_the_preset_s_doses():
+    result = simulate(load_config("mep-recruitment", shortcuts("mep-recruitment", {}, None)), subject=Muscle())
+    assert result.stop_reason == "completed"
+    assert result.summary.recruitment[0].threshold.value == pytest.approx(45, rel=0.08)
 
 
 @pytest.mark.parametrize("threshold", [35.0, 75.0])
