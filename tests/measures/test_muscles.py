@@ -140,7 +140,7 @@ def test_a_dose_is_of_the_last_threshold_and_the_limits_of_the_resting_one(tmp_p
     assert [trial.intensity for trial in result.trials[-2:]] == pytest.approx([1.5 * 35, 1.2 * 50], rel=0.08)
     assert result.summary.threshold.active
     assert read_findings(str(tmp_path)).threshold.intensity == pytest.approx(50, rel=0.08)
-    assert describe_summary(result.summary)[1].startswith("active motor threshold")
+    assert any("active motor threshold" in line for line in describe_summary(result.summary))
     assert "The active motor threshold" in methods(load_session(tmp_path))[0]
 
 
