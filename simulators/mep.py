@@ -13,6 +13,8 @@ _FIELD_WIDTH_MM = 24.0
 
 
 class Mep:
+    """A muscle's response to each target."""
+
     def __init__(self, best: Target, rng: np.random.Generator) -> None:
         self._best = best
         self.threshold = float(rng.uniform(44, 52))

@@ -30,6 +30,8 @@ _OWN_STREAM = 7919  # keeps the subject's randomness apart from the engine's, wh
 
 
 class VirtualSubject:
+    """A simulated person whose best target and threshold are known."""
+
     def __init__(self, config: Config, *, seed: int = 0, background: str | Path | None = None) -> None:
         settings = self._settings = config.simulation
         person, self._ongoing, self._evoked, motor, self._hand = np.random.default_rng([_OWN_STREAM, seed]).spawn(5)

@@ -46,6 +46,8 @@ class Resources:
 
 
 class Rhythm(Model):
+    """The peak that a calibration found in the followed signal."""
+
     peak_hz: float
     snr_db: float
     """Height of the peak above the aperiodic background."""

@@ -23,7 +23,7 @@ class Calibrating(StageRun):
         stream = services.feed.stream
         self._step = rest_step(stream.rate_hz)
         self._stream = stream.replace(rate_hz=stream.rate_hz / self._step)
-        self._served, self._reused = served, reused
+        self.served, self._reused = served, reused
         self._rest: Array = np.empty(0)
         self._filled = self._cursor = 0
         if reused and (reused.stream.channels, reused.stream.rate_hz) != (self._stream.channels, self._stream.rate_hz):
@@ -44,7 +44,7 @@ class Calibrating(StageRun):
 
     def restore(self, rest: Rest, known_bad: frozenset[int]) -> None:
         """It had its result."""
-        self._services.calibrator.served = self._served
+        self._services.calibrator.served = self.served
         self._services.calibrator.restore(rest, known_bad)
         self._finish()
 
@@ -74,7 +74,7 @@ class Calibrating(StageRun):
         rest, calibrator = Rest(samples, self._stream), self._services.calibrator
         self.progress, self.waiting_for = 1.0, "the calibration's result"
         self._services.outbox.emit(Rested(rest))
-        calibrator.served = self._served
+        calibrator.served = self.served
         calibrator.fit(rest, self._finish, self.begin)
 
     def _finish(self) -> None:

@@ -13,6 +13,8 @@ from closedloop.core.rest import CalibrationReport, Rest
 
 @dataclass(slots=True)
 class Block:
+    """The samples that arrived together."""
+
     samples: Array
     """`(samples, channels)`, float32 microvolts."""
     stamp_s: float
@@ -53,6 +55,8 @@ class Resume(Model):
 
 
 class JobDone(Model):
+    """A job has returned or raised."""
+
     type: Literal["job_done"] = "job_done"
     id: int
 

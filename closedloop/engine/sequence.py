@@ -47,6 +47,8 @@ class StageSequence:
         self.live_settings = live_settings(self.stages, self.number)
         for run, stage in zip(self.runs, stages, strict=True):
             run.stage = stage
+            if isinstance(run, Calibrating):  # the phase forecast is fitted for timing.lead_s
+                run.served = [stages[each.number - 1] for each in run.served]
 
     def go_on(self) -> None:
         """At the start, and when the current stage is done."""

@@ -33,7 +33,8 @@ def with_responses(summary: Summary, trials: Sequence[Trial], stages: Sequence[R
         measure = _measure(stage, given)
         summaries.append(_stage(stage, given, measure, summary.rescored))
         # A stage that steers has no one target, so its median says little about another's.
-        if measure and not planner_of(stage).steered and not planner_of(stage).finds:
+        planner = planner_of(stage) if measure else None
+        if measure and planner and planner.compares_conditions and not (planner.steered or planner.finds):
             alike.setdefault((measure.name, measure.scale), []).append(summaries[-1])
     return summary.replace(stages=summaries, comparisons=[each for own in alike.values() for each in _compared(own)])
 

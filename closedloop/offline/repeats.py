@@ -25,6 +25,8 @@ _CONNECT_S = 10
 
 
 class Run(Model):
+    """One simulated session, and how far it was from the truth."""
+
     seed: int
     pulses: int
     stop_reason: str
@@ -35,6 +37,8 @@ class Run(Model):
 
 @dataclass(frozen=True)
 class Repeats:
+    """Many simulated sessions of one protocol."""
+
     runs: list[Run]
     """In the order of their seeds."""
 

@@ -90,6 +90,8 @@ class BasePlanner(Component):
     own_intensities: tuple[float, float] | None = None
     """The range that it steers the intensity in, from the lower end."""
     own_unit = ""
+    compares_conditions = True
+    """Its conditions' ratios belong in the results. They do not if it fits a curve through them."""
     ends_at_limits = False
     """It makes do with the part of its range that a measured threshold leaves it."""
     rig: Rig

@@ -16,6 +16,8 @@ from closedloop.report.plot import Figure, as_json
 
 @dataclass(frozen=True)
 class Table:
+    """Rows of text, which may be folded away."""
+
     columns: Sequence[str]
     rows: Sequence[Sequence[object]]
     folded: str = ""
@@ -24,6 +26,8 @@ class Table:
 
 @dataclass
 class Section:
+    """A heading with its paragraphs, figures and tables."""
+
     title: str
     paragraphs: list[str] = field(default_factory=list)
     figures: Mapping[str, Figure | None] = field(default_factory=dict)

@@ -26,6 +26,8 @@ _FAREWELL_S = 1.5
 
 
 class Archive:
+    """Gives consoles the session's records and samples."""
+
     def __init__(self, folder: Path, header: Header, way: RightOfWay, past: Iterable[Output]) -> None:
         self._folder, self._way, self._run = folder, way, secrets.token_hex(8)
         self._screen = screen_of(header.settings)

@@ -26,6 +26,8 @@ _STILL_CONNECTING = f"the daemon is still waiting for {_CONNECTING}"
 
 
 class ConsoleServer:
+    """Passes commands to the engine, and replies with the status."""
+
     def __init__(
         self,
         socket: zmq.asyncio.Socket,

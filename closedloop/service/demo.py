@@ -55,7 +55,7 @@ def _shorter_states(config: Config) -> dict[str, Any]:
     if config.calibration.duration_s > _CALIBRATION_S:
         wanted["calibration.duration_s"] = _CALIBRATION_S
     for number, stage in enumerate(config.stages):
-        most = 10 if "erd" in stage.when else 20
+        most = max(10 if "erd" in stage.when else 20, len(stage.all_conditions))
         if stage.pulses and stage.pulses > most:
             wanted[f"stages.{number}.pulses"] = most
     return wanted

@@ -21,6 +21,8 @@ _NEAR_S = 0.004  # after a command too: if it is missed, the next may follow at 
 
 
 class Hub:
+    """Feeds the engine, and sends each output where it belongs."""
+
     def __init__(
         self, engine: Engine, driver: DriverLink, recorder: Recorder, publish: Callable[[float], None], way: RightOfWay
     ) -> None:

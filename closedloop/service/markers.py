@@ -10,6 +10,8 @@ from closedloop.engine.io import Input, Output
 
 
 class MarkerPublisher:
+    """Publishes the daemon's LSL markers."""
+
     def __init__(self, push: Callable[[str, float], None], screen: Screen | None = None) -> None:
         self._push, self._screen, self._stage = push, screen or Screen(), 0
         self._pulse: Pulse | None = None

@@ -29,6 +29,8 @@ def _start(work: Callable[[], None]) -> threading.Thread:
 
 
 class Recorder:
+    """Hands the engine's steps to a writer on another thread."""
+
     def __init__(
         self, writer: SessionWriter, way: RightOfWay, *followers: Follower, screen: Screen | None = None
     ) -> None:

@@ -38,6 +38,8 @@ def _versions() -> dict[str, str]:
 
 
 class Header(Model):
+    """The protocol, the streams, the device and the versions of a session."""
+
     format: int = SESSION_FORMAT
     mode: Literal["run", "simulate", "replay"]
     started: str = Field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))

@@ -24,6 +24,8 @@ from closedloop.stages.tally import phase_results
 
 @dataclass(frozen=True)
 class Session:
+    """A session folder's trials, events, results and samples. `load_session` makes one."""
+
     folder: Path
     header: Header
     samples: int

@@ -35,6 +35,8 @@ class Past:
 
 
 class SessionWriter:
+    """Appends each step of the engine to a session's files."""
+
     def __init__(self, folder: Path, header: Header, engine: Engine, past: Past | None = None) -> None:
         """With `past`, it goes on with the session that is in `folder`."""
         if past is None:

@@ -22,6 +22,8 @@ _MOST_EPOCHS = 10  # per turn, so that a console which joins late shows the pres
 
 @dataclass(frozen=True)
 class RemoteSession(Session):
+    """A session whose samples are asked of its daemon."""
+
     client: Client
 
     def read(self, start: int = 0, stop: int | None = None, *, emg: bool = False) -> Array:
@@ -56,6 +58,8 @@ class Recent:
 
 
 class Follower:
+    """Keeps up with a daemon's records and its newest samples."""
+
     session: Session
     recent: Recent
     evoked: Evoked

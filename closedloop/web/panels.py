@@ -27,6 +27,8 @@ _WHEN_BLIND |= {"tuning", "place", "convergence", "staircase"}
 
 
 class Panels:
+    """The figures and lists of the browser console, each with its revision."""
+
     def __init__(self, follower: Follower, watcher: Watcher) -> None:
         self._follower, self._watcher = follower, watcher
         self._lock = threading.Lock()

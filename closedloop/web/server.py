@@ -33,6 +33,8 @@ _ATTEND_S = 0.2
 
 
 class Order(Model):
+    """A command from a page."""
+
     action: Action
     text: str = ""
     clock_s: float | None = None
@@ -43,6 +45,8 @@ class Order(Model):
 
 
 class Routes:
+    """What the browser console's server answers."""
+
     def __init__(self, client: Client, watcher: Watcher, panels: Panels) -> None:
         self._client, self._watcher, self._panels = client, watcher, panels
 

@@ -52,8 +52,9 @@ def site_differences(by_site: dict[str, list[Unit]], regions: list[str], run: Ru
         band, region = names[at]
         one, two = (change[site][:, at] for site in pairs[pair])
         first, second = pairs[pair]
-        means, errors = (float(one.mean()), float(two.mean())), (one_sem(one), one_sem(two))
-        rows.append(SiteDifference(first, second, band, region, *means, *errors, *verdict))
+        means, (own_p, p_fdr, significant) = (float(one.mean()), float(two.mean())), verdict
+        errors = one_sem(one), one_sem(two)
+        rows.append(SiteDifference(first, second, band, region, *means, *errors, own_p, p_fdr, significant))
     return rows
 
 

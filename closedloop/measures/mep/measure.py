@@ -56,7 +56,7 @@ class MepMeasure(BaseMeasure):
 
     @property
     def scale(self) -> str:
-        return repr((self._settings.channel.upper(), self._settings.window_s))
+        return repr((self._settings.channel.upper(), self._settings.window_s, self._settings.contraction_uv))
 
     def connect(self, stream: Stream) -> None:
         settings = self._settings

@@ -8,6 +8,8 @@ from closedloop.core.model import Model, OneOrMany, Positive, Span
 
 
 class MepSettings(Model):
+    """The muscles, and how an MEP is measured and rejected."""
+
     channel: str = ""
     """The muscle that steers and gives the `response`. Empty: the first EMG channel."""
     others: Annotated[tuple[str, ...], OneOrMany] = ()

@@ -20,6 +20,7 @@ class RecruitmentPlanner(FixedPlanner):
     """Shuffled intensities, at the last search's estimate or else at `[target]`, and a sigmoid through their MEPs."""
 
     doing, uses_place = "for a recruitment curve", "if found"
+    compares_conditions = False
 
     def __init__(self, name: str, stage: ResolvedStage) -> None:
         super().__init__(name, stage)

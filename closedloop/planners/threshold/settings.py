@@ -9,6 +9,8 @@ from closedloop.settings.stimulation import Intensities
 
 
 class ThresholdSettings(Model):
+    """The range of the staircase, and when it stops."""
+
     intensity: Intensities | None = None
     """Range of the staircase, which needs this and starts at its lower end."""
     unit: str = ""
