@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 import zlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
@@ -21,6 +21,7 @@ log = logging.getLogger("closedloop")
 _PERIOD_S = 0.25
 _SLOW_S = 1.0
 _LOG_LINES = 200
+_MOST_KEPT = 200
 # No EEG that is locked to the pulses: their phase can be read from it.
 _WHEN_BLIND = {"eeg", "quality", "spectrum", "levels", "mep", "channels", "log"}
 _WHEN_BLIND |= {"tuning", "place", "convergence", "staircase"}
@@ -32,7 +33,7 @@ class Panels:
     def __init__(self, follower: Follower, watcher: Watcher) -> None:
         self._follower, self._watcher = follower, watcher
         self._lock = threading.Lock()
-        self._made: dict[str, tuple[object, str, bytes]] = {}
+        self._made: dict[object, tuple[object, str, bytes]] = {}
         self._turned_s = time.monotonic()
         self._problem = ""
 
@@ -48,33 +49,41 @@ class Panels:
                 self._complain(error)
             stop.wait(_PERIOD_S)
 
-    def changed(self, page: int, held: Iterable[str]) -> bytes:
-        """As JSON: their age, and those whose revision is not among `held`. `page` chooses the EEG's channels."""
-        parts = []
+    def changed(self, page: int, held: Iterable[str], choices: Mapping[str, str] | None = None) -> bytes:
+        """As JSON: their age, and those whose revision is not among `held`. `page` chooses the EEG's channels.
+
+        `choices` are one page's own, each named `PANEL.OPTION`. One that makes no sense raises `InputError`.
+        """
+        parts, choices = [], choices or {}
         # While the daemon does not answer, the follower holds the lock, and there is nothing new.
         if self._lock.acquire(timeout=_PERIOD_S):
             try:
-                for name, (key, make) in self._recipes(page).items():
-                    revision, body = self._panel(name, key, make)
+                for name, (key, make) in self._recipes(page, choices).items():
+                    revision, body = self._panel(name, _own(choices, name), key, make)
                     if revision not in held:
                         parts.append(b'"%b":{"revision":"%b","content":%b}' % (name.encode(), revision.encode(), body))
             finally:
                 self._lock.release()
         return b'{"age_s":%f,"panels":{%b}}' % (time.monotonic() - self._turned_s, b",".join(parts))
 
-    def _panel(self, name: str, key: object, make: Callable[[], Any]) -> tuple[str, bytes]:
-        key = self._follower.run, key
-        if name not in self._made or self._made[name][0] != key:
+    def _panel(self, name: str, chosen: dict[str, str], key: object, make: Callable[[], Any]) -> tuple[str, bytes]:
+        """Kept for each set of choices, so that pages which differ do not have it made again in turn."""
+        key, slot = (self._follower.run, key), (name, frozenset(chosen.items()))
+        made = self._made.pop(slot, None)
+        if made is None or made[0] != key:
             try:
                 body = as_json(make())
             except Exception as error:  # one figure must not take the others with it
                 self._complain(error)
                 body = b"null"
-            self._made[name] = key, f"{name}-{zlib.crc32(body):x}", body
-        return self._made[name][1:]
+            made = key, f"{name}-{zlib.crc32(body):x}", body
+        self._made[slot] = made
+        if len(self._made) > _MOST_KEPT:
+            del self._made[next(iter(self._made))]  # the one that was asked for longest ago
+        return made[1:]
 
-    def _recipes(self, page: int) -> dict[str, tuple[object, Callable[[], Any]]]:
-        """By name: what a panel depends on, and how it is made."""
+    def _recipes(self, page: int, choices: Mapping[str, str]) -> dict[str, tuple[object, Callable[[], Any]]]:
+        """By name: what a panel depends on, and how it is made. It depends on its own choices without saying so."""
         follower, status = self._follower, self._watcher.status
         if not follower.run:
             return {}
@@ -110,6 +119,11 @@ class Panels:
         if repr(error) != self._problem:
             self._problem = repr(error)
             log.warning("warning: a panel could not be made: %s", self._problem)
+
+
+def _own(choices: Mapping[str, str], panel: str) -> dict[str, str]:
+    """A panel's choices, by option."""
+    return {name.partition(".")[2]: value for name, value in choices.items() if name.startswith(f"{panel}.")}
 
 
 def _channels(session: Session) -> list[dict[str, str]]:

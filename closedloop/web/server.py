@@ -76,7 +76,11 @@ class Routes:
         if not (page.isdecimal() and len(page) < 6):
             return JSONResponse({"message": "page must be a number"}, 400)
         held = request.query_params.get("held", "").split(",")
-        return Response(self._panels.changed(int(page), held), media_type="application/json")
+        choices = {name: value for name, value in request.query_params.items() if "." in name}
+        try:
+            return Response(self._panels.changed(int(page), held, choices), media_type="application/json")
+        except InputError as error:
+            return JSONResponse({"message": str(error)}, 400)
 
     async def command(self, request: Request) -> Response:
         try:

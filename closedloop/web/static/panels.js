@@ -17,10 +17,22 @@ let page = 0;
 let freshAtMs = Number.NEGATIVE_INFINITY;
 let clickable = false;
 
+/** This page's choices are the values of its controls that have `data-choice="PANEL.OPTION"`. */
+function query() {
+  const asked = new URLSearchParams({ page: String(page), held: [...revisions.values()].join() });
+  for (const control of document.querySelectorAll("[data-choice]")) {
+    if (!(control instanceof HTMLInputElement || control instanceof HTMLSelectElement)) continue;
+    const box = control instanceof HTMLInputElement && control.type === "checkbox";
+    const value = box ? String(control.checked) : control.value;
+    if (value && control.validity.valid) asked.set(control.dataset.choice ?? "", value);
+  }
+  return asked;
+}
+
 export async function fetchPanels() {
   const askedMs = performance.now();
   /** @type {Changes} */
-  const changes = await (await request(`panels?page=${page}&held=${[...revisions.values()].join()}`)).json();
+  const changes = await (await request(`panels?${query()}`)).json();
   freshAtMs = askedMs - 1000 * changes.age_s;
   for (const [name, { revision, content }] of Object.entries(changes.panels)) {
     revisions.set(name, revision);
