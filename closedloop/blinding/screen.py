@@ -29,7 +29,7 @@ _CALIBRATION = ("duration_s", "bad_channels", "rhythm", "phase_error_deg", "sign
 _SUMMARY = ("pulses", "stop_reason", "accepted", "refused", "duration_s", "map", "threshold")
 _DOSE = ("unit", "highest", "threshold", "highest_percent_mt")
 _STATUS: tuple[str, ...] = ("state", "armed", "disarms", "clock_s", "folder", "device", "simulated", "stage_number")
-_STATUS += ("stages", "progress", "pulses", "budget", "signal", "threshold", "calibration", "settings")
+_STATUS += ("stages", "progress", "pulses", "budget", "signal", "threshold", "calibration", "settings", "manual")
 
 
 class Screen:
@@ -143,7 +143,8 @@ class BlindScreen(Screen):
         return _only(event, ("kind", "onset"), text=text)
 
     def _hold(self, text: str) -> str:
-        return "; ".join(map(texts.sentence, self._unnamed(text).split("; ")))
+        own = {part for stage in self._stages for part in stage.hold.split("; ")}  # written for the operator
+        return "; ".join(part if part in own else texts.sentence(part) for part in self._unnamed(text).split("; "))
 
     def _dose(self, dose: Dose, number: int) -> Dose:
         coming = [stage.number for stage in self._stages[max(0, number - 1) :] if stage.kind == "stimulation"]

@@ -25,6 +25,7 @@ _SAFE = (
     r"[^:;]* is flat or saturated|invalid samples in [^;:]*|lead-in pulse|no rhythm: the highest peak, at [\d.]+ Hz",
     r"a contraction of [\d.]+ µV, outside [\d.]+ to [\d.]+",
     # What the operator must judge or do.
+    r"(no pulse|target not changed|not accepted): .*",
     r"the calibration found no rhythm|this stage stimulates at an estimate that is not reliable",
     rf"the (estimate|threshold) of ({_STAGE}|the earlier session) is not reliable: [^;]*",
     rf"set up the sham for {_STAGE}|take the sham away: {_STAGE} gives real pulses",
@@ -35,7 +36,7 @@ _SAFE = (
 )
 _KNOWN = re.compile(rf"(?:not armed: |driver: )*(?:{'|'.join(_SAFE)})|(?:not armed: )?driver|not armed")
 _WAITS = re.compile(
-    rf"|the operator to \w+|the rest to end|resting EEG|the calibration's result|the next target|the response"
+    rf"|the operator to [\w ]+|the rest to end|resting EEG|the calibration's result|the next target|the response"
     rf"|the driver's report|samples without gaps or invalid values|usable EEG: .*|a window free of .*"
     rf"|{_STAGE} to be due, in [\d:]+|the stream and the driver|a steady contraction of [\d.]+ to [\d.]+ µV"
 )

@@ -11,8 +11,11 @@ from closedloop.core.errors import InputError
 if TYPE_CHECKING:
     from closedloop.wire.client import Client
 
-ACTIONS = ("status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note", "bad", "good")
+ACTIONS: tuple[str, ...] = ("status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note", "bad", "good")
+ACTIONS += ("pulse", "target", "accept", "skip", "repeat", "calibrate", "exclude", "include")
 _TAKES = {"set": "KEY=VALUE", "note": "a text", "bad": "a channel", "good": "a channel"}
+_TAKES |= {"target": "KEY=VALUE ...", **dict.fromkeys(("exclude", "include"), "a trial's number and a reason")}
+_MAY_TAKE = ("pulse", "repeat")
 daemon_option = click.option("--daemon", metavar="ENDPOINT", help="The daemon's console.endpoint, if not the default.")
 driver_option = click.option("--driver", metavar="ENDPOINT", help="The driver's endpoint, if not the default.")
 
@@ -30,6 +33,11 @@ def console(
     """Send one command, or with none open the live view.
 
     `set` takes KEY=VALUE, `note` its text, and `bad` and `good` a channel. `disarm` also goes straight to the driver.
+
+    In a manual stage, `pulse [COUNT]` gives pulses, `target KEY=VALUE ...` changes the target, and `accept` ends it.
+
+    `skip` ends a stage early, `repeat [STAGE]` runs one again, and `calibrate` records the calibration again.
+    `exclude TRIAL REASON` leaves a trial out, and `include TRIAL REASON` takes it back.
     """
     from closedloop.core.messages import CONSOLE_ENDPOINT, DRIVER_ENDPOINT
     from closedloop.wire.client import Client
@@ -87,7 +95,7 @@ def _watch(client: "Client") -> None:
 def _send(client: "Client", action: Any, words: tuple[str, ...], as_json: bool) -> None:
     from closedloop.wire.client import DeniedError
 
-    if bool(words) != (action in _TAKES):
+    if bool(words) != (action in _TAKES) and action not in _MAY_TAKE:
         raise InputError(f"`{action}` takes {_TAKES.get(action, 'no arguments')}")
     pair = action == "set" and len(words) == 2 and "=" not in "".join(words)
     try:

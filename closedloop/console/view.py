@@ -52,6 +52,9 @@ def headlines(status: Status, after_hold: str = _HOLD_COMMANDS) -> list[Text]:
     shown = [banner(status), _text(f"{status.protocol}: {status.state}{stage}")]
     if status.dose and status.state != "finished":
         shown += [_whole(line, "bold") for line in describe_dose(status.dose)]
+    if manual := status.manual:
+        run = f"{manual.left} to come" if manual.left else f"may rise to {manual.max_next_intensity:g}"
+        shown.append(_whole(f"by hand: {describe_target(manual.target)}; {manual.given} given, {run}", "bold"))
     if status.hold and status.state != "finished":
         shown += [_whole(line, "bold black on yellow") for line in (f" ON HOLD  {status.hold} ", f" {after_hold} ")]
     return shown

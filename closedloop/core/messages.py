@@ -11,7 +11,10 @@ CONSOLE_ENDPOINT = "tcp://127.0.0.1:5870"
 HEARTBEAT_S = 0.1
 HEARTBEAT_TIMEOUT_S = 1.0
 
-Action = Literal["status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note", "bad", "good"]
+Action = Literal[
+    "status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note", "bad", "good",
+    "pulse", "target", "accept", "skip", "repeat", "calibrate", "exclude", "include",
+]  # fmt: skip
 
 
 class Describe(Model):
@@ -131,11 +134,11 @@ class Command(Model):
     type: Literal["command"] = "command"
     action: Action
     text: str = ""
-    """The note, `key=value` for `set`, or a channel for `bad` and `good`."""
+    """What the action takes, as it is typed after `closedloop console ACTION`."""
     deadline_s: float | None = None
-    """`arm` needs one, on the daemon's clock, so that a delayed request is void."""
+    """`arm` and `pulse` need one, on the daemon's clock, so that a delayed request is void."""
     disarms: int | None = None
-    """For `arm`: the status's count when the operator asked. A disarm since then wins."""
+    """For both: the status's count when the operator asked. A disarm since then wins."""
 
 
 class Reply(Model):

@@ -4,6 +4,7 @@ from typing import Literal
 
 from closedloop.core.model import Model
 from closedloop.core.records import Best, Curve, Threshold, Trial
+from closedloop.core.target import Target
 
 
 class Health(Model):
@@ -52,6 +53,21 @@ class Dose(Model):
     """The session is blind, and the next dose would tell its condition."""
 
 
+class Manual(Model):
+    """A stage in which the operator gives the pulses."""
+
+    target: Target
+    """Of the next pulse."""
+    given: int
+    left: int
+    """Pulses that were asked for and have not come yet."""
+    max_next_intensity: float
+    """The most that the step from the last pulse allows. The limits may allow less."""
+    max_run: int
+    steers: tuple[str, ...]
+    """What the stimulator can change."""
+
+
 class Status(Model):
     """All that a console needs to show the session as it is now."""
 
@@ -75,6 +91,8 @@ class Status(Model):
     """Why the session has paused itself and waits for the operator's `resume`."""
     dose: Dose | None = None
     """Absent only while the daemon is connecting."""
+    manual: Manual | None = None
+    """Present while a manual stage runs."""
     pulses: int = 0
     budget: int = 0
     signal: Health | None = None

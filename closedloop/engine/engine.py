@@ -17,8 +17,9 @@ from closedloop.protocol.changes import change_setting
 from closedloop.protocol.checks import check_safety, known_before
 from closedloop.protocol.config import Config
 from closedloop.protocol.people import check_earlier_rig, check_participant
-from closedloop.protocol.resolve import resolve
+from closedloop.protocol.resolve import naming, resolve
 
+_NOT_DONE = {"pulse": "no pulse", "target": "target not changed", "accept": "not accepted"}
 _INVALID_FOR_S = 3.0
 _MOST_EXPECTED = 1000
 _IN_FLIGHT_S = 0.5  # a pulse that the last process commanded may still be waiting in the driver
@@ -198,10 +199,20 @@ class Engine:
                 self.control.end("stopped", command.text)
             case "set":
                 self.change(command.text, self.stage_number and self.stage.stage.number)
-            case "bad":
-                self.services.channels.leave_out(command.text)
-            case "good":
-                self.services.channels.take_back(command.text)
+            case "pulse" | "target" | "accept":
+                self._by_hand(command)
+            case "bad" | "good":
+                channels = self.services.channels
+                (channels.leave_out if command.action == "bad" else channels.take_back)(command.text)
+
+    def _by_hand(self, command: Command) -> None:
+        with naming(_NOT_DONE[command.action]):
+            if command.action == "pulse" and command.text.strip() != "0":
+                if command.deadline_s is None or not self.feed.now_s <= command.deadline_s:
+                    raise InputError("the request is out of date")
+                if self.control.paused or not self.arming.armed:
+                    raise InputError(f"the session is {'paused' if self.control.paused else 'not armed'}")
+            self.stage.obey(command.action, command.text)
 
     def _arm(self, command: Command) -> None:
         if command.deadline_s is None or not self.feed.now_s <= command.deadline_s:

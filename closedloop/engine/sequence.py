@@ -75,7 +75,9 @@ class StageSequence:
         self.current, self.number = self.runs[self.number], stage.number
         self.live_settings = live_settings(self.stages, self.number)
         if stage.kind == "stimulation":
-            self._services.control.wait_for_operator(self._change_of_sham(stage))
+            self._services.control.wait_for_operator(self._change_of_sham(stage), stage.hold)
+        elif stage.hold:
+            self._services.control.wait_for_operator(stage.hold)
 
     def _build(self, stage: ResolvedStage, reused: Rest | None) -> StageRun:
         if stage.kind == "stimulation":

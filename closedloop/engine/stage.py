@@ -1,8 +1,9 @@
 """What every running stage has in common, and the two that only wait."""
 
+from closedloop.core.errors import InputError
 from closedloop.core.messages import PulseReport
 from closedloop.core.records import StageResult, Trial
-from closedloop.core.status import Level
+from closedloop.core.status import Level, Manual
 from closedloop.engine.services import Services
 from closedloop.stages.resolved import ResolvedStage
 
@@ -25,6 +26,14 @@ class StageRun:
     def levels(self) -> list[Level]:
         """What its gates are comparing just now."""
         return []
+
+    @property
+    def manual(self) -> Manual | None:
+        return None
+
+    def obey(self, action: str, text: str) -> None:
+        """Take the operator's `pulse`, `target` or `accept`, or raise `InputError`."""
+        raise InputError("this is no manual stage")
 
     def result(self) -> StageResult:
         """What it hands on, once it is done."""

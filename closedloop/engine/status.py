@@ -32,6 +32,7 @@ def snapshot(engine: Engine, now_s: float) -> Status:
         waiting_for=run.waiting_for if number else "the operator to start",
         hold=engine.control.hold,
         dose=_dose(engine),
+        manual=None if engine.summary else run.manual,
         pulses=engine.pacing.pulses,
         budget=engine.pacing.budget,
         signal=_health(engine, now_s),

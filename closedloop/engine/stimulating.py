@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 from closedloop.core.messages import DriverState, Prepare, Pulse, PulseReport, Standby
 from closedloop.core.records import Estimate, StageResult, Trial
-from closedloop.core.status import Level
+from closedloop.core.status import Level, Manual
+from closedloop.core.target import Target
 from closedloop.engine.attempt import Attempt
 from closedloop.engine.gating import Gating
 from closedloop.engine.io import Job
@@ -45,6 +46,8 @@ class Stimulating(StageRun):
         self._planning = False
         self._variant, self._planned_after = stage.variants[0], 0
         """The condition that the plan was made for, and after how many pulses."""
+        self._orders: object = None
+        """The operator's, that the plan was made for."""
         self._refusal = ""
         self._commanded: Pulse | None = None
         self._attempt: Attempt | None = None
@@ -67,7 +70,20 @@ class Stimulating(StageRun):
         low, high = self.planning.intensities
         if plan := self._plan or (None if self.stage.conditions else self._last_plan):
             return plan.target.intensity, high
-        return low if low == high or self.planning.planner.own_intensities else None, high
+        known = self._services.results.is_settled(self.stage) and not self.stage.conditions
+        return low if known or low == high or self.planning.planner.own_intensities else None, high
+
+    @property
+    def manual(self) -> Manual | None:
+        planner = self.planning.planner
+        return planner.manual(self._given_or_sent()) if planner.orders else None
+
+    def obey(self, action: str, text: str) -> None:
+        self.planning.planner.obey(action, text, self._given_or_sent())
+
+    def _given_or_sent(self) -> list[Target]:
+        in_flight = self._plan and (self._commanded or self._attempt)
+        return [*self._given, *([self._plan.target] if self._plan and in_flight else [])]
 
     def result(self) -> StageResult:
         result, plan = super().result(), self._last_plan
@@ -123,6 +139,8 @@ class Stimulating(StageRun):
 
     def advance(self, new_samples: int) -> None:
         self._open_attempt()
+        if self._orders and (self._services.control.paused or not self._arming.armed):
+            self.planning.planner.cancel_orders()
         # With short blocks the upkeep waits until after the decision, and skips a block that has something to send.
         short = self._feed.signal.block_s < _SHORT_BLOCK_S
         if new_samples and not short:
@@ -139,7 +157,7 @@ class Stimulating(StageRun):
             self._replan()
         elif self._plan:
             self._prepare(self._plan)
-            if wait := self._long_wait():
+            if wait := self._long_wait(self._plan):
                 self.waiting_for, self._ready_s = wait, self._feed.now_s
             elif new_samples:
                 self._consider(self._plan)
@@ -147,6 +165,7 @@ class Stimulating(StageRun):
     def _plan_is_stale(self) -> bool:
         """The condition or a setting has changed, or pulses have come to light that it does not know of."""
         changed = self._variant is not self.stage.variants[self._gating.variant]
+        changed |= self._orders is not self.planning.planner.orders
         return changed or self._planned_after < len(self._given) or self._pacing.pulses >= self._pacing.budget
 
     def _prepare(self, plan: Plan) -> None:
@@ -158,12 +177,12 @@ class Stimulating(StageRun):
             if not self._prepared:
                 self._services.outbox.emit(Prepare(token=arming.token, target=plan.target))
 
-    def _long_wait(self) -> str:
+    def _long_wait(self, plan: Plan) -> str:
         if self._services.control.paused:
             return "the operator to resume"
         if not self._arming.armed:
             return "the operator to arm"
-        return "the interval" if self._feed.now_s < self._due_s - 0.25 else ""
+        return plan.waits_for or ("the interval" if self._feed.now_s < self._due_s - 0.25 else "")
 
     def _consider(self, plan: Plan) -> None:
         feed, timing = self._feed, self._variant.timing
@@ -246,6 +265,8 @@ class Stimulating(StageRun):
     def _replan(self) -> None:
         services, planner, given, scores = self._services, self.planning.planner, tuple(self._given), self._scores
         variant = self._variant = self.stage.variants[self._gating.variant]
+        self._orders = planner.orders
+        variant = variant.replace(orders=planner.orders) if planner.orders else variant
         calibration, bad = services.calibrator.calibration, self._feed.signal.bad
         self._plan, self._planning, self._planned_after, self.waiting_for = None, True, len(given), "the next target"
 

@@ -25,6 +25,7 @@ from closedloop.core.records import Event, Marker, Result, Trial
 from closedloop.core.target import Target
 from closedloop.engine.io import Block, End, Input, Job, JobDone, Output, Tick
 from closedloop.engine.jobs import run_job
+from closedloop.planners.manual.stand_in import stand_in
 from closedloop.protocol.config import Config
 from closedloop.protocol.outline import stated_unit
 from closedloop.safety.interlock import Interlock
@@ -120,12 +121,17 @@ class VirtualRig:
                 self.feed(Command(action="arm", deadline_s=self.now_s))
             if engine.control.hold:
                 self.feed(Command(action="resume"))  # the hold is on the record, and nobody is here to judge it
+            self._stand_in_for_hands()
             if engine.summary:
                 return
         self.feed(End(stop_reason="source_ended"))
         while not engine.summary:
             self.advance(self.now_s + HEARTBEAT_S)
             self.feed(Tick())
+
+    def _stand_in_for_hands(self) -> None:
+        if self.engine.arming.armed and (order := stand_in(self.engine.stage.manual)):
+            self.feed(Command(action=order[0], text=order[1], deadline_s=self.now_s))
 
     def _drain(self) -> None:
         while self._queue and not self.engine.summary:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo, Limits
 from closedloop.core.records import Best, Curve, MapResult, Surface, Threshold, Trial, Values
 from closedloop.core.recruitment import Recruitment
+from closedloop.core.status import Manual
 from closedloop.core.target import Target
 from closedloop.stages.component import Component
 from closedloop.stages.resolved import ResolvedStage
@@ -39,6 +40,8 @@ class Plan:
     surface: Surface | None = None
     map: MapResult | None = None
     recruitment: Recruitment | None = None
+    waits_for: str = ""
+    """While this is set, no pulse is given."""
     values: Values = field(default_factory=dict)
     """The planner's own columns for this pulse."""
 
@@ -94,6 +97,8 @@ class BasePlanner(Component):
     """Its conditions' ratios belong in the results. They do not if it fits a curve through them."""
     ends_at_limits = False
     """It makes do with the part of its range that a measured threshold leaves it."""
+    orders: Any = None
+    """Of a planner that the operator steers: a value that each command replaces, and that `plan` finds in its stage."""
     rig: Rig
 
     @property
@@ -124,6 +129,17 @@ class BasePlanner(Component):
 
     def begin(self, rng: np.random.Generator) -> None:
         """Called once, when all that it depends on is known."""
+
+    def obey(self, action: str, text: str, given: Sequence[Target]) -> None:
+        """Take `pulse`, `target` or `accept`, or raise `InputError`. `given` includes a pulse that is in flight."""
+        raise InputError("this is no manual stage")
+
+    def cancel_orders(self) -> None:
+        """The session is disarmed or paused. What was asked for before must not come when it goes on."""
+
+    def manual(self, given: Sequence[Target]) -> Manual | None:
+        """For the consoles."""
+        return None
 
     def plan(self, given: Sequence[Trial], stage: ResolvedStage) -> Plan:
         """On the slow path, with all the stage's pulses so far. `stage` is the next trial's condition.

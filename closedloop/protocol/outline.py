@@ -1,5 +1,7 @@
 """What a protocol will do, as far as that is known before it runs."""
 
+import math
+
 from closedloop.core.model import Model
 from closedloop.protocol import registry
 from closedloop.protocol.checks import known_before, shortest_interval_s
@@ -102,7 +104,10 @@ def _stimulating(stage: ResolvedStage, config: Config, left: int) -> StageOutlin
     extent = planner.extent
     fewest, most = min(extent.fewest, left), left if extent.repeats_rejected else min(extent.most, left)
     doses = [dose for each in stage.variants for dose in planner.intensities(each, results)]
-    percents = [each.target.percent_mt or 0.0 for each in stage.variants if each.threshold_source]
+    doses = [(limits.max_intensity or dose) if math.isinf(dose) else dose for dose in doses]  # the operator's choice
+    percents = [
+        each.target.percent_mt or 0.0 for each in stage.variants if each.threshold_source and not planner.orders
+    ]
     waits_s = [
         (least_s := shortest_interval_s(each, limits), least_s + each.timing.jitter_s) for each in stage.variants
     ]

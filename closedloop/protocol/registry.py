@@ -30,6 +30,7 @@ BUILT_IN: dict[Group, dict[str, str]] = {
         "search": "closedloop.planners.search.planner:SearchPlanner",
         "threshold": "closedloop.planners.threshold.planner:ThresholdPlanner",
         "recruitment": "closedloop.planners.recruitment.planner:RecruitmentPlanner",
+        "manual": "closedloop.planners.manual.planner:ManualPlanner",
         "": "closedloop.planners.custom:CustomPlanner",
     },
     "measures": {

@@ -1,5 +1,6 @@
 """What a resolved stage must satisfy for its protocol to load at all."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 from closedloop.core.errors import InputError, suggest
@@ -7,6 +8,7 @@ from closedloop.core.limits import ONE_HZ_S
 from closedloop.protocol import registry
 from closedloop.protocol.config import Config
 from closedloop.stages.resolved import ResolvedStage
+from closedloop.stages.results import Results
 
 _SHORTEST_FIT_S = 5.0
 _PER_TRIAL = ("timing.interval_s", "timing.jitter_s")
@@ -33,6 +35,9 @@ def check_stage(stage: ResolvedStage, earlier: Sequence[ResolvedStage], config: 
         return
     _check_planner(stage)
     _check_interval(stage, config)
+    planner = registry.planner_of(stage)
+    if planner.orders and math.isinf(planner.intensities(stage, Results())[1]) and not config.safety.max_intensity:
+        raise InputError("a stage by hand needs a ceiling: safety.max_intensity or manual.max_intensity")
     learners = [*registry.components_of(stage), *registry.watchers_of(stage)]
     if any(each.needs_calibration for each in learners) and all(each.kind != "calibration" for each in earlier):
         raise InputError("it learns from resting EEG, and needs a calibration before it")
@@ -53,12 +58,14 @@ def _check_planner(stage: ResolvedStage) -> None:
     # A stored protocol may name a planner that is not installed here, so only what looks like a slip is refused now.
     if planner.is_plugin and (stage.pulses is None or suggest(stage.where, registry.BUILT_IN["planners"])):
         registry.check_name("planners", stage.where)
-    if planner.counted != (stage.pulses is not None):
+    if planner.counted != (stage.pulses is not None) and not planner.orders:
         raise InputError(f"a stimulation {planner.doing} {'needs' if planner.counted else 'does not take'} `pulses`")
-    if not planner.counted and (stage.sham or stage.optional or stage.condition):
+    if not planner.counted and (stage.sham or (stage.optional and not planner.orders) or stage.condition):
         raise InputError("sham, optional and conditions are for a stage with a set number of `pulses`")
     if planner.uses_place == "always" and stage.place_source is None:
-        raise InputError(f"a stage with where = {stage.where!r} needs a search before it, or earlier.session")
+        raise InputError(
+            f"a stage with where = {stage.where!r} needs a search before it, or a manual stage, or earlier.session"
+        )
     if planner.uses_place == "never" and "target.place_from" in stage.own:
         raise InputError("target.place_from needs where = 'best'")
     if planner.own_intensities and (key := next(iter(stage.own & {"target.intensity", "target.percent_mt"}), "")):

@@ -11,6 +11,7 @@ from closedloop.gates.phase.settings import PhaseSettings
 from closedloop.gates.power.settings import PowerSettings
 from closedloop.measures.mep.settings import MepSettings
 from closedloop.measures.tep.settings import TepSettings
+from closedloop.planners.manual.settings import ManualSettings
 from closedloop.planners.map.settings import MapSettings
 from closedloop.planners.search.settings import SearchSettings
 from closedloop.planners.threshold.settings import ThresholdSettings
@@ -30,6 +31,7 @@ class Tables(Model):
     search: SearchSettings = SearchSettings()
     map: MapSettings = MapSettings()
     threshold: ThresholdSettings = ThresholdSettings()
+    manual: ManualSettings = ManualSettings()
     tep: TepSettings = TepSettings()
     mep: MepSettings = MepSettings()
     signals: dict[Annotated[str, Field(pattern=r"^\w+$")], SignalSettings] = {}

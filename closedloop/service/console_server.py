@@ -100,8 +100,8 @@ class ConsoleServer:
         if command.action == "status":
             return ""
         self._disarms += command.action == "disarm"
-        if command.action == "arm" and command.disarms not in (None, self._disarms):
-            return "not armed: a disarm came after this request"
+        if command.action in ("arm", "pulse") and command.disarms not in (None, self._disarms):
+            return f"{'not armed' if command.action == 'arm' else 'no pulse'}: a disarm came after this request"
         if len(command.text) > _LONGEST_TEXT and command.action != "disarm":
             return f"the text has more than {_LONGEST_TEXT} characters"
         if self.hub is None:

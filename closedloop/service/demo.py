@@ -16,6 +16,7 @@ from closedloop.core.errors import ClosedLoopError
 from closedloop.core.limits import NEAR_TRAIN_INTERVAL_S
 from closedloop.core.status import Status
 from closedloop.core.target import Target
+from closedloop.planners.manual.stand_in import stand_in
 from closedloop.protocol.config import Config
 from closedloop.protocol.loading import load_config
 from closedloop.protocol.resolve import resolve
@@ -122,6 +123,9 @@ class Demo:
             log.info("the demo goes on, since no person is under this coil")
             with suppress(DeniedError):  # it may be ending
                 self.client.resume()
+        elif status.simulated and status.armed and (order := stand_in(status.manual)):
+            with suppress(DeniedError):  # the status may be a moment old
+                self.client.command(*order)
         elif status.state == "ready":
             with suppress(DeniedError):  # the stream may need another moment
                 self.client.arm()

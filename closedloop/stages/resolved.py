@@ -29,7 +29,7 @@ class StageKeys(Model):
     when: tuple[str, ...] = ()
     """Gates that must all be open: `phase`, `iplv`, `power`, `erd`, `clean` or a lab's own. Empty: no gate."""
     where: str = "fixed"
-    """The planner: `fixed`, `map`, `search`, `best`, `threshold`, `recruitment` or a lab's own."""
+    """The planner: `fixed`, `map`, `search`, `best`, `threshold`, `manual`, `recruitment` or a lab's own."""
     measure: tuple[str, ...] = ("tep",)
     """`tep`, `mep` or a lab's own. The first gives the trial's `response`."""
     optional: bool = False
@@ -40,6 +40,8 @@ class StageKeys(Model):
     """The driver fires its sham coil; or the operator has set up a sham for the whole stage, which is only marked."""
     pulses: Count | None = None
     """Number of trials, in all conditions together. A map, a search and a threshold have their own tables for that."""
+    hold: str = ""
+    """Before this stage, show this text and wait for the operator's `resume`."""
     after_s: Positive | None = None
     """The stage begins no sooner than this long after the stage `after` has ended."""
     after: str = ""
@@ -87,6 +89,8 @@ class ResolvedStage(StageKeys):
     place_source: Source | None = None
     threshold_source: Source | None = None
     after_stage: int = 0
+    orders: Any = None
+    """What the operator had told its planner, when the plan was asked for."""
     site: str
     """The electrode under the coil."""
     eeg: EegSettings

@@ -39,7 +39,7 @@ class Order(Model):
     text: str = ""
     clock_s: float | None = None
     disarms: int | None = None
-    """For `arm`, both from the status that the operator saw. A request that was held up then arms nothing."""
+    """For `arm` and `pulse`, both from the status that the operator saw. A request that was held up then is void."""
     attended: bool = False
     """For `arm`: it comes from a page, and lasts only while a live console is there."""
 
@@ -94,14 +94,16 @@ class Routes:
     def _obey(self, order: Order) -> str:
         if order.action == "disarm":
             return f"disarmed the {' and the '.join(self._client.disarm())}"
-        if order.action != "arm":
+        if order.action not in ("arm", "pulse"):
             self._client.command(order.action, order.text)
-        elif order.clock_s is None or order.disarms is None:
-            raise InputError("arm needs the clock_s and the disarms of the status that was seen")
+            return ""
+        if order.clock_s is None or order.disarms is None:
+            raise InputError(f"{order.action} needs the clock_s and the disarms of the status that was seen")
+        seen = Status(state="ready", clock_s=order.clock_s, disarms=order.disarms)
+        if order.action == "arm":
+            self._client.arm(seen, attended=order.attended)
         else:
-            self._client.arm(
-                Status(state="ready", clock_s=order.clock_s, disarms=order.disarms), attended=order.attended
-            )
+            self._client.pulse(order.text, seen)
         return ""
 
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 __all__ = ["Client", "DeniedError", "NoAnswerError", "ask"]
 
 _CONNECTING_PATIENCE_S = 5.0
-_ARM_VALID_S = 2.0
+_VALID_S = 2.0
 
 
 class NoAnswerError(ClosedLoopError):
@@ -57,6 +57,8 @@ class Client:
         """Any of the commands below, by its name."""
         if action == "arm":
             return self.arm()
+        if action == "pulse":
+            return self._send(self._expiring("pulse", text, None))
         if action == "disarm":
             self.disarm()
             return self.status()
@@ -69,9 +71,39 @@ class Client:
 
         With `attended`, the daemon disarms once no console has called `attend` for 3 s.
         """
-        asked = seen or self.status()
-        deadline_s = self._connected(asked).clock_s + _ARM_VALID_S
-        return self._send(Command(action="arm", deadline_s=deadline_s, disarms=asked.disarms), attended=attended)
+        return self._send(self._expiring("arm", "", seen), attended=attended)
+
+    def pulse(self, count: int | str = 1, seen: Status | None = None) -> Status:
+        """In a manual stage: one pulse, or a short run. 0 ends a run. The request expires as one to arm does."""
+        return self._send(self._expiring("pulse", str(count), seen))
+
+    def target(self, **values: float) -> Status:
+        """In a manual stage: any of `x_mm`, `y_mm`, `orientation_deg`, and `intensity` or `percent_mt`."""
+        return self.command("target", " ".join(f"{key}={value}" for key, value in values.items()))
+
+    def accept(self) -> Status:
+        """End a manual stage, with its present target as the result."""
+        return self.command("accept")
+
+    def skip(self) -> Status:
+        """End the running stage early, or the wait before one."""
+        return self.command("skip")
+
+    def repeat(self, stage: int | str = "") -> Status:
+        """Run a stage again, by its number or its name. With neither, the running one starts anew."""
+        return self.command("repeat", str(stage))
+
+    def calibrate(self) -> Status:
+        """Record the last calibration again, and then go on."""
+        return self.command("calibrate")
+
+    def exclude(self, attempt: int, reason: str) -> Status:
+        """Leave a trial out of the results. Its pulse still counts."""
+        return self.command("exclude", f"{attempt} {reason}")
+
+    def include(self, attempt: int, reason: str) -> Status:
+        """Take back a trial that was left out."""
+        return self.command("include", f"{attempt} {reason}")
 
     def start(self) -> Status:
         return self.command("start")
@@ -158,6 +190,11 @@ class Client:
                 if self._keys and (answer := ask(endpoint, message, expected, timeout_s)):
                     return answer
             raise
+
+    def _expiring(self, action: Action, text: str, seen: Status | None) -> Command:
+        asked = seen or self.status()
+        deadline_s = self._connected(asked).clock_s + _VALID_S
+        return Command(action=action, text=text, deadline_s=deadline_s, disarms=asked.disarms)
 
     def _connected(self, status: Status) -> Status:
         deadline_s = time.monotonic() + _CONNECTING_PATIENCE_S

@@ -116,7 +116,8 @@ def test_check_foretells_what_a_simulation_does(preset, settings):
 
 def test_check_says_it_in_words_and_in_json():
     said = cli("check", "mu-phase", "--set=safety.motor_threshold=50").stdout
-    assert all(part in said for part in ("2. stimulation: 200 pulses at intensity 60", "120% of the motor", "7.7 min"))
+    assert "2. stimulation 60 V/m 2 s 200 6.7 min at the target; gated on phase" in " ".join(said.split())
+    assert all(part in said for part in ("120% of the motor", "7.7 min"))
     assert json.loads(cli("check", "tep-map", "--json").stdout)["outline"]["most_pulses"] == 1740
     assert not any(outline(closedloop.load_config(name)).cut_short for name in preset_names())
 
