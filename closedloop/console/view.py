@@ -10,6 +10,7 @@ from closedloop.wording import (
     describe_best,
     describe_dose,
     describe_health,
+    describe_target,
     describe_threshold,
     is_hidden,
     outcome,

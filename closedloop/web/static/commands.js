@@ -7,7 +7,7 @@ const NOTICE_MS = 6000;
 const QUESTION_MS = 10000;
 const DOUBLE_CLICK_MS = 400;
 
-/** @type {{ action: "arm" | "stop", disarms: number, askedMs: number } | null} */
+/** @type {{ action: Confirmed, text: string, stage: number, disarms: number, askedMs: number } | null} */
 let question = null;
 let noticeUntilMs = 0;
 
@@ -37,12 +37,15 @@ export function disarm() {
   send("disarm");
 }
 
-/** @param {"arm" | "stop"} action */
-function ask(action) {
+/**
+ * @param {Confirmed} action
+ * @param {string} text
+ */
+export function ask(action, text = "") {
   const status = current();
   if (!status) return;
-  question = { action, disarms: status.disarms, askedMs: performance.now() };
-  write("yes", action === "arm" ? "Yes, arm" : "Yes, stop");
+  question = { action, text, stage: status.stage_number, disarms: status.disarms, askedMs: performance.now() };
+  write("yes", `Yes, ${action}`);
   showCommands();
   byId("no").focus(); // so that a second Enter confirms nothing
 }
@@ -53,20 +56,40 @@ function armingQuestion(status) {
   return [`Arm ${coil}? Pulses may follow at once.`, ...status.dose_lines].join("\n");
 }
 
+/**
+ * @param {Confirmed} action
+ * @param {string} text
+ * @param {Status} status
+ */
+function wording(action, text, status) {
+  const stage = `stage ${status.stage_number} (${status.stage})`;
+  return {
+    arm: armingQuestion(status),
+    stop: "End the session for good?",
+    accept: `End ${stage}, and hand on this target? The next stage may give pulses at once.`,
+    skip: `Skip the rest of ${stage}? The next stage may give pulses at once.`,
+    repeat: `Run ${text ? `stage ${text}` : stage} again? Its pulses count in the budget.`,
+    calibrate: "Record the calibration again? The stage goes on afterwards.",
+  }[action];
+}
+
 function confirm() {
   const [asked, status] = [question, current()];
   if (!asked || !status || performance.now() - asked.askedMs < DOUBLE_CLICK_MS) return;
   question = null;
-  send(asked.action, { clock_s: status.clock_s, disarms: asked.disarms, attended: true });
+  send(asked.action, { text: asked.text, clock_s: status.clock_s, disarms: asked.disarms, attended: true });
   byId("start").focus();
 }
 
 export function showCommands() {
   const status = current();
   if (question && (!status || performance.now() - question.askedMs > QUESTION_MS)) question = null;
+  // A question about one stage must not be answered for the next.
+  const aboutStage = question && question.action !== "arm" && question.action !== "stop";
+  if (aboutStage && question?.stage !== status?.stage_number) question = null;
   // Written anew each time, so that the dose in the question is never an old one.
   if (question && status) {
-    write("question", question.action === "arm" ? armingQuestion(status) : "End the session for good?");
+    write("question", wording(question.action, question.text, status));
   }
   byId("confirm").hidden = !question;
   byId("notice").hidden = performance.now() > noticeUntilMs;

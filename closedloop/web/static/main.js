@@ -2,6 +2,7 @@
 
 import { bindCommands, disarm, showCommands } from "./commands.js";
 import { bindForms, showSettings } from "./forms.js";
+import { bindHands, showHands } from "./hands.js";
 import { repeat } from "./page.js";
 import { bindPanels, drawPanels, fetchPanels, showAge, showView } from "./panels.js";
 import { attend, current, fetchStatus, showStatus } from "./status.js";
@@ -9,6 +10,7 @@ import { attend, current, fetchStatus, showStatus } from "./status.js";
 function show() {
   showStatus();
   showCommands();
+  showHands();
   showAge();
   const status = current();
   if (status) showSettings(status.settings);
@@ -28,6 +30,7 @@ function onKey(event) {
 
 bindCommands();
 bindForms();
+bindHands();
 bindPanels();
 addEventListener("keydown", onKey, { capture: true });
 // A hidden page's timers are slowed, so what it comes back with may be old.

@@ -50,7 +50,8 @@ export function showStatus() {
  * @returns {[string, string, string]}
  */
 function banner(status) {
-  if (last?.state === "finished") return ["ended", "SESSION OVER", `${last.disarm_reason.replace(/\.$/, "")}. Nothing here is live.`];
+  if (last?.state === "finished")
+    return ["ended", "SESSION OVER", `${last.disarm_reason.replace(/\.$/, "")}. Nothing here is live.`];
   if (!status) return ["lost", "NO CONNECTION", `The coil's state is unknown: ${problem || "no answer"}`];
   if (status.state === "connecting") return ["live", "CONNECTING", "disarmed"];
   if (status.armed) return ["armed", "ARMED", status.simulated ? "simulated coil" : status.device];

@@ -20,7 +20,9 @@ interface Status {
   progress: number;
   waiting_for: string;
   hold: string;
+  dose: { unit: string } | null;
   dose_lines: string[];
+  manual: Manual | null;
   pulses: number;
   budget: number;
   calibration: string;
@@ -31,6 +33,17 @@ interface Status {
   health: string;
   unhealthy: boolean;
 }
+
+interface Manual {
+  target: Record<string, number>;
+  left: number;
+  max_next_intensity: number;
+  max_run: number;
+  steers: string[];
+}
+
+/** The commands that are asked about before they are sent. */
+type Confirmed = "arm" | "stop" | "accept" | "skip" | "repeat" | "calibrate";
 
 interface Figure {
   data: object[];
