@@ -1,8 +1,11 @@
 """Records as lines of text for people."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
 from closedloop.core.records import Best, Event, Summary, Threshold, Trial
 from closedloop.core.rest import CalibrationReport
-from closedloop.core.status import Dose, Health
+from closedloop.core.status import Count, Dose, Health, Status
 from closedloop.core.target import Target
 from closedloop.response_wording import describe_stages, stage_name
 
@@ -15,20 +18,50 @@ PLUGIN_COLUMNS = ("gate_", "planner_", "measure_")
 """How the columns of a lab's own components begin."""
 
 
+@dataclass(frozen=True)
+class Units:
+    """What a trial's numbers are in. A trial does not say so itself."""
+
+    intensity: str = ""
+    responses: Mapping[int, str] = field(default_factory=dict)
+    """By the stage's number."""
+
+    @classmethod
+    def of(cls, status: Status) -> "Units":
+        return cls(status.dose.unit if status.dose else "", status.response_units)
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One number of a result, to be shown large."""
+
+    label: str
+    value: str
+    interval: str
+    """The 90% interval, or an empty string."""
+    reliable: bool
+
+
+_NO_UNITS = Units()
+_LABELS = {"x_mm": "to the right", "y_mm": "to the front"}
+
+
 def printable(text: str) -> str:
     """Without the control characters that a terminal would obey."""
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def describe(record: Trial | Event) -> str:
+def describe(record: Trial | Event, units: Units = _NO_UNITS) -> str:
     if isinstance(record, Event):
         return printable(f"{record.onset:7.1f} s  {record.kind}: {record.text}")
-    return printable(f"{record.onset:7.1f} s  pulse {record.attempt} at {describe_target(record)}: {outcome(record)}")
+    target = describe_target(record, units.intensity)
+    return printable(f"{record.onset:7.1f} s  pulse {record.attempt} at {target}: {outcome(record, units)}")
 
 
-def outcome(trial: Trial) -> str:
+def outcome(trial: Trial, units: Units = _NO_UNITS) -> str:
     if trial.accepted:
-        words = ["delivered" if trial.response is None else f"{trial.response:.2f}", trial.condition]
+        unit = units.responses.get(trial.stage, "")
+        words = ["delivered" if trial.response is None else f"{trial.response:.2f} {unit}".strip(), trial.condition]
         # A gate's state is a word.
         words += [value for key, value in trial.values.items() if isinstance(value, str) and key != "hidden"]
         words += ["sham" * bool(trial.values.get("sham"))]
@@ -59,6 +92,17 @@ def describe_health(signal: Health) -> str:
     return f"EEG ok: {shape}{level}, {signal.gaps} gaps{bad} ({signal.stream})"
 
 
+def describe_count(count: Count) -> str:
+    if not count.most:
+        return f"{count.pulses} pulses"
+    return f"{count.pulses} of {'at most ' * (count.fewest < count.most)}{count.most} pulses"
+
+
+def describe_state(status: Status) -> str:
+    """Of the stage, which the session's end need not have let finish."""
+    return f"cut off at {status.progress:.0%}" if status.cut_off else status.state
+
+
 def describe_dose(dose: Dose) -> list[str]:
     """The next pulse's, and the highest that may follow."""
     if dose.next is None and dose.highest is None:
@@ -75,10 +119,11 @@ def _intensity(value: float | None, unit: str, percent_mt: float | None) -> str:
     return f"{value:.4g} {unit} ({share})"
 
 
-def describe_target(target: Target) -> str:
+def describe_target(target: Target, unit: str = "") -> str:
     place = f", x {target.x_mm:.0f} mm, y {target.y_mm:.0f} mm" if target.x_mm or target.y_mm else ""
     where = "a hidden place" if is_hidden(target, "x_mm") else f"{target.orientation_deg:.0f}°{place}"
-    return f"{where}, intensity {'hidden' if is_hidden(target, 'intensity') else f'{target.intensity:.4g}'}"
+    intensity = "hidden" if is_hidden(target, "intensity") else f"{target.intensity:.4g} {unit}".strip()
+    return f"{where}, intensity {intensity}"
 
 
 def is_hidden(target: Target, parameter: str) -> bool:
@@ -96,6 +141,37 @@ def describe_threshold(threshold: Threshold) -> str:
     text = _estimate("intensity", threshold.intensity, threshold.interval)
     doubt = "" if threshold.reliable else f"UNRELIABLE ({threshold.doubt}): "
     return f"{'active ' * threshold.active}motor threshold: {doubt}{text}"
+
+
+def findings(best: Best | None, threshold: Threshold | None, unit: str) -> list[Finding]:
+    """`unit` is the intensities'."""
+    found = []
+    for name in best.searched if best else ():
+        if best and (value := getattr(best, name)) is not None:
+            label = _LABELS.get(name, name.partition("_")[0])
+            found.append(Finding(label, *_numbers(name, value, best.intervals.get(name), unit), best.reliable))
+    if threshold:
+        numbers = _numbers("intensity", threshold.intensity, threshold.interval, unit)
+        found.append(Finding(f"{'active ' * threshold.active}motor threshold", *numbers, threshold.reliable))
+    return found
+
+
+def doubts(best: Best | None, threshold: Threshold | None) -> list[str]:
+    results = {"estimate": best, "threshold": threshold}
+    return [
+        f"UNRELIABLE {name}{f': {each.doubt}' if each.doubt else ''}"
+        for name, each in results.items()
+        if each and not each.reliable
+    ]
+
+
+def _numbers(name: str, value: float, interval: tuple[float, float] | None, unit: str) -> tuple[str, str]:
+    if not name.endswith("_deg"):
+        span = f"{interval[0]:.1f} to {interval[1]:.1f}" if interval else ""
+        return f"{value:.1f} {name.partition('_')[2] or unit}".strip(), span
+    if interval and interval[1] - interval[0] >= 359:
+        return f"{value:.1f}°", "any angle"
+    return f"{value:.1f}°", f"{round(interval[0]) % 360}° to {round(interval[1]) % 360}°" if interval else ""
 
 
 def _estimate(name: str, value: float | None, interval: tuple[float, float] | None) -> str:

@@ -30,6 +30,7 @@ _SUMMARY = ("pulses", "stop_reason", "accepted", "refused", "duration_s", "map",
 _DOSE = ("unit", "highest", "threshold", "highest_percent_mt")
 _STATUS: tuple[str, ...] = ("state", "armed", "disarms", "clock_s", "folder", "device", "simulated", "stage_number")
 _STATUS += ("stages", "progress", "pulses", "budget", "signal", "threshold", "calibration", "settings", "manual")
+_STATUS += ("count", "cut_off", "response_units")
 
 
 class Screen:

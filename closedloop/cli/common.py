@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from closedloop.core.records import Event, Summary, Trial
     from closedloop.core.target import Target
     from closedloop.protocol.config import Config
+    from closedloop.wording import Units
 
 DEFAULT_PRESET = "tep-orientation"
 
@@ -62,23 +63,31 @@ def session_folder(out: Path | None) -> Path:
     return out or Path("sessions") / datetime.now().strftime("%Y-%m-%d_%H%M%S")
 
 
-def show_progress(record: "Trial | Event") -> None:
+def show_progress(record: "Trial | Event", units: "Units | None" = None) -> None:
     """Warnings always; the rest only for a person who is watching."""
-    from closedloop.wording import describe
+    from closedloop.wording import Units, describe
 
     if sys.stderr.isatty() or getattr(record, "kind", "") in ("warning", "info"):
-        click.echo(describe(record), err=True)
+        click.echo(describe(record, units or Units()), err=True)
+
+
+def simulated_units(config: "Config") -> "Units":
+    """The simulated coil takes the protocol's unit. One that only an earlier session knows is left out."""
+    from closedloop.protocol.outline import stated_unit, units_of
+    from closedloop.protocol.resolve import resolve
+
+    return units_of(resolve(config), stated_unit(config) or ("" if config.earlier.session else "V/m"))
 
 
 def progress_printer(config: "Config") -> Callable[["Trial | Event"], None]:
     """`show_progress`, of what this protocol lets be shown."""
     from closedloop.blinding.screen import screen_of
 
-    screen = screen_of(config)
+    screen, units = screen_of(config), simulated_units(config)
 
     def show(record: "Trial | Event") -> None:
         if shown := screen.record(record):
-            show_progress(shown)
+            show_progress(shown, units)
 
     return show
 

@@ -154,7 +154,7 @@ def _open_console(address: str) -> bool:
 
 
 def _line_printer() -> Callable[["Status"], None]:
-    from closedloop.wording import describe, describe_best, printable
+    from closedloop.wording import Units, describe, describe_best, printable
 
     seen: set[object] = set()
     hold = ""
@@ -164,7 +164,9 @@ def _line_printer() -> Callable[["Status"], None]:
         if status.waiting_for == "the next target" and not status.hold:
             return  # the estimate would lag its pulse
         estimate = f"; estimate {describe_best(status.best)}" if status.best else ""
-        news: dict[object, str] = {trial.attempt: describe(trial) + estimate for trial in status.trials}
+        news: dict[object, str] = {
+            trial.attempt: describe(trial, Units.of(status)) + estimate for trial in status.trials
+        }
         news |= {status.calibration: status.calibration} if status.calibration else {}
         news |= {warning: f"warning: {warning}" for warning in status.warnings}
         if status.stage_number:

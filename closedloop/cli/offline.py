@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import click
@@ -48,7 +49,10 @@ def replay(
     if settings is None and assignments and source.is_dir() and not is_folder_format(source):
         settings = with_overrides(read_header(source).settings, parse_overrides(assignments))
     trusted = trust_code or config is not None  # a protocol that the user names is the user's
-    result = replay(source, settings, seed=seed, out=out, watch=common.show_progress, trust_code=trusted)
+    own = read_header(source).settings if settings is None and (source / "session.json").is_file() else settings
+    units = common.simulated_units(own) if own else None
+    watch = partial(common.show_progress, units=units)
+    result = replay(source, settings, seed=seed, out=out, watch=watch, trust_code=trusted)
     common.show_result(result.summary, result.folder, as_json)
     if result.stop_reason == DEPARTED:
         raise ClosedLoopError(result.summary.detail)

@@ -7,11 +7,14 @@ from rich.text import Text
 from closedloop.console.plot import plot
 from closedloop.core.status import Level, Status
 from closedloop.wording import (
-    describe_best,
+    Units,
+    describe_count,
     describe_dose,
     describe_health,
+    describe_state,
     describe_target,
-    describe_threshold,
+    doubts,
+    findings,
     is_hidden,
     outcome,
     printable,
@@ -50,7 +53,7 @@ def banner(status: Status) -> Text:
 def headlines(status: Status, after_hold: str = _HOLD_COMMANDS) -> list[Text]:
     """What the operator must see after every command: armed or not, the stage, the dose and any hold."""
     stage = f", stage {status.stage_number} of {status.stages}: {status.stage}" if status.stage_number else ""
-    shown = [banner(status), _text(f"{status.protocol}: {status.state}{stage}")]
+    shown = [banner(status), _text(f"{status.protocol}: {describe_state(status)}{stage}")]
     if status.dose and status.state != "finished":
         shown += [_whole(line, "bold") for line in describe_dose(status.dose)]
     if manual := status.manual:
@@ -64,9 +67,10 @@ def headlines(status: Status, after_hold: str = _HOLD_COMMANDS) -> list[Text]:
 def lines(status: Status, after_hold: str = _HOLD_COMMANDS) -> list[Text]:
     """The state in a few lines."""
     bar = ("█" * round(20 * status.progress)).ljust(20, "░")
+    count = f"{describe_count(status.count)}; " if status.count else ""
     shown = [
         *headlines(status, after_hold),
-        _text(f"{bar} {status.progress:4.0%}   pulses {status.pulses} of at most {status.budget}"),
+        _whole(f"{bar} {status.progress:4.0%} {count}pulses {status.pulses} in all, budget {status.budget}", ""),
         _text(f"waiting for {status.waiting_for}" if status.waiting_for else ""),
     ]
     if status.signal:
@@ -77,11 +81,16 @@ def lines(status: Status, after_hold: str = _HOLD_COMMANDS) -> list[Text]:
         shown.append(_text(f"gates: {'; '.join(known)}"))
     if status.calibration:
         shown.append(_text(status.calibration))
-    if status.best:
-        shown.append(_text(f"estimate {describe_best(status.best)}", "bold" if status.best.reliable else "yellow"))
-    if status.threshold:
-        shown.append(_text(describe_threshold(status.threshold), "bold" if status.threshold.reliable else "yellow"))
-    return shown + [_text(f"warning: {warning}", "yellow") for warning in status.warnings[-2:]]
+    shown += _result(status)
+    return shown + [_whole(f"warning: {warning}", "yellow") for warning in status.warnings[-2:]]
+
+
+def _result(status: Status) -> list[Text]:
+    shown = []
+    for each in findings(status.best, status.threshold, Units.of(status).intensity):
+        interval = f" (90% interval {each.interval})" if each.interval else ""
+        shown.append(_whole(f"{each.label} {each.value}{interval}", "bold" if each.reliable else "yellow"))
+    return shown + [_whole(doubt, "yellow") for doubt in doubts(status.best, status.threshold)]
 
 
 def screen(status: Status | None, footer: str, width: int, height: int, *, ending: str = "") -> RenderableType:
@@ -112,8 +121,9 @@ def _height(texts: list[Text], width: int) -> int:
 
 def _trials(status: Status, rows: int) -> Table:
     table = Table(box=None, pad_edge=False)
-    for title in ("pulse", "onset s", "x, y mm", "angle", "intensity"):
-        table.add_column(title, justify="right", no_wrap=True, min_width=len(title))
+    units = Units.of(status)
+    for title in ("pulse", "onset s", "x, y mm", "angle", printable(f"intensity {units.intensity}".strip())):
+        table.add_column(Text(title), justify="right", no_wrap=True, min_width=len(title))
     table.add_column("response", no_wrap=True, max_width=38)
     for trial in status.trials[-rows:]:
         place = "hidden" if is_hidden(trial, "x_mm") else f"{trial.x_mm:.0f}, {trial.y_mm:.0f}"
@@ -124,5 +134,5 @@ def _trials(status: Status, rows: int) -> Table:
             "" if is_hidden(trial, "orientation_deg") else f"{trial.orientation_deg:.0f}°",
             "hidden" if is_hidden(trial, "intensity") else f"{trial.intensity:.4g}",
         )
-        table.add_row(*map(_text, (*cells, outcome(trial))), style="" if trial.accepted else "dim")
+        table.add_row(*map(_text, (*cells, outcome(trial, units))), style="" if trial.accepted else "dim")
     return table

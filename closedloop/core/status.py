@@ -68,6 +68,16 @@ class Manual(Model):
     """What the stimulator can change."""
 
 
+class Count(Model):
+    """A stage's pulses against its end."""
+
+    pulses: int
+    """Those that count. A stage that repeats rejected trials leaves them out."""
+    fewest: int
+    most: int
+    """0 if only the operator or the budget ends the stage."""
+
+
 class Status(Model):
     """All that a console needs to show the session as it is now."""
 
@@ -86,6 +96,10 @@ class Status(Model):
     stages: int = 0
     progress: float = 0.0
     """Of the stage, from 0 to 1."""
+    count: Count | None = None
+    """Absent in a stage that gives no pulses."""
+    cut_off: bool = False
+    """The session is over, and ended before this stage was done."""
     waiting_for: str = ""
     hold: str = ""
     """Why the session has paused itself and waits for the operator's `resume`."""
@@ -98,12 +112,15 @@ class Status(Model):
     signal: Health | None = None
     trials: list[Trial] = []
     """The last few."""
+    response_units: dict[int, str] = {}
+    """Of those trials, by their stage's number."""
     curve: Curve | None = None
     best: Best | None = None
     threshold: Threshold | None = None
     calibration: str = ""
     """What it found, in a line."""
     warnings: list[str] = []
+    """The last few that still hold. The session's events have them all."""
     levels: list[Level] = []
     settings: dict[str, float | None] = {}
     """Those of this protocol that `set` can change."""

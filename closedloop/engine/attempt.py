@@ -121,7 +121,7 @@ class Attempt:
     def _found(self, start: int, reading: Reading) -> None:
         if reading.warning and not self._measuring.warned:
             self._measuring.warned = True
-            self._services.outbox.tell("warning", reading.warning)
+            self._services.outbox.warn(reading.warning, until="stage")
         if reading.source != "driver":
             self._lag_ms = 1e3 * (start + reading.aligned.zero - self._indices[0]) / self._services.feed.stream.rate_hz
             self._indices[0], self._witnessed = start + reading.aligned.zero, True

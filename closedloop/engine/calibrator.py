@@ -92,7 +92,7 @@ class Calibrator:
         if text := describe_calibration(result.report):
             self.outbox.tell("info", text)
         for warning in result.report.warnings:
-            self.outbox.tell("warning", warning)
+            self.outbox.warn(warning, holds=lambda: self.last is result)
         then()
 
 

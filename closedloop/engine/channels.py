@@ -22,7 +22,7 @@ class Channels:
         if new := {index: reason for index, reason in reasons.items() if index not in self._signal.bad}:
             self._set(self.reasons | new)
             listed = ", ".join(f"{self._signal.stream.channels[index]} ({reason})" for index, reason in new.items())
-            self._outbox.tell("warning", f"bad channels: {listed}")
+            self._outbox.warn(f"bad channels: {listed}", holds=lambda: not self._signal.bad.isdisjoint(new))
 
     def leave_out(self, label: str) -> None:
         """At the operator's word."""

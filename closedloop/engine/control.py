@@ -35,7 +35,7 @@ class Control:
 
     def fail(self, reason: str) -> None:
         """Disarm, and say why even if that has happened already."""
-        self._outbox.tell("warning", reason)
+        self._outbox.warn(reason, until="armed")
         self._arming.disarm(reason)
 
     def end(self, stop_reason: str, detail: str = "", retry: Callable[[], None] | None = None) -> None:

@@ -21,6 +21,7 @@ from closedloop.protocol.resolve import naming, resolve
 
 _NOT_DONE = {"pulse": "no pulse", "target": "target not changed", "accept": "not accepted"}
 _INVALID_FOR_S = 3.0
+_GAP_SHOWN_S = 10.0
 _MOST_EXPECTED = 1000
 _IN_FLIGHT_S = 0.5  # a pulse that the last process commanded may still be waiting in the driver
 
@@ -143,7 +144,8 @@ class Engine:
         feed, outbox, channels = self.feed, self.services.outbox, self.services.channels
         if block.emg:
             if feed.emg and feed.emg.push(block.samples, block.stamp_s):
-                outbox.tell("warning", "a gap in the EMG")
+                gone_s = feed.now_s + _GAP_SHOWN_S
+                outbox.warn("a gap in the EMG", holds=lambda: feed.now_s < gone_s)
             return
         if gap := feed.signal.push(block.samples, block.stamp_s):
             feed.lost_s += max(0.0, gap.length_s)

@@ -65,7 +65,7 @@ class StageSequence:
             return
         services.outbox.tell("stage", f"{stage.number} of {len(self.stages)}: {stage.title}")
         if due_s is not None and (late_s := services.feed.elapsed_s - due_s) > _LATE_S:
-            services.outbox.tell("warning", f"{stage.label} begins {late_s:.0f} s later than after_s says")
+            services.outbox.warn(f"{stage.label} begins {late_s:.0f} s later than after_s says", until="stage")
         self.enter()
         self.current.begin()
 

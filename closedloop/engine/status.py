@@ -4,9 +4,12 @@ import math
 
 import numpy as np
 
-from closedloop.core.status import Dose, Health, Status
+from closedloop.core.status import Count, Dose, Health, Status
 from closedloop.engine.engine import Engine
 from closedloop.engine.gating import gross_artefact
+from closedloop.engine.stage import StageRun
+from closedloop.engine.stimulating import Stimulating
+from closedloop.protocol.registry import response_unit
 from closedloop.stages.signal import Signal
 from closedloop.wording import describe_calibration
 
@@ -28,7 +31,10 @@ def snapshot(engine: Engine, now_s: float) -> Status:
         stage=run.stage.title if number else "",
         stage_number=number,
         stages=len(engine.sequence.stages),
-        progress=run.progress,
+        progress=1.0 if run.done else run.progress,
+        count=_count(run),
+        cut_off=bool(engine.summary and number and not run.done),
+        response_units=_response_units(engine),
         waiting_for=run.waiting_for if number else "the operator to start",
         hold=engine.control.hold,
         dose=_dose(engine),
@@ -41,10 +47,22 @@ def snapshot(engine: Engine, now_s: float) -> Status:
         best=services.latest.best,
         threshold=services.latest.threshold,
         calibration=describe_calibration(calibrated.report) if calibrated else "",
-        warnings=list(services.outbox.warnings),
+        warnings=services.outbox.warnings,
         levels=run.levels,
         settings=engine.sequence.live_settings,
     )
+
+
+def _count(run: StageRun) -> Count | None:
+    if not isinstance(run, Stimulating):
+        return None
+    extent = run.planning.planner.extent
+    return Count(pulses=run.counted, fewest=extent.fewest, most=extent.most)
+
+
+def _response_units(engine: Engine) -> dict[int, str]:
+    shown = {trial.stage for trial in engine.services.log.trials[-_RECENT_TRIALS:]}
+    return {stage.number: response_unit(stage) for stage in engine.sequence.stages if stage.number in shown}
 
 
 def _dose(engine: Engine) -> Dose:

@@ -65,6 +65,12 @@ class Stimulating(StageRun):
         return [*self._gating.levels(), *self._measuring.levels()]
 
     @property
+    def counted(self) -> int:
+        """The pulses so far that count towards its end."""
+        extent = self.planning.planner.extent
+        return round(self.progress * extent.most) if extent.repeats_rejected else len(self._given)
+
+    @property
     def dose(self) -> tuple[float | None, float]:
         """The intensity of its next pulse, if that is known, and the highest that it may give."""
         low, high = self.planning.intensities
@@ -95,10 +101,10 @@ class Stimulating(StageRun):
     def begin(self) -> None:
         outbox, best = self._services.outbox, self._services.results.place(self.stage)
         if best and not best.reliable:
-            outbox.tell("warning", "this stage stimulates at an estimate that is not reliable")
+            outbox.warn("this stage stimulates at an estimate that is not reliable", until="stage")
         for reason in dict.fromkeys(self._pacing.slower_than_asked(each.timing) for each in self.stage.variants):
             if reason:
-                outbox.tell("warning", reason)
+                outbox.warn(reason, until="stage")
         self.planning.planner.begin(self._services.rng(self.stage.number, 1))
         self._gating.begin()
         self._replan()

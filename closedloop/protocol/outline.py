@@ -1,6 +1,7 @@
 """What a protocol will do, as far as that is known before it runs."""
 
 import math
+from collections.abc import Sequence
 
 from closedloop.core.model import Model
 from closedloop.protocol import registry
@@ -9,6 +10,7 @@ from closedloop.protocol.config import Config
 from closedloop.protocol.resolve import resolve
 from closedloop.stages.resolved import ResolvedStage
 from closedloop.stages.results import Results
+from closedloop.wording import Units
 
 
 class StageOutline(Model):
@@ -71,6 +73,10 @@ def outline(config: Config) -> Outline:
         longest_s=ends_s[-1][1],
         gated=bool(config.gates),
     )
+
+
+def units_of(stages: Sequence[ResolvedStage], intensity_unit: str) -> Units:
+    return Units(intensity_unit, {stage.number: registry.response_unit(stage) for stage in stages})
 
 
 def stated_unit(config: Config) -> str:

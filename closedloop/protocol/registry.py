@@ -91,3 +91,9 @@ def load(component: Component) -> None:
     """Import a lab's code, if it stands for any."""
     check_name(group_of(component), component.name)
     component.load()
+
+
+def response_unit(stage: ResolvedStage) -> str:
+    """Of its trials' responses. It is empty if that depends on which optional measure finds its channels."""
+    units = [measure.unit for measure in measures_of(stage)] if stage.kind == "stimulation" else []
+    return units[0] if units and (not stage.optional or len(set(units)) == 1) else ""

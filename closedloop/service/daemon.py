@@ -24,6 +24,7 @@ from closedloop.core.rest import Resources
 from closedloop.engine.io import End, Fault
 from closedloop.protocol.checks import check_protocol
 from closedloop.protocol.config import Config
+from closedloop.protocol.outline import units_of
 from closedloop.protocol.people import check_participant
 from closedloop.scheduling import DAEMON
 from closedloop.service.archive import Archive
@@ -138,7 +139,8 @@ class _Daemon:
         archive = Archive(self._folder, header, self._way, restored.past.outputs if restored else ())
         markers = MarkerPublisher(marker_outlet(config.markers.stream), self._screen)
         writer = SessionWriter(self._folder, header, engine, restored.past if restored else None)
-        recorder = Recorder(writer, self._way, archive.follow, markers.follow, screen=self._screen)
+        units = units_of(engine.sequence.stages, header.device.intensity_unit)
+        recorder = Recorder(writer, self._way, archive.follow, markers.follow, screen=self._screen, units=units)
         stack.callback(recorder.close)
         publish = feedback_outlet(self._screen.feedback_stream(engine.sequence.stages))
         hub = Hub(engine, driver, recorder, publish, self._way)

@@ -12,7 +12,7 @@ from closedloop.core.records import Event, Trial
 from closedloop.engine.io import Input, Output
 from closedloop.service.right_of_way import RightOfWay
 from closedloop.session.writer import SessionWriter
-from closedloop.wording import describe
+from closedloop.wording import Units, describe
 
 log = logging.getLogger("closedloop")
 Follower = Callable[[float, Input, Sequence[Output]], None]
@@ -32,11 +32,16 @@ class Recorder:
     """Hands the engine's steps to a writer on another thread."""
 
     def __init__(
-        self, writer: SessionWriter, way: RightOfWay, *followers: Follower, screen: Screen | None = None
+        self,
+        writer: SessionWriter,
+        way: RightOfWay,
+        *followers: Follower,
+        screen: Screen | None = None,
+        units: Units | None = None,
     ) -> None:
         """Each follower is shown the steps that hold news, on the writing thread."""
         self._writer, self._way, self._followers = writer, way, followers
-        self._screen = screen or Screen()
+        self._screen, self._units = screen or Screen(), units or Units()
         self._steps: deque[tuple[float, Input, Sequence[Output]]] = deque()
         self._news: deque[Trial | Event] = deque(maxlen=1000)
         self._wake, self._closing = threading.Event(), threading.Event()
@@ -108,6 +113,6 @@ class Recorder:
         while not self._closing.wait(_FLUSH_S) or self._writing.is_alive() or self._news:
             while self._news:
                 if record := self._screen.record(self._news.popleft()):
-                    log.info("%s", describe(record))
+                    log.info("%s", describe(record, self._units))
             if self._closing.is_set():
                 time.sleep(0.005)
