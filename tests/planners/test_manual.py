@@ -8,6 +8,7 @@ from closedloop.core.messages import Command
 from closedloop.engine.status import snapshot
 from closedloop.protocol.checks import check_protocol
 from closedloop.protocol.outline import outline
+from tests.session.test_resume import Killable
 from tests.subjects import Bench, Muscle, Rhythmic, gated, mep_study
 
 BY_HAND = {"kind": "stimulation", "where": "manual", "measure": ["mep"]}
@@ -167,3 +168,16 @@ def test_a_stage_can_ask_for_a_hold_with_its_own_text(stage):
     assert (snapshot(bench.engine, 0).hold, bench.fired, bench.engine.summary) == ("change the coil", [], None)
     bench.command("resume")
     bench.until(lambda: bench.engine.summary)
+
+
+def test_a_resumed_session_drops_the_run_and_keeps_the_last_pulses_target(tmp_path):
+    bench = Killable(tmp_path, mep_study([BY_HAND], {"target.intensity": 40}), Muscle()).begin()
+    bench.run(0.1)
+    bench.command("target", "intensity=44")
+    bench.command("pulse", "9")
+    bench.until(lambda: len(bench.trials) == 2)
+    bench.kill().resume().run(6)
+    manual = snapshot(bench.engine, 0).manual
+    assert (len(bench.fired), manual.target.intensity, manual.left, manual.max_next_intensity) == (2, 44, 0, 49)
+    bench.command("accept")
+    assert bench.finish().summary.best.intensity == 44
