@@ -1,0 +1,162 @@
+"""What an operator reads while tuning a TEP: for each target, the size of the average and what dominates it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from closedloop.core.arrays import Array
+from closedloop.core.channels import standard_name
+from closedloop.core.errors import InputError
+from closedloop.core.records import Trial
+from closedloop.core.target import PARAMETERS, Target
+from closedloop.dsp import head
+from closedloop.measures.tep.settings import TepSettings
+from closedloop.report.evoked import stage_of
+from closedloop.report.responses import nearest_first
+from closedloop.session.reader import Session
+from closedloop.web import tuning_numbers as numbers
+from closedloop.web.tuning_trials import AVERAGE, LONGEST_CUT_MS, Choice, Cutter, mean_of_known, runs
+from closedloop.wording import describe_target
+
+BLIND = "the session is blind, and a TEP could give a condition away"
+_VERTEX_COSINE = 0.85  # within about 30° of Cz
+
+
+@dataclass(frozen=True)
+class TepReading:
+    """The average of the trials that followed one another at one target."""
+
+    stage: int
+    condition: str
+    target: Target
+    trials: int
+    """In the average."""
+    left_out: int
+    """Real pulses at this target that were not accepted."""
+    channel: str
+    cut_ms: tuple[float, float]
+    window_ms: tuple[float, float]
+    """15 to 50 ms, unless the cut ends later than that begins."""
+    peak_to_peak_uv: float | None
+    """None with fewer than five trials. Noise alone gives 0 on average, so it can be negative."""
+    standard_error_uv: float | None
+    findings: dict[str, str]
+    """A sentence for each of `decay`, `muscle` and `vertex` that dominates."""
+    labels: list[str] = field(repr=False)
+    times_ms: Array = field(repr=False, compare=False)
+    mean_uv: Array = field(repr=False, compare=False)
+    """`(labels, times)`. NaN within the cut and in bad channels."""
+
+    @property
+    def title(self) -> str:
+        return ", ".join(filter(None, [self.condition, describe_target(self.target)]))
+
+    @property
+    def size(self) -> str:
+        if self.peak_to_peak_uv is None:
+            return f"needs {numbers.FEWEST_TRIALS} trials"
+        return f"{self.peak_to_peak_uv:.1f} ± {self.standard_error_uv:.1f} µV"
+
+    @property
+    def basis(self) -> str:
+        count = f"{self.trials} trial{'s' * (self.trials != 1)}" + f", {self.left_out} left out" * bool(self.left_out)
+        return f"{standard_name(self.channel)}, {self.window_ms[0]:g}–{self.window_ms[1]:g} ms, {count}"
+
+    @property
+    def words(self) -> list[str]:
+        """The findings, and whether the size could be noise."""
+        size, error = self.peak_to_peak_uv, self.standard_error_uv
+        doubt = size is not None and error is not None and size <= 2 * error
+        return [*self.findings.values(), *["The early response cannot be told from noise."] * doubt]
+
+    def __str__(self) -> str:
+        return "\n  ".join([f"stage {self.stage}, {self.title}: {self.size} ({self.basis})", *self.words])
+
+
+def read_teps(
+    session: Session, *, reference: str = AVERAGE, cut_ms: tuple[float, float] | None = None, last: int | None = None
+) -> list[TepReading]:
+    """One reading for each run of pulses at one target, the newest last. With `last`, only that many.
+
+    `reference` is `average`, `recorded`, or channels such as `TP9,TP10`. `cut_ms` is the stretch around the pulse
+    that is left out, by default the stage's `tep.bridge_s`.
+    """
+    if session.header.settings.blind:
+        raise InputError(BLIND)
+    if last is not None and last < 1:
+        raise InputError("last must be at least 1")
+    cutter, choice = Cutter(session), Choice(reference, cut_ms)
+    cutter.reference_rows(session, reference)
+    recorded = [[trial for trial in run if cutter.is_recorded(session, trial)] for run in runs(session)]
+    chosen = [run for run in recorded if run][-(last or 0) :]
+    return [read_run(session, cutter, run, lambda trial: cutter.epoch(session, trial), choice) for run in chosen]
+
+
+def cut_of(session: Session, trial: Trial, choice: Choice) -> tuple[float, float]:
+    start_ms, end_ms = (round(1e3 * each, 3) for each in stage_of(trial, session.stages).table(TepSettings).bridge_s)
+    return choice.cut_ms or (min(max(start_ms, LONGEST_CUT_MS[0]), 0), min(max(end_ms, 0), LONGEST_CUT_MS[1]))
+
+
+def read_run(
+    session: Session, cutter: Cutter, run: list[Trial], epoch_of: Callable[[Trial], Array], choice: Choice
+) -> TepReading:
+    cut_ms, row = cut_of(session, run[-1], choice), _measured_row(session, cutter, run[-1], choice)
+    epochs, accepted = np.array([epoch_of(trial) for trial in run]), np.array([trial.accepted for trial in run])
+    trials = cutter.referenced(session, epochs[accepted], choice.reference)
+    window_ms = max(numbers.EARLY_MS[0], cut_ms[1]), numbers.EARLY_MS[1]
+    early = cutter.smoothed(trials[:, row], cut_ms)[
+        :, numbers.within(cutter.times_ms, window_ms) & ~cutter.is_cut(cut_ms)
+    ]
+    early = early[np.isfinite(early).all(axis=1)].astype(float)
+    size, error = numbers.peak_to_peak(early) if len(early) >= numbers.FEWEST_TRIALS else (None, None)
+    # A large artefact gets every trial rejected, which is when the operator most needs to hear of it.
+    judged = epochs[accepted] if accepted.any() else epochs
+    return TepReading(
+        stage=run[-1].stage,
+        condition=run[-1].condition,
+        target=Target(**{name: getattr(run[-1], name) for name in PARAMETERS}),
+        trials=len(trials),
+        left_out=len(run) - len(trials),
+        channel=cutter.labels[row],
+        cut_ms=cut_ms,
+        window_ms=window_ms,
+        peak_to_peak_uv=size,
+        standard_error_uv=error,
+        findings=_findings(cutter, cutter.referenced(session, judged, AVERAGE), cut_ms, size or 0.0),
+        labels=cutter.labels,
+        times_ms=cutter.times_ms,
+        mean_uv=cutter.smoothed(mean_of_known(trials), cut_ms),
+    )
+
+
+def _measured_row(session: Session, cutter: Cutter, trial: Trial, choice: Choice) -> int:
+    """The nearest good channel that is not itself the reference."""
+    stage, reference = stage_of(trial, session.stages), cutter.reference_rows(session, choice.reference)
+    rows = nearest_first(cutter.labels, stage.table(TepSettings).channel if "tep" in stage.measure else stage.site)
+    usable = [row for row in rows if cutter.labels[row] not in session.bad_channels and [row] != reference]
+    if not usable:
+        raise InputError("no good EEG channel is left to measure against the reference")
+    return usable[0]
+
+
+def _findings(cutter: Cutter, trials: Array, cut_ms: tuple[float, float], early_uv: float) -> dict[str, str]:
+    kept, found = ~cutter.is_cut(cut_ms), {}
+    mean, times_ms = np.nan_to_num(mean_of_known(trials))[:, kept].astype(float), cutter.times_ms[kept]
+
+    def worst(sizes_uv: Array) -> str:
+        return f"{sizes_uv.max():.0f} µV in {standard_name(cutter.labels[sizes_uv.argmax()])}"
+
+    if (decay := numbers.decay_uv(mean, times_ms)).any():
+        found["decay"] = f"Decay dominates: {worst(decay)}. Lower that electrode's impedance, or turn its lead."
+    if (muscle := numbers.muscle_uv(mean, times_ms)).any():
+        found["muscle"] = f"Muscle dominates: {worst(muscle)}. Turn the coil, or move it towards the midline."
+    near = [row for row in nearest_first(cutter.labels, "Cz") if _is_at_vertex(cutter.labels[row]) and mean[row].any()]
+    if near and (vertex := numbers.vertex_uv(trials[:, near[0]], cutter.times_ms, early_uv)):
+        size = f"{vertex:.0f} µV in {standard_name(cutter.labels[near[0]])}"
+        found["vertex"] = f"A vertex N100-P200 dominates: {size}. Check the noise masking."
+    return found
+
+
+def _is_at_vertex(label: str) -> bool:
+    return head.has_position(label) and float(np.dot(*head.directions(["Cz", label]))) > _VERTEX_COSINE
