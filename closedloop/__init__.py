@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from closedloop.session.bids import export_bids
     from closedloop.session.reader import Session, load_session
     from closedloop.stages.extensions import Gate, Measure, Planner, Window
+    from closedloop.web.follower import live_session
+    from closedloop.web.tuning import read_teps
     from closedloop.wire.client import Client, DeniedError, NoAnswerError
 
 __all__ = [
@@ -49,8 +51,10 @@ __all__ = [
     "analyse",
     "analysis",
     "export_bids",
+    "live_session",
     "load_config",
     "load_session",
+    "read_teps",
     "repeat",
     "replay",
     "simulate",
@@ -79,8 +83,10 @@ _HOMES = {
     "Window": "stages.extensions",
     "analyse": "report.analyses",
     "export_bids": "session.bids",
+    "live_session": "web.follower",
     "load_config": "protocol.loading",
     "load_session": "session.reader",
+    "read_teps": "web.tuning",
     "repeat": "offline.repeats",
     "replay": "offline.replay",
     "simulate": "offline.simulate",

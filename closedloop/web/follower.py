@@ -11,6 +11,7 @@ from closedloop.dsp.ring import Ring
 from closedloop.report.evoked import Evoked
 from closedloop.session.header import Header
 from closedloop.session.reader import Contents, Session
+from closedloop.web.tuning_view import TuningView
 from closedloop.wire.client import Client
 from closedloop.wire.news import News
 
@@ -28,6 +29,18 @@ class RemoteSession(Session):
 
     def read(self, start: int = 0, stop: int | None = None, *, emg: bool = False) -> Array:
         return self.client.read(start, self.samples if stop is None else stop, emg=emg)
+
+
+def live_session(client: Client) -> Session:
+    """The running session as it is now. Its samples can be read for as long as the daemon runs."""
+    news = client.news(0)
+    contents, records = Contents(Header.model_validate(news.header)), list(news.records)
+    while news.more:
+        news = client.news(len(records))
+        records += news.records
+    for record in records:
+        contents.take(record)
+    return RemoteSession(Path(), **contents.fields(news.samples, list(contents.trials)), client=client)
 
 
 class Recent:
@@ -63,6 +76,7 @@ class Follower:
     session: Session
     recent: Recent
     evoked: Evoked
+    tuning: TuningView
     _contents: Contents
 
     def __init__(self, client: Client) -> None:
@@ -85,12 +99,14 @@ class Follower:
                 break
         self.recent.catch_up(self.session)
         self.evoked.catch_up(self.session, ended=self._contents.summary is not None, most=_MOST_EPOCHS)
+        self.tuning.catch_up(self.session, _MOST_EPOCHS)
 
     def _begin(self, news: News) -> News:
         """Nothing of another daemon's session is kept."""
         self._contents = Contents(Header.model_validate(news.header))
         session = self._session(0)
         self.recent, self.evoked, self.run, self.records = Recent(session), Evoked(session), news.run, 0
+        self.tuning = TuningView(session)
         return news
 
     def _session(self, samples: int) -> Session:

@@ -25,6 +25,7 @@ _MOST_KEPT = 200
 # No EEG that is locked to the pulses: their phase can be read from it.
 _WHEN_BLIND = {"eeg", "quality", "spectrum", "levels", "mep", "channels", "log"}
 _WHEN_BLIND |= {"tuning", "place", "convergence", "staircase"}
+_WHEN_BLIND |= {"tune"}  # which then only says why it is empty
 
 
 class Panels:
@@ -108,6 +109,7 @@ class Panels:
             "numbers": (trials, partial(numbers.latest, session)),
             "plugins": (trials, partial(plugins.values, session)),
             "phases": (trials, partial(states.phases_hit, session)),
+            "tune": (follower.tuning.state(session), partial(follower.tuning.panel, session, choices)),
             "channels": (bad, partial(_channels, session)),
             "log": (follower.records, partial(_log, session)),
         }

@@ -2,6 +2,7 @@
 
 import { choose, showChannels, showLog } from "./forms.js";
 import { byId, find, request } from "./page.js";
+import { bindTuning, showTuning } from "./tuning.js";
 
 const STALE_MS = 3000;
 const OPTIONS = { displayModeBar: false, doubleClick: false };
@@ -38,11 +39,21 @@ export async function fetchPanels() {
     revisions.set(name, revision);
     if (name === "channels") showChannels(/** @type {Channel[]} */ (content));
     else if (name === "log") showLog(/** @type {Line[]} */ (content));
+    else if (name === "tune") keep(showTuning(/** @type {Tuning | null} */ (content)));
     else if (content) figures.set(name, /** @type {Figure} */ (content));
     else figures.delete(name);
     undrawn.add(name);
   }
   arrange();
+}
+
+/** @param {[string, Figure | null][]} made The figures of a panel that has several, by section. */
+function keep(made) {
+  for (const [name, figure] of made) {
+    if (figure) figures.set(name, figure);
+    else figures.delete(name);
+    undrawn.add(name);
+  }
 }
 
 export async function drawPanels() {
@@ -128,6 +139,7 @@ function theme(beside) {
 }
 
 export function bindPanels() {
+  bindTuning();
   byId("more").onclick = () => {
     page = (page + 1) % 10000;
   };

@@ -73,3 +73,22 @@ interface Drawn extends HTMLElement {
 declare const Plotly: {
   react(element: Element, data: object[], layout: object, options: object): Promise<Drawn>;
 };
+
+/** What `TuningView.panel` sends. */
+interface Tuning {
+  figures: Record<string, Figure | null>;
+  readings: Reading[];
+  references: string[];
+  cut_ms: [number, number] | null;
+  message: string;
+}
+
+interface Reading {
+  title: string;
+  size: string;
+  basis: string;
+  trials: number;
+  words: string[];
+  findings: string[];
+  colour: string;
+}
