@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from closedloop.cli import common
+from closedloop.cli.tep import print_teps
 from closedloop.core.errors import InputError
 
 if TYPE_CHECKING:
     from closedloop.wire.client import Client
 
 ACTIONS: tuple[str, ...] = ("status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note", "bad", "good")
-ACTIONS += ("pulse", "target", "accept", "skip", "repeat", "calibrate", "exclude", "include")
+ACTIONS += ("pulse", "target", "accept", "skip", "repeat", "calibrate", "exclude", "include", "tep")
 _TAKES = {"set": "KEY=VALUE", "note": "a text", "bad": "a channel", "good": "a channel"}
 _TAKES |= {"target": "KEY=VALUE ...", **dict.fromkeys(("exclude", "include"), "a trial's number and a reason")}
 _MAY_TAKE = ("pulse", "repeat")
@@ -38,6 +39,8 @@ def console(
 
     `skip` ends a stage early, `repeat [STAGE]` runs one again, and `calibrate` records the calibration again.
     `exclude TRIAL REASON` leaves a trial out, and `include TRIAL REASON` takes it back.
+
+    `tep [reference=CHANNEL] [cut_ms=FROM,TO] [last=COUNT]` prints the size of the average TEP at each target.
     """
     from closedloop.core.messages import CONSOLE_ENDPOINT, DRIVER_ENDPOINT
     from closedloop.wire.client import Client
@@ -50,6 +53,8 @@ def console(
             if as_json
             else f"disarmed the {' and the '.join(confirmed)}"
         )
+    elif action == "tep":
+        print_teps(Client(*endpoints, keys=keys), words, as_json)
     elif action is None and not as_json:
         _watch(Client(*endpoints, timeout_s=1.0, keys=keys))
     else:

@@ -111,7 +111,7 @@ def test_notes_settings_and_bad_channels_are_recorded_and_text_stays_text(proces
     page = open_page(browser, address)
     expect(page.locator("#health")).to_contain_text(processes.stream)
     expect(page.locator("#stage")).to_contain_text(HOSTILE)
-    page.keyboard.press("6")
+    page.keyboard.press("7")
     page.locator("#note").press_sequentially(f"d1 {HOSTILE}\n")
     expect(page.locator("#lines")).to_contain_text(f"note: d1 {HOSTILE}")
     field = page.locator('form[name="tep.reject_uv"]')
