@@ -5,9 +5,10 @@ from typing import Any, TypeVar, cast
 
 from closedloop.blinding import texts
 from closedloop.blinding.header import NAME, blind_header, title
+from closedloop.core.course import Turn
 from closedloop.core.messages import Pulse
 from closedloop.core.model import Model
-from closedloop.core.records import BadChannels, Best, Curve, Estimate, Event, StageResult, Summary, Trial
+from closedloop.core.records import BadChannels, Best, Curve, Estimate, Event, Revision, StageResult, Summary, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.core.status import Dose, Status
 from closedloop.core.target import PARAMETERS
@@ -21,7 +22,7 @@ Kept = TypeVar("Kept", bound=Model)
 _PLACE = ("x_mm", "y_mm", "orientation_deg")
 _PLACE_KEYS = {*_PLACE, "shift_x_mm", "shift_y_mm", "turn_deg"}
 _DOSE_KEYS = {"intensity", "unit", "percent_mt", "threshold_from"}
-_TRIAL = ("attempt", "stage", "onset", "status", "response", "accepted")
+_TRIAL = ("attempt", "stage", "take", "onset", "status", "response", "accepted")
 _VALUES = ("mep_uv", "emg_onset")
 _LEVELS = ("contraction, µV",)  # the operator coaches by it, and no condition can change its window
 _BEST = (*PARAMETERS, "reliable", "response", "response_sd", "interval_deg", "doubt", "opposite")
@@ -30,7 +31,7 @@ _SUMMARY = ("pulses", "stop_reason", "accepted", "refused", "duration_s", "map",
 _DOSE = ("unit", "highest", "threshold", "highest_percent_mt")
 _STATUS: tuple[str, ...] = ("state", "armed", "disarms", "clock_s", "folder", "device", "simulated", "stage_number")
 _STATUS += ("stages", "progress", "pulses", "budget", "signal", "threshold", "calibration", "settings", "manual")
-_STATUS += ("count", "cut_off", "response_units")
+_STATUS += ("count", "cut_off", "response_units", "take", "outcomes", "dose_stage")
 
 
 class Screen:
@@ -81,7 +82,7 @@ class BlindScreen(Screen):
             disarm_reason=self.text(status.disarm_reason),
             waiting_for=texts.wait(self._unnamed(status.waiting_for)),
             hold=self._hold(status.hold),
-            dose=status.dose and self._dose(status.dose, number),
+            dose=status.dose and self._dose(status.dose, status.dose_stage or number),
             trials=[self._trial(trial) for trial in status.trials],
             curve=_curve(status.curve),
             best=_best(status.best),
@@ -93,6 +94,10 @@ class BlindScreen(Screen):
         match record:
             case Trial():
                 return self._trial(record)
+            case Revision():
+                return Revision.model_construct(trial=self._trial(record.trial))
+            case Turn():
+                return _only(record, ("why", "stage", "take"))
             case Event():
                 return self._event(record)
             case Estimate():
@@ -104,7 +109,9 @@ class BlindScreen(Screen):
             case CalibrationReport():
                 return _only(record, _CALIBRATION)
             case StageResult():
-                return _only(record, ("stage", "stop_reason", "ended_s", "threshold", "map"), best=_best(record.best))
+                return _only(
+                    record, ("stage", "take", "stop_reason", "ended_s", "threshold", "map"), best=_best(record.best)
+                )
             case Summary():
                 return _only(record, _SUMMARY, detail=self.text(record.detail), best=_best(record.best))
         return None

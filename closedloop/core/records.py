@@ -13,6 +13,10 @@ Values = dict[str, float | str | None]
 EventKind = Literal["armed", "disarmed", "denied", "stage", "gap", "warning", "info", "operator", "note", "hold"]
 UNASKED = "nobody asked for this discharge"
 """The reason on its row. Its time is when the daemon heard of it, and its target the last that was planned."""
+EXCLUDED = "left out by the operator"
+"""How the reason on such a trial's row begins."""
+SKIPPED = "skipped"
+"""The stop reason of a stage that the operator has ended."""
 
 
 class Trial(Target):
@@ -38,12 +42,30 @@ class Trial(Target):
     """Where the recording shows the pulse, minus where the driver's time and `eeg.delay_s` put it."""
     condition: str = ""
     """The name of its condition, if its stage has any."""
+    take: int = 1
+    """Of its stage: 2 once the operator has repeated that, and so on."""
     values: Values = {}
     """Further columns, which depend on the protocol."""
 
     @property
     def given(self) -> bool:
         return self.status != "refused"
+
+    @property
+    def excluded(self) -> bool:
+        """Whether the operator has left it out."""
+        return self.reason.startswith(EXCLUDED)
+
+
+class Revision(Model):
+    """The operator has left a trial out, or taken it back."""
+
+    type: Literal["revision"] = "revision"
+    trial: Trial
+    """As it is from now on."""
+
+    def applied_to(self, trials: list[Trial]) -> list[Trial]:
+        return [self.trial if each.attempt == self.trial.attempt else each for each in trials]
 
 
 class Opposite(Model):
@@ -139,6 +161,7 @@ class StageResult(Model):
     type: Literal["stage_result"] = "stage_result"
     stage: int
     """Its number, from 1. Number 0 stands for what was known before the session."""
+    take: int = 1
     stop_reason: str = ""
     ended_s: float = 0.0
     """Since the first sample, with the time in which none arrived."""
@@ -194,7 +217,8 @@ class Summary(Model):
     recruitment: list[Recruitment] = []
     """The curve of each stage that takes one."""
     stages: list[StageSummary] = []
-    """All the protocol's, in its order."""
+    """All the protocol's, in its order. Of one that was repeated, the last take."""
+    earlier_takes: list[StageSummary] = []
     comparisons: list[Comparison] = []
     """Between stages and conditions that measure alike."""
     results: list[StageResult] = []

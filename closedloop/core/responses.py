@@ -1,6 +1,10 @@
 """The responses of a session in numbers, as `summary.json` holds them."""
 
+from typing import Literal
+
 from closedloop.core.model import Model
+
+Outcome = Literal["not begun", "running", "set aside", "completed", "skipped", "cut off"]
 
 
 class Responses(Model):
@@ -32,6 +36,8 @@ class StageSummary(ConditionSummary):
     """The responses in one stage."""
 
     number: int
+    take: int = 1
+    outcome: Outcome = "completed"
     measure: str = ""
     """The one that gave the responses."""
     unit: str = ""

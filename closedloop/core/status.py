@@ -4,6 +4,7 @@ from typing import Literal
 
 from closedloop.core.model import Model
 from closedloop.core.records import Best, Curve, Threshold, Trial
+from closedloop.core.responses import Outcome
 from closedloop.core.target import Target
 
 
@@ -94,6 +95,12 @@ class Status(Model):
     stage: str = ""
     stage_number: int = 0
     stages: int = 0
+    take: int = 1
+    """Of the stage: 2 when it is first repeated."""
+    outcomes: list[Outcome] = []
+    """What has become of each of the protocol's stages."""
+    dose_stage: int = 0
+    """The stage that gives the next pulse; 0 if none is left."""
     progress: float = 0.0
     """Of the stage, from 0 to 1."""
     count: Count | None = None

@@ -18,8 +18,8 @@ from closedloop.stages.resolved import ResolvedStage
 class Calibrating(StageRun):
     """Gathers the rest. `served` is this stage and those after it, up to the next calibration."""
 
-    def __init__(self, services: Services, served: Sequence[ResolvedStage], reused: Rest | None) -> None:
-        super().__init__(services, served[0])
+    def __init__(self, services: Services, served: Sequence[ResolvedStage], reused: Rest | None, take: int = 1) -> None:
+        super().__init__(services, served[0], take)
         stream = services.feed.stream
         self._step = rest_step(stream.rate_hz)
         self._stream = stream.replace(rate_hz=stream.rate_hz / self._step)
@@ -80,4 +80,31 @@ class Calibrating(StageRun):
     def _finish(self) -> None:
         result = self._services.calibrator.last
         self._services.control.doubts["calibration"] = result.doubt if result else ""
+        self.done = True
+
+
+class Refitting(StageRun):
+    """Fits the last calibration for a stage whose own was skipped, or has been replaced."""
+
+    def __init__(self, services: Services, stage: ResolvedStage, take: int, rest: Rest) -> None:
+        super().__init__(services, stage, take)
+        self._rest = rest
+
+    def begin(self) -> None:
+        self.waiting_for = "the calibration's result"
+        self._services.calibrator.fit(self._extend(), self._finish, self.begin)
+
+    def restore(self) -> None:
+        """At once, since the record has reported it already."""
+        self._services.calibrator.restore(self._extend(), self._services.feed.signal.bad)
+        self._finish()
+
+    def _extend(self) -> Rest:
+        calibrator = self._services.calibrator
+        calibrator.served = [*calibrator.served, self.stage]
+        return self._rest
+
+    def _finish(self) -> None:
+        if (fitted := self._services.calibrator.last) and fitted.doubt:
+            self._services.control.doubts["calibration"] = fitted.doubt
         self.done = True

@@ -10,6 +10,7 @@ from closedloop.core.limits import DeviceInfo
 from closedloop.core.rest import CalibrationReport, LeadField, Rest
 from closedloop.engine.channels import Channels
 from closedloop.engine.control import Control
+from closedloop.engine.io import Job
 from closedloop.engine.jobs import Jobs
 from closedloop.engine.outbox import Outbox
 from closedloop.gates.fitting import fit_gates
@@ -48,6 +49,8 @@ class Calibrator:
     served: Sequence[ResolvedStage] = ()
     """The last calibration stage, and those after it up to the next one."""
     last: Calibrated | None = field(default=None, init=False)
+    busy: bool = field(default=False, init=False)
+    """A fit is under way."""
 
     @property
     def calibration(self) -> Calibration | None:
@@ -56,12 +59,23 @@ class Calibrator:
     def fit(self, rest: Rest, then: Callable[[], None], retry: Callable[[], None]) -> None:
         """Adopt the result and tell the operator. A failure ends the session."""
         work = partial(self._work, rest, self.served, self.signal.bad)
-        adopt, abort = partial(self._adopt, then, retry), partial(self.control.abort, retry=retry)
+        adopt, abort = partial(self._adopt, then, retry), partial(self._abort, retry)
+        self.busy = True
         self.jobs.submit("the calibration", work, adopt, abort, timeout_s=_TIMEOUT_S)
 
     def restore(self, rest: Rest, known_bad: frozenset[int]) -> None:
         """Fit again, at once, what the record has reported already."""
         self.last = self._work(rest, self.served, known_bad)
+
+    def unfitted_rest(self, stage: ResolvedStage) -> Rest | None:
+        """The last calibration's, if that was not recorded for this stage and has yet to be fitted for it."""
+        if self.last is None or stage.kind != "stimulation" or any(each.number == stage.number for each in self.served):
+            return None
+        return self.last.calibration.rest if registry.gates_of(stage) or registry.watchers_of(stage) else None
+
+    def _abort(self, retry: Callable[[], None], job: Job) -> None:
+        self.busy = False
+        self.control.abort(job, retry)
 
     def _work(self, rest: Rest, served: Sequence[ResolvedStage], known_bad: frozenset[int]) -> Calibrated:
         gates = {stage.number: [*registry.gates_of(stage), *registry.watchers_of(stage)] for stage in served}
@@ -83,6 +97,7 @@ class Calibrator:
         return Calibrated(calibration, fits, _report(calibration, findings, warnings), findings.doubt)
 
     def _adopt(self, then: Callable[[], None], retry: Callable[[], None], result: Calibrated) -> None:
+        self.busy = False
         if result.calibration.silent and not self.device.simulated:
             self.control.end("bad_input", f"every EEG channel of {self.signal.stream.name!r} is flat", retry)
             return

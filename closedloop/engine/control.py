@@ -19,16 +19,28 @@ class Control:
         """Why the engine has paused itself."""
         self.doubts: dict[str, str] = {}
         """By kind of result, what the operator must hear before the next stimulation."""
+        self._raised: dict[str, str] = {}
         self.ending: End | None = None
         self.retry: Callable[[], None] | None = None
         """What failed and ended the session, to be tried again if that is resumed."""
 
     def wait_for_operator(self, *reasons: str) -> None:
         """If there is a reason, or a doubt. Each doubt is raised once."""
-        if reason := "; ".join(filter(None, [*self.doubts.values(), *reasons])):
+        self.hold_for(*self.doubts.values(), *reasons)
+        self._raised, self.doubts = self.doubts, {}
+
+    def hold_for(self, *reasons: str) -> None:
+        """If there is a reason. The doubts are kept for the next stimulation."""
+        self._raised = {}
+        if reason := "; ".join(filter(None, reasons)):
             self.paused, self.hold = True, reason
             self._outbox.tell("hold", reason)
-        self.doubts.clear()
+
+    def withdraw_hold(self) -> dict[str, str]:
+        """Its stage is left. The pause stays, and the doubts that got no answer will be raised again."""
+        unanswered = {kind: doubt for kind, doubt in self._raised.items() if doubt and self.hold}
+        self.doubts, self.hold = unanswered | self.doubts, ""
+        return unanswered
 
     def go_on(self) -> None:
         self.paused, self.hold = False, ""

@@ -8,6 +8,7 @@ from closedloop.core.records import Marker, Summary, Trial
 from closedloop.core.rest import Resources
 from closedloop.engine.attempt import interrupted_trial, unasked_trial
 from closedloop.engine.io import Block, End, Fault, Input, JobDone, Output, Resume
+from closedloop.engine.orders import Orders
 from closedloop.engine.sequence import StageSequence
 from closedloop.engine.services import Services
 from closedloop.engine.stage import StageRun
@@ -49,6 +50,7 @@ class Engine:
         services.results.add(known := known_before(config))
         services.control.doubts |= known.doubts
         self.sequence = StageSequence(services, stages, resources.rest)
+        self.orders = Orders(services, self.sequence)
         self.summary: Summary | None = None
         """Set when the session is over."""
         self.unsaid: list[Output] = []
@@ -87,11 +89,12 @@ class Engine:
             self.arming.disarm(problem)
         if not isinstance(item, Block):
             self._take_message(item)
+        self.orders.carry_out()
         sequence.current.advance(len(item.samples) if isinstance(item, Block) and not item.emg else 0)
-        if sequence.current.done and not control.ending:
+        if sequence.current.done and not (control.ending or self.orders.pending):
             sequence.go_on()
-        if control.ending and not sequence.current.busy:
-            self.summary = summarise(self.services, sequence.stages, control.ending)
+        if control.ending and not (sequence.current.busy or self.orders.busy):
+            self.summary = summarise(self.services, sequence.stages, sequence.course, control.ending)
             outputs.append(self.summary)
         return outputs
 
@@ -120,7 +123,9 @@ class Engine:
             retry()
 
     def _count_unrecorded(self, pulse: Pulse) -> Trial:
-        trial = interrupted_trial(pulse, self.stage_number, self.feed.signal.onset)
+        trial = interrupted_trial(pulse, self.stage_number, self.feed.signal.onset).replace(
+            take=self.sequence.course.take
+        )
         self.services.log.attempts = pulse.id
         self.pacing.record(pulse.fire_s, pulse.target)
         self.services.log.record(trial)
@@ -131,7 +136,8 @@ class Engine:
         for _ in range(discharges):
             log.attempts += 1
             self.pacing.record(feed.now_s, log.last_target)
-            log.record(unasked_trial(log.last_target, log.attempts, self.stage_number, feed.signal.onset))
+            trial = unasked_trial(log.last_target, log.attempts, self.stage_number, feed.signal.onset)
+            log.record(trial.replace(take=self.sequence.course.take))
         if discharges:
             feed.pulse_index = feed.signal.ring.end
             self.pacing.start_over(feed.now_s)
@@ -203,9 +209,8 @@ class Engine:
                 self.change(command.text, self.stage_number and self.stage.stage.number)
             case "pulse" | "target" | "accept":
                 self._by_hand(command)
-            case "bad" | "good":
-                channels = self.services.channels
-                (channels.leave_out if command.action == "bad" else channels.take_back)(command.text)
+            case _:
+                self.orders.take(command)
 
     def _by_hand(self, command: Command) -> None:
         with naming(_NOT_DONE[command.action]):

@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass, field
 
+from closedloop.core.course import Course, Turn
 from closedloop.core.messages import Command, DriverState, Pulse, PulseReport
-from closedloop.core.records import BadChannels, Estimate, Event, StageResult, Summary, Trial
+from closedloop.core.records import SKIPPED, BadChannels, Estimate, Event, Revision, StageResult, Summary, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.io import Resume
 from closedloop.stages.feed import MISSED_CUE
@@ -16,11 +17,15 @@ _STEP_BACK_S = 0.5  # stamps that go back further than this were set anew; less 
 
 @dataclass
 class StageHistory:
-    """One stage that has begun. Number 0 is the time before the start."""
+    """One stage, from when it began or went on until another did. Number 0 is the time before the start."""
 
     number: int
     bad: Reasons
     """At its end."""
+    take: int = 1
+    turn: Turn | None = None
+    paused: bool = False
+    """When it was left."""
     changes: list[tuple[str, bool]] = field(default_factory=list)
     """The operator's assignments, each with whether the stage had already ended."""
     estimate: Estimate | None = None
@@ -40,6 +45,7 @@ class OpenPulse:
 
     pulse: Pulse
     stage: int
+    take: int
     onset: float
     report: PulseReport | None = None
 
@@ -51,6 +57,10 @@ class History:
         self._rate_hz, self._delay_s = rate_hz, delay_s
         self.stages = [StageHistory(0, None)]
         self.trials: list[Trial] = []
+        """As they were measured."""
+        self.excluded: dict[int, Trial] = {}
+        """By attempt, those that the operator has left out, as they are now."""
+        self._course = Course()
         self.bad_at: dict[int, Reasons] = {}
         """By attempt."""
         self.open: dict[int, OpenPulse] = {}
@@ -83,7 +93,12 @@ class History:
 
     def take(self, entry: object) -> None:
         """Any entry but a block."""
+        self._course.follow(entry)
         match entry:
+            case Revision(trial=trial):
+                self.excluded.pop(trial.attempt, None)
+                if trial.excluded:
+                    self.excluded[trial.attempt] = trial
             case DriverState() if not self._ended:
                 self._take_word(entry)
             case Command() if not self._ended:
@@ -113,15 +128,17 @@ class History:
         match entry:
             case BadChannels():
                 stage.bad = entry.reasons
-            case CalibrationReport():
+            case CalibrationReport() if stage.result is None:
                 stage.fitted, stage.bad_when_fitted = True, stage.bad
             case Estimate():
                 stage.estimate = entry
                 self.rescored |= entry.rescored
             case StageResult():
-                self.stages[entry.stage].result = entry
-                if entry.stage == stage.number:
+                own = next(each for each in self.stages[::-1] if (each.number, each.take) == (entry.stage, entry.take))
+                if own is stage and stage.result is None:  # a later one only draws its map or its curve again
                     self.lost_s = entry.ended_s - self.samples / self._rate_hz
+                    self.hold = "" if entry.stop_reason == SKIPPED else self.hold
+                own.result = entry
 
     def _take_command(self, command: Command) -> None:
         stage, self._command = self.stages[-1], command
@@ -136,8 +153,10 @@ class History:
     def _take_event(self, event: Event) -> None:
         stage = self.stages[-1]
         if event.kind == "stage":
-            stage.ended_s = self.elapsed_s
-            self.stages.append(StageHistory(stage.number + 1, stage.bad))
+            course, stage.ended_s, stage.paused = self._course, self.elapsed_s, self.paused
+            self.stages.append(StageHistory(course.number, stage.bad, course.take, course.turn))
+            if course.turn:
+                self.paused, self.hold = False, ""
         elif event.kind == "hold":
             self.paused, self.hold = True, event.text
         elif event.kind == "info":
@@ -151,7 +170,7 @@ class History:
             case Pulse():
                 onset = entry.fire_s - self._zero_s
                 onset = onset if math.isfinite(onset) else self.samples / self._rate_hz
-                self.open[entry.id] = OpenPulse(entry, self.stages[-1].number, onset)
+                self.open[entry.id] = OpenPulse(entry, self._course.number, self._course.take, onset)
                 self.attempts = max(self.attempts, entry.id)
             case PulseReport() if entry.id in self.open:
                 self.open[entry.id].report = self.open[entry.id].report or entry

@@ -5,9 +5,20 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from closedloop.core.arrays import Array
+from closedloop.core.course import Turn
 from closedloop.core.messages import Arm, Command, Disarm, DriverState, Expect, Prepare, Pulse, PulseReport, Standby
 from closedloop.core.model import Model
-from closedloop.core.records import BadChannels, Estimate, Event, Feedback, Marker, StageResult, Summary, Trial
+from closedloop.core.records import (
+    BadChannels,
+    Estimate,
+    Event,
+    Feedback,
+    Marker,
+    Revision,
+    StageResult,
+    Summary,
+    Trial,
+)
 from closedloop.core.rest import CalibrationReport, Rest
 
 
@@ -91,6 +102,18 @@ class Job:
 RecordedInput = Tick | Marker | Fault | End | Resume | JobDone | Command | DriverState | PulseReport
 Input = Block | RecordedInput
 Decision = (
-    Arm | Disarm | Pulse | Trial | Estimate | BadChannels | Feedback | CalibrationReport | Event | StageResult | Summary
+    Arm
+    | Disarm
+    | Pulse
+    | Trial
+    | Estimate
+    | BadChannels
+    | Feedback
+    | CalibrationReport
+    | Event
+    | StageResult
+    | Summary
+    | Revision
+    | Turn
 )
 Output = Decision | Job | Rested | Standby | Expect | Prepare

@@ -88,6 +88,11 @@ class Measuring:
         for measure in self.measures:
             measure.prepare(calibration, bad)
 
+    def leave_out(self, attempts: frozenset[int]) -> dict[int, tuple[float, float]]:
+        """On the slow path. It returns the first measure's scores of the other trials."""
+        scores = [measure.leave_out(attempts) for measure in self.measures]
+        return scores[0] if scores else {}
+
     def recall(
         self,
         given: Sequence[Trial],

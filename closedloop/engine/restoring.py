@@ -10,7 +10,7 @@ from closedloop.core.records import UNASKED, BadChannels, Event, StageResult, Tr
 from closedloop.core.rest import Rest
 from closedloop.core.target import PARAMETERS, Target
 from closedloop.engine.attempt import interrupted_trial, unasked_trial
-from closedloop.engine.calibrating import Calibrating
+from closedloop.engine.calibrating import Calibrating, Refitting
 from closedloop.engine.engine import Engine
 from closedloop.engine.history import History, OpenPulse, Reasons, StageHistory
 from closedloop.engine.io import Output
@@ -32,6 +32,11 @@ class Stored:
 def restore_engine(engine: Engine, history: History, stored: Stored) -> None:
     """`engine` has had no input, and its first must be a `Resume`, which puts on the record what that lacks."""
     _Restoring(engine, history, stored).run()
+
+
+def _visits(past: StageHistory, begun: list[StageHistory]) -> list[StageHistory]:
+    """All of its take: that may have been set aside, and have gone on later."""
+    return [each for each in begun if (each.number, each.take) == (past.number, past.take)]
 
 
 class _Restoring:
@@ -70,14 +75,16 @@ class _Restoring:
         """With a row for each command and each unasked discharge that has none."""
         history, services = self._history, self._services
         log, onset = services.log, services.feed.signal.onset
-        new = [self._cut_short(each) for each in history.open.values()]
-        log.trials, log.attempts = [*history.trials, *new], history.attempts
+        new = [self._cut_short(each).replace(take=each.take) for each in history.open.values()]
+        log.trials = [*(history.excluded.get(each.attempt, each) for each in history.trials), *new]
+        log.excluded = {each.attempt: each for each in history.trials if each.attempt in history.excluded}
+        log.attempts, now = history.attempts, history.stages[-1]
         if last := next((each for each in reversed(log.trials) if each.reason != UNASKED), None):
             log.last_target = Target(**{name: getattr(last, name) for name in PARAMETERS})
         heard = sum(services.arming.newly_unasked(word) for word in history.driver_words)
         for _ in range(heard - sum(trial.reason == UNASKED for trial in history.trials)):
             log.attempts += 1
-            new.append(unasked_trial(log.last_target, log.attempts, history.stages[-1].number, onset))
+            new.append(unasked_trial(log.last_target, log.attempts, now.number, onset).replace(take=now.take))
             log.trials.append(new[-1])
         for trial in log.trials:
             if trial.given:
@@ -99,21 +106,37 @@ class _Restoring:
     def _restore_stages(self) -> None:
         sequence, control, (before, *begun) = self._sequence, self._services.control, self._history.stages
         self._apply_changes(before)
-        for past in begun:
+        for place, past in enumerate(begun):
             # Version 0.1 went on after results that now end a session.
-            if end := sequence.end():
-                sequence.number, sequence.current = begun[-1].number, StageRun(self._services, sequence.current.stage)
+            if not (past.turn and past.turn.why == "repeat") and (end := sequence.end()):
+                sequence.course.number = begun[-1].number
+                sequence.current = StageRun(self._services, sequence.current.stage)
                 control.retry = partial(control.end, end.stop_reason, end.detail)
                 return
-            control.go_on()
-            sequence.enter()
-            if past.released:
-                control.go_on()
+            self._enter(past, paused=self._history.stages[place].paused)
             self._apply_changes(past)
-            self._restore_stage(sequence.current, past, over=past is not begun[-1] or past.result is not None)
+            own = _visits(past, begun)
+            if past is own[-1]:
+                left_early = past is begun[-1] or begun[place + 1].turn is not None
+                self._restore_stage(sequence.current, own, over=past.result is not None or not left_early)
 
-    def _restore_stage(self, run: StageRun, past: StageHistory, *, over: bool) -> None:
-        services = self._services
+    def _enter(self, past: StageHistory, *, paused: bool) -> None:
+        services, sequence, control = self._services, self._sequence, self._services.control
+        run = sequence.run_for(past.turn)
+        if rest := services.calibrator.unfitted_rest(run.stage):
+            services.channels.restore(self._reasons(past.bad))
+            Refitting(services, run.stage, run.take, rest).restore()
+        if past.turn:
+            control.paused = paused
+        else:
+            control.go_on()
+        control.retry = None
+        sequence.enter(run, past.turn)
+        if past.released:
+            control.go_on()
+
+    def _restore_stage(self, run: StageRun, visits: list[StageHistory], *, over: bool) -> None:
+        services, past = self._services, visits[-1]
         if isinstance(run, Calibrating) and past.fitted:
             self._calibrations += 1
             self._bad_when_fitted = frozenset(self._reasons(past.bad_when_fitted))
@@ -121,11 +144,12 @@ class _Restoring:
         elif isinstance(run, Calibrating):
             services.control.retry = run.begin
         elif isinstance(run, Resting):
-            run.restore(past.unpaused_samples)
+            run.restore(sum(each.unpaused_samples for each in visits))
         elif isinstance(run, Stimulating):
             services.channels.restore(self._reasons(past.bad))
-            given = [each for each in services.log.trials if each.stage == past.number and each.reason != UNASKED]
-            run.restore([each for each in given if each.given], self._epoch, over=over)
+            measured = [services.log.excluded.get(each.attempt, each) for each in services.log.trials]
+            own = [each for each in measured if (each.stage, each.take) == (past.number, past.take)]
+            run.restore([each for each in own if each.given and each.reason != UNASKED], self._epoch, over=over)
             if past.estimate:
                 services.latest.best = past.estimate.best
                 services.latest.curve = past.estimate.curve or services.latest.curve
@@ -137,11 +161,7 @@ class _Restoring:
         services, result = self._services, past.result or self._derive_result(run, past)
         run.done, services.control.retry = True, None
         self._sequence.hand_on(result)
-        latest = services.latest
-        latest.best, latest.threshold = result.best or latest.best, result.threshold or latest.threshold
-        if result.map:
-            latest.map, latest.curve = result.map, result.map.curve
-        self._sequence.current = StageRun(services, run.stage)
+        self._sequence.current = StageRun(services, run.stage, run.take)
         self._sequence.current.done = True
 
     def _derive_result(self, run: StageRun, past: StageHistory) -> StageResult:

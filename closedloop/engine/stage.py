@@ -2,7 +2,7 @@
 
 from closedloop.core.errors import InputError
 from closedloop.core.messages import PulseReport
-from closedloop.core.records import StageResult, Trial
+from closedloop.core.records import SKIPPED, StageResult, Trial
 from closedloop.core.status import Level, Manual
 from closedloop.engine.services import Services
 from closedloop.stages.resolved import ResolvedStage
@@ -11,8 +11,8 @@ from closedloop.stages.resolved import ResolvedStage
 class StageRun:
     """A stage being run. It is built, and so checked against the rig, before the session starts."""
 
-    def __init__(self, services: Services, stage: ResolvedStage) -> None:
-        self._services, self.stage = services, stage
+    def __init__(self, services: Services, stage: ResolvedStage, take: int = 1) -> None:
+        self._services, self.stage, self.take = services, stage, take
         self.done = False
         self.progress = 0.0
         self.waiting_for = ""
@@ -37,10 +37,17 @@ class StageRun:
 
     def result(self) -> StageResult:
         """What it hands on, once it is done."""
-        return StageResult(stage=self.stage.number, ended_s=self._services.feed.elapsed_s)
+        return StageResult(stage=self.stage.number, take=self.take, ended_s=self._services.feed.elapsed_s)
+
+    def result_so_far(self) -> StageResult:
+        """What it hands on if it is skipped."""
+        return self.result().replace(stop_reason=SKIPPED)
 
     def begin(self) -> None:
         """Called once, when the stage's turn comes."""
+
+    def come_back(self) -> None:
+        """It goes on after another stage, which the operator has repeated."""
 
     def advance(self, new_samples: int) -> None:
         """Called after every input."""
@@ -58,8 +65,8 @@ class StageRun:
 class Resting(StageRun):
     """A rest. Its time does not run during a pause."""
 
-    def __init__(self, services: Services, stage: ResolvedStage) -> None:
-        super().__init__(services, stage)
+    def __init__(self, services: Services, stage: ResolvedStage, take: int = 1) -> None:
+        super().__init__(services, stage, take)
         self._needed = max(1, round((stage.duration_s or 0) * services.feed.stream.rate_hz))
         self._samples = 0
         self.waiting_for = "the rest to end"

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from closedloop.core.responses import Outcome
 from closedloop.core.status import Count, Dose, Health, Status
 from closedloop.engine.engine import Engine
 from closedloop.engine.gating import gross_artefact
@@ -20,6 +21,7 @@ def snapshot(engine: Engine, now_s: float) -> Status:
     services, run = engine.services, engine.stage
     number, calibrated = run.stage.number if engine.stage_number else 0, services.calibrator.last
     started = "paused" if engine.control.paused else "running"
+    complete = run.done and engine.sequence.course.outcomes.get((number, run.take)) != "skipped"
     return Status.model_construct(
         state="finished" if engine.summary else started if number else "ready",  # type: ignore[arg-type]
         armed=engine.arming.armed,
@@ -31,9 +33,12 @@ def snapshot(engine: Engine, now_s: float) -> Status:
         stage=run.stage.title if number else "",
         stage_number=number,
         stages=len(engine.sequence.stages),
-        progress=1.0 if run.done else run.progress,
+        take=run.take,
+        outcomes=_outcomes(engine),
+        dose_stage=next((each.stage.number for each in engine.sequence.stimulations_left), 0),
+        progress=1.0 if complete else run.progress,
         count=_count(run),
-        cut_off=bool(engine.summary and number and not run.done),
+        cut_off=bool(engine.summary and number and not complete),
         response_units=_response_units(engine),
         waiting_for=run.waiting_for if number else "the operator to start",
         hold=engine.control.hold,
@@ -65,12 +70,23 @@ def _response_units(engine: Engine) -> dict[int, str]:
     return {stage.number: response_unit(stage) for stage in engine.sequence.stages if stage.number in shown}
 
 
+def _outcomes(engine: Engine) -> list[Outcome]:
+    sequence = engine.sequence
+    outcomes = [sequence.course.outcomes.get((run.stage.number, run.take), "not begun") for run in sequence.runs]
+    if not engine.summary:
+        for each in sequence.set_aside:
+            outcomes[each.run.stage.number - 1] = "set aside"
+        if sequence.open:
+            outcomes[sequence.open.stage.number - 1] = "running"
+    return outcomes
+
+
 def _dose(engine: Engine) -> Dose:
     unit, threshold = engine.services.device.intensity_unit, engine.pacing.motor_threshold
     doses = [] if engine.summary else [run.dose for run in engine.sequence.stimulations_left]
     if not doses:
         return Dose(unit=unit, threshold=threshold)
-    upcoming, highest = doses[0][0], min(max(highest for _, highest in doses), engine.pacing.ceiling)
+    upcoming, highest = doses[0][0], engine.sequence.highest
     return Dose(
         unit=unit,
         next=upcoming,

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from closedloop.core.messages import DriverState, Prepare, Pulse, PulseReport, Standby
 from closedloop.core.records import Estimate, StageResult, Trial
 from closedloop.core.status import Level, Manual
@@ -10,6 +12,7 @@ from closedloop.core.target import Target
 from closedloop.engine.attempt import Attempt
 from closedloop.engine.gating import Gating
 from closedloop.engine.io import Job
+from closedloop.engine.jobs import describe_failure
 from closedloop.engine.measuring import Measuring
 from closedloop.engine.planning import Planning
 from closedloop.engine.services import Services
@@ -19,6 +22,7 @@ from closedloop.protocol.resolve import naming
 from closedloop.stages.epoch import Epoch
 from closedloop.stages.resolved import ResolvedStage
 
+Scores = dict[int, tuple[float, float]]
 _MOST_MISSED = 20
 _SHORT_BLOCK_S = 0.005
 _LOOK_AHEAD_S = 0.02
@@ -29,17 +33,23 @@ _STANDBY_S = 0.008  # longer than one library call of the slow path, which then 
 class Stimulating(StageRun):
     """A stage that gives pulses."""
 
-    def __init__(self, services: Services, stage: ResolvedStage) -> None:
-        super().__init__(services, stage)
+    def __init__(self, services: Services, stage: ResolvedStage, take: int = 1) -> None:
+        super().__init__(services, stage, take)
         self._feed, self._arming, self._pacing = services.feed, services.arming, services.pacing
         self.planning = Planning(stage, services)
         with naming(stage.label):
-            self._gating = Gating(stage, services, services.rng(stage.number, 2))
+            self._gating = Gating(stage, services, self._generator(2))
             self._measuring = Measuring(stage, services.feed)
         self.columns = [*self._gating.columns, *self.planning.planner.columns, *self._measuring.columns]
         services.channels.required |= self._measuring.required_channels
-        self._rng = services.rng(stage.number, 0)
+        self._rng = self._generator(0)
         self._given: list[Trial] = []
+        """As they were measured, also those that the operator has left out since."""
+        self._left_out: frozenset[int] = frozenset()
+        """Those that the measures know to be left out."""
+        self._revised = self._dealt = False
+        self.reviewing = False
+        """It is not running, and its trials are being scored again."""
         self._scores: dict[int, tuple[float, float]] = {}
         self._plan: Plan | None = None
         self._last_plan: Plan | None = None
@@ -55,6 +65,14 @@ class Stimulating(StageRun):
         self._missed = 0
         self._answered: DriverState | None = None
         self._prepared = False
+
+    def _generator(self, purpose: int) -> np.random.Generator:
+        """Each take has an order of its own."""
+        return self._services.rng(self.stage.number, purpose, *[self.take] * (self.take > 1))
+
+    @property
+    def pulses(self) -> int:
+        return len(self._given)
 
     @property
     def busy(self) -> bool:
@@ -98,6 +116,16 @@ class Stimulating(StageRun):
         found = {"best": plan.best, "threshold": plan.threshold, "map": plan.map, "recruitment": plan.recruitment}
         return result.replace(stop_reason=plan.stop_reason, no_target=plan.no_target, **found)
 
+    def result_so_far(self) -> StageResult:
+        result, finds = super().result_so_far(), self.planning.planner.finds
+        if not finds:
+            return result
+        found = result.threshold if finds == "threshold" else result.best
+        if not (found and any(trial.accepted for trial in self._services.log.revised(self._given))):
+            return result.replace(best=None, threshold=None, no_target="it was skipped before it had a result")
+        doubted = found.replace(reliable=False, doubt="its stage was skipped before the end")
+        return result.replace(**{"threshold" if finds == "threshold" else "best": doubted})
+
     def begin(self) -> None:
         outbox, best = self._services.outbox, self._services.results.place(self.stage)
         if best and not best.reliable:
@@ -105,28 +133,83 @@ class Stimulating(StageRun):
         for reason in dict.fromkeys(self._pacing.slower_than_asked(each.timing) for each in self.stage.variants):
             if reason:
                 outbox.warn(reason, until="stage")
-        self.planning.planner.begin(self._services.rng(self.stage.number, 1))
+        self.planning.planner.begin(self._generator(1))
         self._gating.begin()
+        self._dealt = True
         self._replan()
 
     def restore(self, given: list[Trial], epoch_of: Callable[[Trial, float, float], Epoch], *, over: bool) -> None:
         """In place of `begin`, with the pulses that it had given. Unless it is `over`, `take_up` follows."""
         services, self._given = self._services, given
-        self._scores = self._measuring.recall(given, epoch_of, services.calibrator.calibration, self._feed.signal.bad)
-        services.log.rescored |= {str(attempt): response for attempt, (response, _) in self._scores.items()}
+        scores = self._measuring.recall(given, epoch_of, services.calibrator.calibration, self._feed.signal.bad)
+        self._take_scores(self._scores_without(self._excluded(), scores))
         self._rng.uniform(size=len(given))  # so that the intervals do not repeat the first ones
-        self.planning.planner.begin(services.rng(self.stage.number, 1))
+        self.planning.planner.begin(self._generator(1))
         if not over:
             self._gating.restore()
 
     def take_up(self) -> None:
         """Go on, now that every pulse of the last process is counted."""
         self._gating.deal_after(self._given)
+        self._dealt = True
         self._replan()
+
+    def come_back(self) -> None:
+        self._gating.restore()
+        self._gating.resume()
+        self.planning.planner.cancel_orders()
+        self._answered = None
+        if self._dealt:
+            self._replan()
+        else:
+            self.take_up()
+
+    def revise(self) -> None:
+        """The operator has left one of its trials out, or taken one back."""
+        self._revised = True
+
+    @property
+    def needs_review(self) -> bool:
+        return self._revised and not self.reviewing
+
+    def review(self, then: Callable[[Plan | None], None], *, plan: bool) -> None:
+        """After `revise`, for a stage that is not running: score its trials again, and perhaps plan with them."""
+        services, left_out, given = self._services, self._excluded(), self._services.log.revised(self._given)
+        self._revised, self.reviewing, scores = False, True, self._scores
+
+        def work() -> tuple[Scores, Plan | None]:
+            new = self._scores_without(left_out, scores)
+            return new, self.planning.planner.plan(rescored(given, new), self.stage.variants[0]) if plan else None
+
+        def adopt(outcome: tuple[Scores, Plan | None]) -> None:
+            self.reviewing = False
+            self._take_scores(outcome[0])
+            then(outcome[1])
+
+        def failed(job: Job) -> None:
+            self.reviewing = False
+            services.control.fail(describe_failure(job))
+
+        services.jobs.submit("scoring again", work, adopt, failed)
+
+    def _excluded(self) -> frozenset[int]:
+        return frozenset(trial.attempt for trial in self._given if trial.attempt in self._services.log.excluded)
+
+    def _scores_without(self, left_out: frozenset[int], scores: Scores) -> Scores:
+        """On the slow path."""
+        if left_out == self._left_out:
+            return scores
+        self._left_out = left_out
+        return self._measuring.leave_out(left_out)
+
+    def _take_scores(self, scores: Scores) -> None:
+        self._scores = scores
+        self._services.log.rescored |= {str(attempt): response for attempt, (response, _) in scores.items()}
 
     def plan_again(self) -> None:
         """For its `result`, if the record has none."""
-        self._last_plan = self.planning.planner.plan(rescored(self._given, self._scores), self.stage.variants[0])
+        given = rescored(self._services.log.revised(self._given), self._scores)
+        self._last_plan = self.planning.planner.plan(given, self.stage.variants[0])
 
     def interrupt(self) -> None:
         self._open_attempt()
@@ -170,7 +253,7 @@ class Stimulating(StageRun):
 
     def _plan_is_stale(self) -> bool:
         """The condition or a setting has changed, or pulses have come to light that it does not know of."""
-        changed = self._variant is not self.stage.variants[self._gating.variant]
+        changed = self._revised or self._variant is not self.stage.variants[self._gating.variant]
         changed |= self._orders is not self.planning.planner.orders
         return changed or self._planned_after < len(self._given) or self._pacing.pulses >= self._pacing.budget
 
@@ -252,12 +335,11 @@ class Stimulating(StageRun):
             self._attempt = Attempt(self._services, pulse, self._variant, values, self._measuring, self._close)
 
     def _close(self, trial: Trial) -> None:
-        log = self._services.log
+        log, trial = self._services.log, trial.replace(take=self.take)
         if self._plan and self._plan.left_out and trial.accepted:
             trial = trial.replace(accepted=False, response=None, reason=self._plan.left_out)
         if self._attempt and self._attempt.rescored:
-            self._scores = self._attempt.rescored
-            log.rescored |= {str(attempt): response for attempt, (response, _) in self._scores.items()}
+            self._take_scores(self._attempt.rescored)
         self._attempt, self._prepared, self._answered = None, False, self._arming.driver
         log.record(trial)
         self._missed = 0 if trial.given else self._missed + 1
@@ -269,18 +351,27 @@ class Stimulating(StageRun):
             self._arming.disarm(f"{_MOST_MISSED} pulses in a row came too late; raise timing.lead_s")
 
     def _replan(self) -> None:
-        services, planner, given, scores = self._services, self.planning.planner, tuple(self._given), self._scores
+        services, planner, scores = self._services, self.planning.planner, self._scores
+        given, left_out, self._revised = services.log.revised(self._given), self._excluded(), False
         variant = self._variant = self.stage.variants[self._gating.variant]
         self._orders = planner.orders
         variant = variant.replace(orders=planner.orders) if planner.orders else variant
         calibration, bad = services.calibrator.calibration, self._feed.signal.bad
         self._plan, self._planning, self._planned_after, self.waiting_for = None, True, len(given), "the next target"
 
-        def work() -> Plan:
+        def work() -> tuple[Scores, Plan]:
             self._measuring.prepare(calibration, bad)
-            return planner.plan(rescored(given, scores), variant)
+            new = self._scores_without(left_out, scores)
+            return new, planner.plan(rescored(given, new), variant)
 
-        services.jobs.submit("the planner", work, self._adopt, self._abort, is_plugin=planner.is_plugin)
+        def adopt(outcome: tuple[Scores, Plan]) -> None:
+            self._take_scores(outcome[0])
+            if self._revised:  # it must not end the stage by a trial that has just been left out
+                self._replan()
+            else:
+                self._adopt(outcome[1])
+
+        services.jobs.submit("the planner", work, adopt, self._abort, is_plugin=planner.is_plugin)
 
     def _abort(self, job: Job) -> None:
         self._planning = False

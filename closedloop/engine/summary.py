@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from closedloop.core.course import Course
 from closedloop.core.records import Summary
 from closedloop.engine.io import End
 from closedloop.engine.services import Services
@@ -10,7 +11,7 @@ from closedloop.stages.resolved import ResolvedStage
 from closedloop.stages.tally import phase_results
 
 
-def summarise(services: Services, stages: Sequence[ResolvedStage], end: End) -> Summary:
+def summarise(services: Services, stages: Sequence[ResolvedStage], course: Course, end: End) -> Summary:
     trials, latest = services.log.trials, services.latest
     curves = {number: each.recruitment for number, each in services.results.by_stage.items() if each.recruitment}
     summary = Summary(
@@ -25,8 +26,8 @@ def summarise(services: Services, stages: Sequence[ResolvedStage], end: End) -> 
         threshold=latest.threshold,
         recruitment=list((curves | latest.recruitment).values()),
         results=findings(services.results.by_stage.values()),
-        rescored=services.log.rescored,
+        rescored={key: value for key, value in services.log.rescored.items() if int(key) not in services.log.excluded},
         phase=phase_results(trials),
         missed_cues=services.feed.missed_cues,
     )
-    return with_responses(summary, trials, stages)
+    return with_responses(summary, trials, stages, course)

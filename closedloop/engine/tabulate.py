@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 
+from closedloop.core.course import Course
 from closedloop.core.plugins import short_name
 from closedloop.core.records import StageResult, Summary, Trial
 from closedloop.core.responses import Comparison, ConditionSummary, Responses, StageSummary
@@ -25,18 +26,27 @@ class _Row:
     responses: Responses
 
 
-def with_responses(summary: Summary, trials: Sequence[Trial], stages: Sequence[ResolvedStage]) -> Summary:
+def with_responses(
+    summary: Summary, trials: Sequence[Trial], stages: Sequence[ResolvedStage], course: Course
+) -> Summary:
     """The summary with its `stages` and `comparisons`."""
     summaries, alike = [], dict[object, list[StageSummary]]()
+    earlier: list[StageSummary] = []
     for stage in stages:
-        given = [trial for trial in trials if trial.given and trial.stage == stage.number]
-        measure = _measure(stage, given)
-        summaries.append(_stage(stage, given, measure, summary.rescored))
+        takes, measure = [], None
+        for take in range(1, max(1, course.takes(stage.number)) + 1):
+            given = [trial for trial in trials if trial.given and (trial.stage, trial.take) == (stage.number, take)]
+            measure, outcome = _measure(stage, given), course.outcomes.get((stage.number, take), "not begun")
+            takes.append(_stage(stage, given, measure, summary.rescored).replace(take=take, outcome=outcome))
+        summaries.append(takes.pop())
+        earlier += takes
         # A stage that steers has no one target, so its median says little about another's.
         planner = planner_of(stage) if measure else None
         if measure and planner and planner.compares_conditions and not (planner.steered or planner.finds):
             alike.setdefault((measure.name, measure.scale), []).append(summaries[-1])
-    return summary.replace(stages=summaries, comparisons=[each for own in alike.values() for each in _compared(own)])
+    return summary.replace(
+        stages=summaries, earlier_takes=earlier, comparisons=[each for own in alike.values() for each in _compared(own)]
+    )
 
 
 def findings(results: Iterable[StageResult]) -> list[StageResult]:

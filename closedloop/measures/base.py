@@ -75,6 +75,10 @@ class BaseMeasure(Component):
         """Learn from those trials' EEG again, and return them as in `Measurement.rescored`."""
         return {}
 
+    def leave_out(self, attempts: frozenset[int]) -> dict[int, tuple[float, float]]:
+        """Learn from all but those trials from now on, and return the others as in `Measurement.rescored`."""
+        return {}
+
     def damage(self, epoch: Epoch, flat: frozenset[int]) -> str:
         """Why it cannot use these samples, or an empty string. The `flat` channels are among the epoch's bad ones."""
         labels, eeg = epoch.stream.channels, not self.reads_muscle

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from closedloop.core.errors import ClosedLoopError
 from closedloop.core.messages import HEARTBEAT_S, Pulse
-from closedloop.core.records import Result, Trial
+from closedloop.core.records import Result, Revision, Trial
 from closedloop.engine.io import End, JobDone, Tick
 from closedloop.session.differences import first_difference
 from closedloop.session.playback import Player, Step
@@ -55,7 +55,7 @@ def _follow(session: Session, player: Player, trials: list[Trial]) -> _Course:
                     player, sound, f"it gives a pulse {derived[0].id} that the session does not have then"
                 )
             derived.extend(output for output in entry.outputs if isinstance(output, Pulse))
-            trials += [output for output in entry.outputs if isinstance(output, Trial)]
+            _gather(trials, entry)
             steps += 1
             sound = sound if derived or player.engine.summary else steps
         elif isinstance(entry, Pulse):
@@ -70,6 +70,14 @@ def _follow(session: Session, player: Player, trials: list[Trial]) -> _Course:
     return _departure(player, sound, "the record ends, and the replay would go on")
 
 
+def _gather(trials: list[Trial], step: Step) -> None:
+    for output in step.outputs:
+        if isinstance(output, Trial):
+            trials.append(output)
+        elif isinstance(output, Revision):
+            trials[:] = output.applied_to(trials)
+
+
 def _departure(player: Player, steps: int, how: str) -> _Course:
     detail = f"the replay departs from the record at {player.onset:.3f} s, and stops there: {how}"
     return _Course(steps, End(stop_reason=DEPARTED, detail=detail))
@@ -82,7 +90,7 @@ def _play(session: Session, player: Player, course: _Course, out: Path | None) -
         if writer:
             stack.callback(writer.close)
         for step in _steps(player, course):
-            trials += [output for output in step.outputs if isinstance(output, Trial)]
+            _gather(trials, step)
             if writer:
                 writer.add(step.at_s, step.item, step.outputs)
                 writer.flush()

@@ -21,7 +21,7 @@ from closedloop.core.messages import (
     PulseReport,
 )
 from closedloop.core.plugins import load_plugin
-from closedloop.core.records import Event, Marker, Result, Trial
+from closedloop.core.records import Event, Marker, Result, Revision, Trial
 from closedloop.core.target import Target
 from closedloop.engine.io import Block, End, Input, Job, JobDone, Output, Tick
 from closedloop.engine.jobs import run_job
@@ -152,6 +152,8 @@ class VirtualRig:
             self._queue.append(JobDone(id=output.id))
         elif isinstance(output, Trial):
             self.trials.append(output)
+        elif isinstance(output, Revision):
+            self.trials[:] = output.applied_to(self.trials)
         if self._watch and isinstance(output, Trial | Event):
             self._watch(output)
 

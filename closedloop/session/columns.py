@@ -18,6 +18,7 @@ _MEANINGS = {
     "phase_deg": "The rhythm's phase at the pulse, estimated afterwards; 0 is the positive peak and 180 the trough.",
     "attempt": "Number of the attempt to give a pulse, from 1.",
     "stage": "Number of the protocol's stage, from 1.",
+    "take": "1, or more if the operator had repeated the stage.",
     "accepted": "1 if the trial was used, else 0.",
     "reason": "Why the trial was refused, rejected or left out.",
     "onset_source": "Where the pulse's time comes from: trigger, marker, artefact, driver or schedule.",

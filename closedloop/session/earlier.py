@@ -63,7 +63,7 @@ def _last(session: Session, finds: str, inherited: Found | None) -> tuple[Found 
     field = _FIELDS[finds]
     # The limits refer to a resting threshold, so an active one is taken only if there is no other.
     for result in sorted(
-        session.results, key=lambda each: (bool(each.threshold and each.threshold.active), -each.stage)
+        session.results, key=lambda each: (bool(each.threshold and each.threshold.active), -each.stage, -each.take)
     ):
         if result.stage and (found := getattr(result, field)):
             return (None, result.no_target) if result.no_target else (found, "")

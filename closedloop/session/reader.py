@@ -7,10 +7,11 @@ from typing import Any
 
 from closedloop.core.arrays import Array
 from closedloop.core.channels import Stream
+from closedloop.core.course import Course
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Pulse, PulseReport
 from closedloop.core.paths import user_path
-from closedloop.core.records import BadChannels, Estimate, Event, Marker, StageResult, Summary, Trial
+from closedloop.core.records import BadChannels, Estimate, Event, Marker, Revision, StageResult, Summary, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.attempt import interrupted_trial
 from closedloop.engine.io import Resume
@@ -117,10 +118,11 @@ class Contents:
     summary: Summary | None = None
     calibration: CalibrationReport | None = None
     _samples: int = 0
-    _stage: int = 0
+    _course: Course = field(default_factory=Course)
     _zero_s: float = 0.0
 
     def take(self, entry: object) -> None:
+        self._course.follow(entry)
         match entry:
             case journal.BlockEntry(emg=False):
                 self._samples += entry.samples
@@ -128,7 +130,6 @@ class Contents:
                 self._zero_s = entry.stamp_s - self.header.settings.eeg.delay_s - since_first_s
             case Event():
                 self.events.append(entry)
-                self._stage += entry.kind == "stage"
             case BadChannels():
                 self.bad_channels = entry.reasons
             case Resume():
@@ -137,15 +138,20 @@ class Contents:
                 self.markers.append((entry.stamp_s - self._zero_s, entry.text))
             case Estimate():
                 self.estimates.append(entry)
-                self.estimate_stages.append(self._stage)
+                self.estimate_stages.append(self._course.number)
             case StageResult():
-                self.results.append(entry)
+                self._take_result(entry)
             case CalibrationReport():
                 self.calibration = entry
             case Summary():
                 self.summary = entry
             case _:
                 self._follow_pulse(entry)
+
+    def _take_result(self, result: StageResult) -> None:
+        """A take has a second one if its map or its curve was drawn again."""
+        by_take = {(each.stage, each.take): each for each in (*self.results, result)}
+        self.results = list(by_take.values())
 
     def fields(self, samples: int, trials: list[Trial]) -> dict[str, Any]:
         """Of a `Session`, but for its folder."""
@@ -174,7 +180,7 @@ class Contents:
 
     def _with_responses(self, summary: Summary, trials: list[Trial]) -> Summary:
         """An interrupted session has recorded none, and nor did version 0.1."""
-        return summary if summary.stages else with_responses(summary, trials, self._resolved)
+        return summary if summary.stages else with_responses(summary, trials, self._resolved, self._course)
 
     def _summary_so_far(self, samples: int, trials: list[Trial]) -> Summary:
         last = self.estimates[-1] if self.estimates else None
@@ -188,13 +194,15 @@ class Contents:
             map=next((each.map for each in self.results[::-1] if each.map), None),
             threshold=next((each.threshold for each in self.results[::-1] if each.threshold), None),
             results=findings(self.results),
-            recruitment=[each.recruitment for each in self.results if each.recruitment],
+            recruitment=list({each.stage: each.recruitment for each in self.results if each.recruitment}.values()),
             rescored=last.rescored if last else {},
             phase=phase_results(trials),
         )
 
     def trial_of(self, pulse: Pulse) -> Trial:
-        return interrupted_trial(pulse, self._stage, pulse.fire_s - self._zero_s)
+        return interrupted_trial(pulse, self._course.number, pulse.fire_s - self._zero_s).replace(
+            take=self._course.take
+        )
 
     def _follow_pulse(self, entry: object) -> None:
         match entry:
@@ -203,6 +211,8 @@ class Contents:
             case PulseReport() if self.in_flight and self.in_flight.attempt == entry.id:
                 known = self.header.device.confirms or entry.status == "refused"
                 self.in_flight = self.in_flight.replace(status=entry.status if known else "unconfirmed")
+            case Revision():
+                self.trials = entry.applied_to(self.trials)
             case Trial():
                 self.trials.append(entry)
                 if self.in_flight and self.in_flight.attempt == entry.attempt:

@@ -9,7 +9,7 @@ from pathlib import Path
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Pulse
 from closedloop.core.paths import user_path
-from closedloop.core.records import Event, Trial
+from closedloop.core.records import Event, Revision, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.engine import Engine
 from closedloop.engine.history import History
@@ -26,7 +26,7 @@ from closedloop.session.playback import restored_engine
 from closedloop.session.writer import Past
 
 log = logging.getLogger("closedloop")
-_KEPT = (Trial, Event, CalibrationReport)
+_KEPT = (Trial, Revision, Event, CalibrationReport)
 _CONNECTIONS = (
     "console.endpoint",
     "console.keys",
@@ -120,5 +120,5 @@ def _read_past(folder: Path, header: Header) -> tuple[History, Past]:
         journal.COMMANDS_FILE: journal.end_of(folder / journal.COMMANDS_FILE),
         **{f"{stem}.eeg": listed[stem] * width * brainvision.SAMPLE.itemsize for stem, width in widths.items()},
     }
-    begun = zip(header.settings.stages, history.stages[1:], strict=False)
-    return history, Past(lengths, outputs, sum(stage.kind == "calibration" and past.fitted for stage, past in begun))
+    kinds = [header.settings.stages[past.number - 1].kind for past in history.stages[1:] if past.fitted]
+    return history, Past(lengths, outputs, kinds.count("calibration"))

@@ -21,6 +21,7 @@ COLUMNS = (
     "fire_error_ms",
     "onset_lag_ms",
     "condition",
+    "take",
 )
 
 

@@ -11,7 +11,7 @@ from typing import Literal
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Pulse
-from closedloop.core.records import Summary, Trial
+from closedloop.core.records import Revision, Summary, Trial
 from closedloop.core.renaming import replace_file
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.engine import Engine
@@ -50,6 +50,8 @@ class SessionWriter:
         appended += (journal.COMMANDS_FILE,) * (header.mode == "run")
         self._pending = {name: bytearray() for name in appended}
         self._markers = 1
+        self._trials: list[Trial] = []
+        self._revised = False
         self._calibrations = self._fitted = past.calibrations if past else 0
         self._summary: Summary | None = None
         self._stack = ExitStack()
@@ -107,6 +109,10 @@ class SessionWriter:
     def close(self) -> None:
         with self._stack:
             self.flush()
+            if self._revised:
+                self._files["trials.tsv"].close()  # Windows replaces no file that is open
+                self._create("trials.tsv", self._table())
+                self._revised = False
             if self._summary:
                 self._create("summary.json", self._summary.model_dump_json(indent=2, exclude={"type"}) + "\n")
 
@@ -116,6 +122,7 @@ class SessionWriter:
             trimmed.cut(name, length)
         for output in past.outputs:
             self._note(output)  # the calibrations' files were whole before the journal spoke of them
+        self._pending["trials.tsv"][:] = self._table().encode()
         for name in ("eeg.vmrk", "trials.tsv"):
             self._create(name, bytes(self._pending[name]))
             self._pending[name].clear()
@@ -139,7 +146,10 @@ class SessionWriter:
             self._add("eeg.vmrk", brainvision.marker_line(self._markers, *marker))
         match output:
             case Trial():
-                self._add("trials.tsv", "\t".join(table.cells(output, self._columns)) + "\n")
+                self._trials.append(output)
+                self._add("trials.tsv", self._row(output))
+            case Revision():
+                self._trials, self._revised = output.applied_to(self._trials), True
             case Rested():
                 self._calibrations += 1
                 # A copy bears the code of its source, so that reusing a calibration cannot make it this person's.
@@ -154,6 +164,13 @@ class SessionWriter:
             case Summary():
                 self._summary = output
         return {}
+
+    def _row(self, trial: Trial) -> str:
+        return "\t".join(table.cells(trial, self._columns)) + "\n"
+
+    def _table(self) -> str:
+        """With each trial as the operator has left it."""
+        return table.header_line(self._columns) + "".join(map(self._row, self._trials))
 
     def _add(self, name: str, text: str) -> None:
         self._pending[name] += text.encode()

@@ -137,7 +137,7 @@ def levels(history: list[tuple[float, list[Level]]]) -> Figure | None:
 
 def _site(session: Session) -> str:
     """The electrode under the coil, in the stage that is running."""
-    begun = sum(event.kind == "stage" for event in session.events)
+    begun = next((int(each.text.partition(" ")[0]) for each in reversed(session.events) if each.kind == "stage"), 0)
     return session.stages[: max(begun, 1)][-1].site
 
 

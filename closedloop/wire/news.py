@@ -4,12 +4,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, NonNegativeInt
 
+from closedloop.core.course import Turn
 from closedloop.core.messages import Command
 from closedloop.core.model import Model
-from closedloop.core.records import BadChannels, Estimate, Event, StageResult, Summary, Trial
+from closedloop.core.records import BadChannels, Estimate, Event, Revision, StageResult, Summary, Trial
 from closedloop.core.rest import CalibrationReport
 
-Record = Trial | Event | Estimate | BadChannels | CalibrationReport | StageResult | Summary
+Record = Trial | Event | Estimate | BadChannels | CalibrationReport | StageResult | Summary | Revision | Turn
 
 
 class Attended(Model):

@@ -77,6 +77,9 @@ class TepMeasure(BaseMeasure):
     def learnt_from(self, trial: Trial) -> bool:
         return self._matched and trial.values.get("tep_uv") is not None and not trial.reason.endswith(TOO_NOISY)
 
+    def leave_out(self, attempts: frozenset[int]) -> dict[int, tuple[float, float]]:
+        return self._method.leave_out(attempts) if isinstance(self._method, MatchedTep) else {}
+
     def recall(self, epochs: Iterable[Epoch]) -> dict[int, tuple[float, float]]:
         return self._method.recall(epochs) if isinstance(self._method, MatchedTep) else {}
 

@@ -70,7 +70,7 @@ class MapPlanner(BasePlanner):
         settings = self._settings
         done, moved = 0, False
         for trial in given:
-            moved = trial.accepted or self._steps[done].lead_in or not settings.repeat_rejected
+            moved = trial.accepted or trial.excluded or self._steps[done].lead_in or not settings.repeat_rejected
             done += moved
         step = self._steps[min(done, len(self._steps) - 1)]
         accepted = np.array([(trial.orientation_deg, trial.response) for trial in given if trial.accepted])

@@ -70,28 +70,37 @@ def _table(record: Record) -> Iterator[str]:
         yield "trials.tsv is missing"
         return
     names, *rows = [line.split("\t") for line in _lines(record, "trials.tsv")] or [[]]
-    trials = record.trials
+    trials = record.revised_trials
     due = [each for at_s, each in record.happenings if isinstance(each, Trial) and _is_due(record, at_s)]
-    # Version 0.1 had no conditions, and so no column for them.
-    always = [name for name in table.COLUMNS if name != "condition" or any(trial.condition for trial in trials)]
+    # Version 0.1 had neither conditions nor takes, and so no columns for them.
+    used = {"condition": any(trial.condition for trial in trials), "take": any(trial.take > 1 for trial in trials)}
+    always = [name for name in table.COLUMNS if used.get(name, True)]
     needed = [*always, *(key for trial in trials for key in trial.values)]
     if (names or _is_due(record, 0)) and (lacking := [name for name in needed if name not in names]):
         yield f"trials.tsv lacks the column {lacking[0]}"
     if len(set(names)) < len(names):
         yield "trials.tsv names a column twice"
     extra = [name for name in names if name not in table.COLUMNS]
+    earlier: dict[int, list[Trial]] = {}
+    for each in (*record.trials, *record.revisions):
+        earlier.setdefault(each.attempt, []).append(each)
     for number, (row, trial) in enumerate(zip(rows, trials, strict=False), 1):
         where = f"trials.tsv, row {number} (at {trial.onset:.3f} s),"
         if len(row) != len(names):
             yield f"{where} has {len(row)} of {len(names)} cells"
         found = dict(zip(names, map(_value, row), strict=False))
-        listed = dict(zip((*table.COLUMNS, *extra), map(_value, table.cells(trial, extra)), strict=True))
-        if "condition" not in names:
-            del listed["condition"]
-        if difference := first_difference(found, listed, "in events.jsonl"):
-            yield f"{where} differs in {difference}"
+        # The operator's changes reach the table only when it is closed or resumed.
+        forms = [trial, *([] if record.finished else earlier.get(trial.attempt, []))]
+        differences = [first_difference(found, _listed(each, names, extra), "in events.jsonl") for each in forms]
+        if all(differences):
+            yield f"{where} differs in {differences[0]}"
     if not len(due) <= len(rows) <= len(trials):
         yield f"trials.tsv has {len(rows)} rows, and events.jsonl has {len(trials)} trials"
+
+
+def _listed(trial: Trial, names: list[str], extra: list[str]) -> dict[str, float | str]:
+    cells = zip((*table.COLUMNS, *extra), table.cells(trial, extra), strict=True)
+    return {name: _value(cell) for name, cell in cells if name in names or name not in ("condition", "take")}
 
 
 def _value(cell: str) -> float | str:
@@ -102,7 +111,7 @@ def _value(cell: str) -> float | str:
 
 
 def _summary(record: Record) -> Iterator[str]:
-    summary, trials = record.summary, record.trials
+    summary, trials = record.summary, record.revised_trials
     if record.finished and summary is None:
         yield "summary.json exists, but events.jsonl stops before the session's end"
     if summary is None:
@@ -191,9 +200,9 @@ def _calibrations(record: Record) -> Iterator[str]:
     """A file holds the last fit of its resting EEG. It is written first, so a kill may keep it from the journal."""
     paths, stages = _calibration_files(record.folder), record.header.settings.stages
     numbers = {number for number, stage in enumerate(stages, 1) if stage.kind == "calibration"}
-    if len(paths) < len(numbers & {stage for stage, _ in record.calibrations}):
+    if len(paths) < sum(stage in numbers for stage, _ in record.fitted):
         yield f"{resources.calibration_stem(len(paths) + 1)}.json is missing"
-    listed = [report.model_dump(exclude={"type"}, exclude_unset=True) for _, report in record.calibrations]
+    listed = [report.model_dump(exclude={"type"}, exclude_unset=True) for report in record.calibrations]
     for path in paths:
         try:
             found = json.loads(path.read_bytes())

@@ -42,11 +42,11 @@ def pulse_problem(record: Record) -> str:
     header = record.header
     rules = _EDITIONS.get(header.rules, _EDITIONS[max(_EDITIONS)])
     given = list(_given(record))
-    measured = record.thresholds if rules.measured_threshold_binds else {}
+    measured = record.thresholds if rules.measured_threshold_binds else []
     problems = chain(
         _unmatched(record),
         _breaches(given, header.settings.safety, rules, "the protocol's", measured),
-        _breaches(given, header.device.limits, rules, "the driver's", {}),
+        _breaches(given, header.device.limits, rules, "the driver's", []),
         (
             f"pulse {each.sent.pulse.id} was beyond the stimulator: {problem}"
             for each in given
@@ -80,7 +80,7 @@ def _given(record: Record) -> Iterator[_Given]:
     """A command with no outcome on record counts."""
     trials, sent = {trial.attempt: trial for trial in record.trials}, {each.pulse.id: each for each in record.sent}
     for pulse in record.commands:
-        sent.setdefault(pulse.id, Sent(pulse, record.stage, record.run, record.journal_s))
+        sent.setdefault(pulse.id, Sent(pulse, len(record.thresholds), record.run, record.journal_s))
     numbers = sorted(number for number in {*sent, *trials} if number not in trials or trials[number].given)
     for count, number in enumerate(numbers, 1):
         if number in sent:
@@ -88,19 +88,18 @@ def _given(record: Record) -> Iterator[_Given]:
             yield _Given(sent[number], sent[number].pulse.fire_s + (error_ms or 0.0) / 1e3, count)
 
 
-def _bound(limits: Limits, measured: dict[int, Threshold], stage: int) -> Limits:
-    """By the lowest resting threshold known in that stage; or, with none, by the lowest active one."""
-    earlier = [threshold for number, threshold in measured.items() if number < stage]
+def _bound(limits: Limits, earlier: list[Threshold]) -> Limits:
+    """By the lowest resting threshold known by then; or, with none, by the lowest active one."""
     resting = [*filter(None, [limits.motor_threshold]), *(each.intensity for each in earlier if not each.active)]
     return limits.replace(motor_threshold=min(resting or [each.intensity for each in earlier], default=None))
 
 
 def _breaches(
-    given: list[_Given], stated: Limits, rules: _Rules, whose: str, measured: dict[int, Threshold]
+    given: list[_Given], stated: Limits, rules: _Rules, whose: str, measured: list[Threshold]
 ) -> Iterator[str]:
     timing = _Timing(rules)
     for each in given:
-        limits = _bound(stated, measured, each.sent.stage)
+        limits = _bound(stated, measured[: each.sent.thresholds])
         for problem in (*_beyond_limits(each, limits), *timing.problems(each, limits)):
             yield f"pulse {each.sent.pulse.id} was outside {whose} limits: {problem}"
 

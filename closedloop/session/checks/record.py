@@ -3,9 +3,10 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from closedloop.core.course import Course
 from closedloop.core.errors import InputError
 from closedloop.core.messages import Pulse
-from closedloop.core.records import Event, StageResult, Summary, Threshold, Trial
+from closedloop.core.records import Event, Revision, StageResult, Summary, Threshold, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.io import Resume
 from closedloop.session import journal
@@ -19,7 +20,8 @@ class Sent:
     """A pulse's command."""
 
     pulse: Pulse
-    stage: int
+    thresholds: int
+    """How many had been handed on by then."""
     run: int
     """How often the session had been resumed. Each run may have a clock of its own."""
     journal_s: float
@@ -38,12 +40,14 @@ class Record:
     samples_at_last_trial: dict[str, int] = field(default_factory=lambda: {"eeg": 0, "emg": 0})
     sent: list[Sent] = field(default_factory=list)
     happenings: list[tuple[float, Trial | Event]] = field(default_factory=list)
-    calibrations: list[tuple[int, CalibrationReport]] = field(default_factory=list)
-    """Each with its stage."""
-    thresholds: dict[int, Threshold] = field(default_factory=dict)
-    """By the stage that handed it on."""
+    revisions: list[Trial] = field(default_factory=list)
+    """Each time that the operator left a trial out or took it back, the trial as it then was."""
+    calibrations: list[CalibrationReport] = field(default_factory=list)
+    fitted: set[tuple[int, int]] = field(default_factory=set)
+    """The stages, each with its take, during which a calibration was fitted."""
+    thresholds: list[Threshold] = field(default_factory=list)
     summary: Summary | None = None
-    stage: int = 0
+    course: Course = field(default_factory=Course)
     run: int = 0
 
     @property
@@ -57,29 +61,42 @@ class Record:
 
     @property
     def trials(self) -> list[Trial]:
+        """As they were measured."""
         return [each for _, each in self.happenings if isinstance(each, Trial)]
 
+    @property
+    def revised_trials(self) -> list[Trial]:
+        last = {trial.attempt: trial for trial in self.revisions}
+        return [last.get(trial.attempt, trial) for trial in self.trials]
+
     def take(self, entry: object) -> None:
+        self.course.follow(entry)
         match entry:
             case journal.BlockEntry():
                 self.samples["emg" if entry.emg else "eeg"] += entry.samples
             case Pulse():
-                self.sent.append(Sent(entry, self.stage, self.run, self.journal_s))
+                self.sent.append(Sent(entry, len(self.thresholds), self.run, self.journal_s))
             case Trial():
                 self.happenings.append((self.journal_s, entry))
                 self.samples_at_last_trial = dict(self.samples)
             case Event():
                 self.happenings.append((self.journal_s, entry))
-                self.stage += entry.kind == "stage"
+            case Revision():
+                self.revisions.append(entry.trial)
             case CalibrationReport():
-                self.calibrations.append((self.stage, entry))
+                self._take_calibration(entry)
             case StageResult(threshold=Threshold() as threshold):
-                self.thresholds[entry.stage] = threshold
+                self.thresholds.append(threshold)
             case Summary():
                 self.summary = entry
             case Resume():
-                self.sent += [Sent(pulse, self.stage, self.run, self.journal_s) for pulse in entry.unrecorded]
+                self.sent += [Sent(pulse, len(self.thresholds), self.run, self.journal_s) for pulse in entry.unrecorded]
                 self.summary, self.run = None, self.run + 1
+
+    def _take_calibration(self, report: CalibrationReport) -> None:
+        self.calibrations.append(report)
+        if self.course.outcomes.get(now := (self.course.number, self.course.take)) == "cut off":
+            self.fitted.add(now)
 
 
 def read_record(folder: Path, header: Header) -> Record:

@@ -41,6 +41,7 @@ class MatchedTep:
         self._rest: Rest | None = None
         self._binned: dict[int, Array] = {}
         self._trials: dict[int, Cleaned] = {}
+        self._left_out: frozenset[int] = frozenset()
 
     def prepare(self, rest: Rest, bad: frozenset[int]) -> None:
         channels = self._placed(bad)
@@ -51,7 +52,17 @@ class MatchedTep:
         labels = [self._stream.channels[index] for index in channels]
         self.filter = MatchedFilter(resting, labels, self._site, self.bins, self._settings)
         self._rest, self.channels = rest, channels
-        self._trials = {attempt: self.filter.clean(binned[channels]) for attempt, binned in self._binned.items()}
+        self._clean_again()
+
+    def leave_out(self, attempts: frozenset[int]) -> dict[int, tuple[float, float]]:
+        """Their samples are kept, so that they can be taken back."""
+        self._left_out = attempts
+        self._clean_again()
+        return self._scores()
+
+    def _clean_again(self) -> None:
+        kept = [attempt for attempt in self._binned if attempt not in self._left_out]
+        self._trials = {attempt: self.filter.clean(self._binned[attempt][self.channels]) for attempt in kept}
 
     def measure(self, epoch: Epoch, settings: TepSettings) -> Measurement:
         binned = self._bin(epoch)
@@ -72,6 +83,11 @@ class MatchedTep:
         for epoch in epochs:
             binned = self._binned[epoch.attempt] = self._bin(epoch)
             self._trials[epoch.attempt] = self.filter.clean(binned[self.channels])
+        return self._scores()
+
+    def _scores(self) -> dict[int, tuple[float, float]]:
+        if not self._trials:
+            return {}
         scores = self.filter.score(list(self._trials.values()))
         return dict(zip(self._trials, zip(scores.sizes_uv.tolist(), scores.sd_uv.tolist(), strict=True), strict=True))
 
