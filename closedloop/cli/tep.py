@@ -11,14 +11,14 @@ if TYPE_CHECKING:
     from closedloop.wire.client import Client
 
 _LAST = 6
-_FIELDS = ("stage", "condition", "trials", "left_out", "channel", "cut_ms", "window_ms")
+_FIELDS = ("stage", "condition", "unit", "trials", "left_out", "channel", "cut_ms", "window_ms")
 _RESULTS = ("peak_to_peak_uv", "standard_error_uv", "findings", "words")
 
 
 def print_teps(client: "Client", words: tuple[str, ...], as_json: bool) -> None:
-    from closedloop.wording import printable
     from closedloop.web.follower import live_session
     from closedloop.web.tuning import read_teps
+    from closedloop.wording import printable
 
     options = _options(words)
     readings = read_teps(live_session(client), **options)

@@ -30,6 +30,8 @@ class TepReading:
     stage: int
     condition: str
     target: Target
+    unit: str
+    """Of the intensity."""
     trials: int
     """In the average."""
     left_out: int
@@ -50,7 +52,7 @@ class TepReading:
 
     @property
     def title(self) -> str:
-        return ", ".join(filter(None, [self.condition, describe_target(self.target)]))
+        return ", ".join(filter(None, [self.condition, describe_target(self.target, self.unit)]))
 
     @property
     def size(self) -> str:
@@ -116,6 +118,7 @@ def read_run(
         stage=run[-1].stage,
         condition=run[-1].condition,
         target=Target(**{name: getattr(run[-1], name) for name in PARAMETERS}),
+        unit=session.header.device.intensity_unit,
         trials=len(trials),
         left_out=len(run) - len(trials),
         channel=cutter.labels[row],

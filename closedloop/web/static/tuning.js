@@ -28,7 +28,7 @@ export function showTuning(tuning) {
 /** @param {Reading} reading */
 function line(reading) {
   const item = document.createElement("li");
-  item.textContent = [`${reading.title}: ${reading.size}`, `n = ${reading.trials}`, ...reading.findings].join(", ");
+  item.textContent = [reading.size, `n = ${reading.trials}`, reading.title, ...reading.findings].join("; ");
   item.style.borderColor = reading.colour;
   return item;
 }
