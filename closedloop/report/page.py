@@ -12,6 +12,7 @@ from markupsafe import Markup
 
 from closedloop.core.errors import InputError
 from closedloop.report.plot import Figure, as_json
+from closedloop.wording import Finding
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,8 @@ class Section:
     figures: Mapping[str, Figure | None] = field(default_factory=dict)
     """By caption. Those that are None are left out."""
     tables: list[Table] = field(default_factory=list)
+    findings: Sequence[Finding] = ()
+    """Shown large, above the rest."""
 
     @property
     def drawn(self) -> dict[str, Figure]:

@@ -21,7 +21,10 @@ DIVERGING = [[0, BLUE], [0.5, "#f2f2f2"], [1, VERMILION]]
 RISING = [[0, "#e8e8e8"], [0.5, ORANGE], [1, VERMILION]]
 SEQUENTIAL = "Viridis"
 HIDDEN = {"visible": False}
+RADII = {"angle": -30, "tickangle": -30, "nticks": 3}
+"""A polar plot's radial labels: upright, and off the angles that have labels of their own."""
 _DASHES = ("solid", "dash", "dot")
+_ROW_GAP = 0.3  # of the distance from one stacked row to the next
 _DIGITS = 4
 _UNITS = {"deg": "°", "uv": "µV"}
 
@@ -95,8 +98,8 @@ def heatmap(x: Any, y: Any, z: Any, title: str, **more: Any) -> Trace:
 def span(start: float, end: float, colour: str = GREY, label: str = "") -> dict[str, Any]:
     """A shaded stretch of the x axis."""
     shape = {"type": "rect", "x0": start, "x1": end, "y0": 0, "y1": 1, "yref": "paper", "layer": "below"}
-    caption = {"label": {"text": text(label), "textposition": "top center"}} if label else {}
-    return shape | {"fillcolor": faint(colour), "line": {"width": 0}} | caption
+    named = {"label": {"text": text(label), "textposition": "top center"}} if label else {}
+    return shape | {"fillcolor": faint(colour), "line": {"width": 0}} | named
 
 
 def upright(x: float, colour: str = GREY, dash: str = "dot") -> dict[str, Any]:
@@ -104,13 +107,30 @@ def upright(x: float, colour: str = GREY, dash: str = "dot") -> dict[str, Any]:
     return {"type": "line", "x0": x, "x1": x, "y0": 0, "y1": 1, "yref": "paper", "line": line}
 
 
+def caption(words: str, **place: Any) -> dict[str, Any]:
+    """Placed in fractions of the plot's area."""
+    return {"text": text(words), "xref": "paper", "yref": "paper", "showarrow": False, "borderpad": 0, **place}
+
+
+def compass(labels: dict[int, str], *, clockwise: bool) -> dict[str, Any]:
+    """A polar plot's angles. The label of 0°, at the top, says which way they run."""
+    ticks = {angle: f"{angle}° {labels.get(angle, '')}".strip() for angle in (0, 90, 180, 270)}
+    ticks[0] += ", clockwise ↻" if clockwise else ", anticlockwise ↺"
+    direction = "clockwise" if clockwise else "counterclockwise"
+    return {"rotation": 90, "direction": direction, "tickvals": list(ticks), "ticktext": list(ticks.values())}
+
+
 def stacked(rows: Sequence[tuple[str, Sequence[Trace]]], x: str, **layout: Any) -> Figure:
-    """Plots above one another, each with its y title, on one x axis."""
-    traces = []
+    """Plots above one another on one x axis. Their titles stand above them, so low rows have room too."""
+    traces, titles = [], []
+    pitch = 1 / (len(rows) - _ROW_GAP)
     for number, (title, own) in enumerate(rows):
-        suffix, top = str(number + 1) if number else "", 1 - number / len(rows)
+        suffix, top = str(number + 1) if number else "", 1 - number * pitch
         traces += [trace | {"yaxis": f"y{suffix}"} for trace in own]
-        layout[f"yaxis{suffix}"] = titled(title, domain=[max(0, top - 0.9 / len(rows)), top])
+        axis = {"domain": [max(0, top - (1 - _ROW_GAP) * pitch), top], "nticks": 4 if len(rows) > 1 else 6}
+        layout[f"yaxis{suffix}"] = axis | layout.get(f"yaxis{suffix}", {})
+        titles.append(caption(title, x=0, y=top, xanchor="left", yanchor="bottom"))
+    layout["annotations"] = [*titles, *layout.get("annotations", [])]
     layout["xaxis"] = {"anchor": f"y{len(rows) if len(rows) > 1 else ''}", **layout.get("xaxis", {})}
     return figure(traces, x, **layout)
 

@@ -12,6 +12,7 @@ from closedloop.planners.search.settings import SearchSettings
 from closedloop.protocol.registry import planner_of
 from closedloop.report import plot
 from closedloop.report.plot import Figure, Trace
+from closedloop.report.states import PHASE_LABELS
 from closedloop.session.reader import Session
 from closedloop.stages.resolved import ResolvedStage
 
@@ -25,7 +26,7 @@ def figures(session: Session) -> dict[str, Figure | None]:
         threshold, name = _threshold(session, stage), f"S{stage.label[1:]}"
         drawn |= {
             f"{name}. The response against the parameter, through the estimate. Orientation 0° is a field from back "
-            "to front; the ring marks the last trial.": tuning(session, stage),
+            "to front, towards the nose; the ring marks the last trial.": tuning(session, stage),
             f"{name}. The posterior mean against the place, through the estimate.": place(session, stage),
             f"{name}. The estimate after each pulse. Where either maximum will do, opposite angles count as one.": (
                 convergence(session, stage)
@@ -56,10 +57,12 @@ def tuning(session: Session, stage: ResolvedStage | None = None) -> Figure | Non
     ]
     if not periodic:
         return plot.figure(traces, plot.axis_title(name), _RESPONSE)
-    axes = {
-        "angularaxis": {"rotation": 90, "dtick": 45},
-        "radialaxis": {"range": [low, high], "angle": 0, "showline": False},
-    }
+    angles = (
+        plot.compass(PHASE_LABELS, clockwise=True)
+        if name == "phase_deg"
+        else plot.compass({0: "nose"}, clockwise=False)
+    )
+    axes = {"angularaxis": angles, "radialaxis": {"range": [low, high], "showline": False, **plot.RADII}}
     return plot.figure([plot.polar(trace) for trace in traces], polar=axes)
 
 
@@ -92,6 +95,7 @@ def convergence(session: Session, stage: ResolvedStage | None = None) -> Figure 
         return None
     pulses = np.array([each.pulses for each in estimates])
     rows: list[tuple[str, list[Trace]]] = []
+    axes = {}
     numbers = {trial.attempt: n for n, trial in enumerate((each for each in session.trials if each.given), 1)}
     for name in final.searched:
         values = np.array([getattr(each.best, name) for each in estimates])
@@ -101,14 +105,28 @@ def convergence(session: Session, stage: ResolvedStage | None = None) -> Figure 
             # Around the last estimate, so that no line jumps across 0°, or to the opposite maximum if that will do.
             fold = 2 if name == "orientation_deg" and _stage(session, trials).table(SearchSettings).either_way else 1
             values, given = (values[-1] + wrap_deg(fold * (each - values[-1])) / fold for each in (values, given))
+            axes[f"yaxis{len(rows) + 1 if rows else ''}"] = _around(values[-1], 180 / fold, len(final.searched))
         named = not rows
         traces = [
             plot.band(pulses, values + low, values + high, "90% interval" * named),
             plot.line(pulses, values, "estimate" * named),
             plot.dots([numbers[trial.attempt] for trial in trials], given, "pulses" * named, plot.GREY, 7),
         ]
-        rows.append((plot.axis_title(name), traces))
-    return plot.stacked(rows, "pulses given")
+        unit = f", {session.header.device.intensity_unit}" * (name == "intensity")
+        rows.append((plot.axis_title(name) + unit, traces))
+    return plot.stacked(rows, "pulses given", **axes)
+
+
+def _around(centre_deg: float, reach_deg: float, rows: int) -> dict[str, object]:
+    """An axis of angles whose labels stay within 0° to 360°, wherever it is centred."""
+    step_deg, low, high = reach_deg / (2 if rows == 1 else 1), centre_deg - reach_deg, centre_deg + reach_deg
+    ticks = step_deg * np.arange(np.ceil(low / step_deg), np.floor(high / step_deg) + 1)
+    return {
+        "range": [low - 5, high + 5],
+        "tickvals": ticks,
+        "ticktext": [f"{tick % 360:.0f}" for tick in ticks],
+        "zeroline": False,
+    }
 
 
 def staircase(session: Session, threshold: Threshold | None, stage: ResolvedStage | None = None) -> Figure | None:

@@ -17,9 +17,10 @@ from closedloop.report.methods import has_virtual_subject, methods
 from closedloop.report.page import Section, Table, settings_table, write_page
 from closedloop.session.reader import Session, load_session
 from closedloop.stages.prose import in_hz
-from closedloop.wording import EARLY_ENDINGS, describe_calibration, describe_ending, describe_summary
+from closedloop.wording import EARLY_ENDINGS, describe_calibration, describe_ending, describe_summary, findings
 
 _OPEN_ROWS = 30
+_CUTTING = ("stopped", "budget", "fault", "bad_input", "source_ended")
 
 
 def write_report(source: str | Path, out: str | Path | None = None) -> Path:
@@ -51,6 +52,8 @@ def _alerts(session: Session) -> Iterator[str]:
         yield "This session has no end: it was interrupted, or is still running. This is what it had recorded."
     if summary.stop_reason in EARLY_ENDINGS:
         yield f"The session {describe_ending(summary)}."
+    if label := _cut_off(session):
+        yield f"The session ended during {label}, which was cut off: {describe_ending(summary)}."
     if session.header.device.simulated:
         yield "The coil was simulated: no pulse reached a person."
     elif session.header.device.emulated:
@@ -66,13 +69,27 @@ def _alerts(session: Session) -> Iterator[str]:
         yield f"Pulses that were not confirmed, and count as given: {unconfirmed}."
 
 
+def _cut_off(session: Session) -> str:
+    """The label of the stage that the session's end did not let finish, or an empty string."""
+    begun = [int(event.text.partition(" ")[0]) for event in session.events if event.kind == "stage"]
+    if (
+        not begun
+        or session.summary.stop_reason not in _CUTTING
+        or begun[-1] in {each.stage for each in session.results}
+    ):
+        return ""
+    return session.stages[begun[-1] - 1].label
+
+
 def _result(session: Session) -> Section:
     figures = {
         **search.figures(session),
         plugins.CAPTION: plugins.values(session),
         recruitment.CAPTION: recruitment.curves(session),
     }
-    return Section("Result", describe_summary(session.summary, responses=False), figures)
+    summary = session.summary
+    found = findings(summary.best, summary.threshold, session.header.device.intensity_unit)
+    return Section("Result", describe_summary(summary, responses=False), figures, findings=found)
 
 
 def _responses(session: Session, evoked: Evoked) -> Section:

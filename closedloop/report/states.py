@@ -10,6 +10,7 @@ from closedloop.report.evoked import condition_of, in_order, in_protocol_order
 from closedloop.report.plot import Figure
 from closedloop.session.reader import Session
 
+PHASE_LABELS = {0: "peak", 180: "trough"}
 _BIN_DEG = 20
 _PATTERNS = ("", "/", ".", "x", "-")
 
@@ -38,9 +39,8 @@ def phases_hit(session: Session) -> Figure | None:
         )
         for number, each in enumerate(aimed)
     ]
-    ticks = {"rotation": 90, "direction": "clockwise", "tickvals": [0, 90, 180, 270]}
-    ticks["ticktext"] = ["0° peak", "90°", "180°", "270°"]
-    counts_axis = {"showline": False, "dtick": math.ceil(total.max() / 3)}
+    ticks = plot.compass(PHASE_LABELS, clockwise=True)
+    counts_axis = {"showline": False, "dtick": math.ceil(total.max() / 2), **plot.RADII}
     return plot.figure(traces, polar={"angularaxis": ticks, "radialaxis": counts_axis})
 
 

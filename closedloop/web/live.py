@@ -122,17 +122,16 @@ def levels(history: list[tuple[float, list[Level]]]) -> Figure | None:
         values, limits, uppers = (
             np.array([each and getattr(each, key) for each in own], float) for key in ("value", "threshold", "upper")
         )
-        wanted = {"high": "above", "low": "below", "within": "between the lines"}.get(level.wanted)
+        wanted = {"high": "above", "low": "below", "within": "within"}.get(level.wanted)
         traces = [
-            plot.line(time_s, limits, "" if rows else "threshold", plot.ORANGE, dash="dash"),
-            plot.line(
-                time_s, values, f"{level.name}{f': wanted {wanted}' if wanted else ''}", **plot.style(2 * len(rows) % 5)
-            ),
+            plot.line(time_s, limits, colour=plot.ORANGE, dash="dash"),
+            plot.line(time_s, values),
         ]
         if level.upper is not None:
             traces.append(plot.line(time_s, uppers, colour=plot.ORANGE, dash="dash"))
-        rows.append((level.name.partition(" ")[0].rstrip(","), traces))
-    return plot.stacked(rows, "s", xaxis={"range": [-HISTORY_S, 0], "zeroline": False})
+        rows.append((f"{level.name}{f': wanted {wanted}' if wanted else ''}", traces))
+    axes = {f"yaxis{number + 1 if number else ''}": {"rangemode": "tozero"} for number in range(len(rows))}
+    return plot.stacked(rows, "s; dashed: threshold", xaxis={"range": [-HISTORY_S, 0], "zeroline": False}, **axes)
 
 
 def _site(session: Session) -> str:

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from closedloop.core.errors import ClosedLoopError
+from closedloop.protocol.outline import units_of
 from closedloop.report import numbers, plugins, responses, search, states
 from closedloop.report.plot import as_json
 from closedloop.session.reader import Session
@@ -136,4 +137,5 @@ def _channels(session: Session) -> list[dict[str, str]]:
 def _log(session: Session) -> list[dict[str, str]]:
     """The newest first."""
     records = sorted([*session.events[-_LOG_LINES:], *session.trials[-_LOG_LINES:]], key=lambda record: record.onset)  # type: ignore[attr-defined]
-    return [{"kind": getattr(each, "kind", "trial"), "text": describe(each)} for each in records[::-1][:_LOG_LINES]]  # type: ignore[arg-type]
+    units, newest = units_of(session.stages, session.header.device.intensity_unit), records[::-1][:_LOG_LINES]
+    return [{"kind": getattr(each, "kind", "trial"), "text": describe(each, units)} for each in newest]  # type: ignore[arg-type]

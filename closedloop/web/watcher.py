@@ -3,12 +3,23 @@
 import threading
 import time
 from collections import deque
+from dataclasses import asdict
 from typing import Any
 
 from closedloop.core.errors import ClosedLoopError
 from closedloop.core.status import Level, Status
 from closedloop.wire.client import Client
-from closedloop.wording import describe_best, describe_dose, describe_health, describe_threshold
+from closedloop.wording import (
+    Units,
+    describe_best,
+    describe_count,
+    describe_dose,
+    describe_health,
+    describe_state,
+    describe_threshold,
+    doubts,
+    findings,
+)
 
 _PERIOD_S = 0.2
 HISTORY_S = 20.0
@@ -49,11 +60,15 @@ class Watcher:
         status, seen_s = self._seen
         if status is None:
             return {"status": None, "age_s": 0, "problem": self._problem}
-        doubtful = any(each and not each.reliable for each in (status.best, status.threshold))
         found = [status.best and describe_best(status.best), status.threshold and describe_threshold(status.threshold)]
+        doubted = doubts(status.best, status.threshold)
         words = {
             "found": "\n".join(text for text in found if isinstance(text, str)),
-            "doubtful": doubtful,
+            "findings": [asdict(each) for each in findings(status.best, status.threshold, Units.of(status).intensity)],
+            "doubtful": bool(doubted),
+            "doubts": doubted,
+            "stage_state": describe_state(status),
+            "counted": describe_count(status.count) if status.count else "",
             "dose_lines": describe_dose(status.dose) if status.dose and status.state != "finished" else [],
             "health": describe_health(status.signal) if status.signal else "",
             "unhealthy": bool(status.signal and status.signal.problem),

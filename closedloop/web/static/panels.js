@@ -5,6 +5,10 @@ import { byId, find, request } from "./page.js";
 import { bindTuning, showTuning } from "./tuning.js";
 
 const STALE_MS = 3000;
+const LOWEST_REM = 14.5;
+const NARROWEST_REM = 17;
+// From an overview that has room for one row only. Each has a view of its own.
+const FIRST_TO_GO = ["quality", "tep", "phases", "mep"];
 const OPTIONS = { displayModeBar: false, doubleClick: false };
 
 /** @type {Map<string, string>} */
@@ -80,17 +84,23 @@ export function showView(view) {
   arrange();
 }
 
-/** Two rows. The last panels, which are the round ones, take the height that is left over. */
+/** Two rows, or one where two would be too low. Stacked plots take both rows, and so may the last, round ones. */
 function arrange() {
+  const view = document.body.dataset.view ?? "";
   const sections = [...document.querySelectorAll("section")];
-  for (const section of sections) {
-    const filled = figures.has(section.id) || !section.querySelector(".plot");
-    section.hidden = !(filled && section.dataset.views?.split(" ").includes(document.body.dataset.view ?? ""));
+  const filled = sections.filter((section) => figures.has(section.id) || !section.querySelector(".plot"));
+  let shown = filled.filter((section) => section.dataset.views?.split(" ").includes(view));
+  const across = Math.floor(main.clientWidth / remPx() / NARROWEST_REM);
+  const low = main.clientHeight < 2 * LOWEST_REM * remPx();
+  for (const name of low && view === "overview" ? FIRST_TO_GO : []) {
+    if (shown.length > across) shown = shown.filter((section) => section.id !== name);
   }
-  const shown = sections.filter((section) => !section.hidden);
-  const columns = shown.length < 3 ? shown.length : Math.ceil(shown.length / 2) + Number(shown.length === 4);
-  for (const [place, section] of shown.entries()) {
-    section.classList.toggle("tall", place >= 2 * (shown.length - columns));
+  const free = shown.filter((section) => !("tall" in section.dataset));
+  const oneRow = (shown.length <= across && free.length < 3) || (low && shown.length <= across);
+  const paired = oneRow ? [] : free.slice(0, shown.length === 4 ? 2 : free.length - (free.length % 2));
+  for (const section of sections) {
+    section.hidden = !shown.includes(section);
+    section.classList.toggle("tall", !paired.includes(section));
   }
   byId("empty").hidden = shown.length > 0;
 }
@@ -102,8 +112,7 @@ function arrange() {
 async function draw(name, figure) {
   const place = find(".plot", HTMLElement, byId(name));
   const [width, height] = [place.clientWidth, place.clientHeight];
-  const beside = ("polar" in figure.layout || name === "quality" || name === "place") && width > 1.5 * height;
-  const size = { width, height, dragmode: false, template: theme(beside) };
+  const size = { width, height, dragmode: false, template: theme(width, height, "polar" in figure.layout) };
   const drawn = await Plotly.react(place, figure.data, { ...figure.layout, ...size }, OPTIONS);
   if (name === "quality" && !clickable) {
     clickable = true;
@@ -114,9 +123,18 @@ async function draw(name, figure) {
   }
 }
 
-/** @param {boolean} beside Whether the legend stands to the left of the plot, and not above it. */
-function theme(beside) {
-  const rem = Number.parseFloat(getComputedStyle(document.documentElement).fontSize);
+function remPx() {
+  return Number.parseFloat(getComputedStyle(document.documentElement).fontSize);
+}
+
+/**
+ * A small plot gets smaller letters.
+ * @param {number} width
+ * @param {number} height
+ * @param {boolean} round
+ */
+function theme(width, height, round) {
+  const rem = Math.max(0.8 * remPx(), Math.min(remPx(), width / 22, height / 14));
   const lines = { gridcolor: "#333a43", linecolor: "#6b7480" };
   const axis = { ...lines, automargin: true, zerolinecolor: "#6b7480", title: { standoff: 0.3 * rem } };
   return {
@@ -124,15 +142,15 @@ function theme(beside) {
       font: { family: "system-ui, sans-serif", size: 0.85 * rem, color: "#e6e6e6" },
       paper_bgcolor: "transparent",
       plot_bgcolor: "transparent",
-      margin: { l: 2.5 * rem, r: 2.5 * rem, t: 1.3 * rem, b: 1.3 * rem },
-      legend: beside ? { x: 0, xref: "container" } : { orientation: "h", y: 1, yref: "container", yanchor: "top" },
+      margin: { l: (round ? 3 : 1) * rem, r: (round ? 3 : 1.2) * rem, t: 1.3 * rem, b: 1.8 * rem },
+      legend: { orientation: "h", y: 1, yref: "container", yanchor: "top" },
       xaxis: axis,
       yaxis: axis,
       polar: {
-        domain: { y: [0, 0.93] },
+        domain: { y: [0, 0.88] },
         bgcolor: "transparent",
         angularaxis: lines,
-        radialaxis: { ...lines, nticks: 4 },
+        radialaxis: lines,
       },
     },
   };

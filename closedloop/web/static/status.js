@@ -8,6 +8,7 @@ const STALE_MS = 1500;
 let last = null;
 let lastAtMs = Number.NEGATIVE_INFINITY;
 let problem = "connecting";
+let shownFindings = "";
 
 /** The status, unless it is stale. */
 export function current() {
@@ -61,19 +62,34 @@ function banner(status) {
 /** @param {Status} status */
 function showFacts(status) {
   const stage = status.stage_number ? `${status.stage_number}/${status.stages} ${status.stage}` : status.protocol;
-  const state = status.state === "running" ? `${Math.round(100 * status.progress)}%` : status.state;
-  write("stage", `${stage}: ${state}`);
-  write("pulses", `${status.pulses} of ${status.budget} pulses`);
+  write("stage", status.state === "running" ? stage : `${stage}: ${status.stage_state}`);
+  write("counted", status.counted || (status.stage_number ? `${Math.round(100 * status.progress)}%` : ""));
+  write("pulses", `Budget: ${status.pulses} of ${status.budget}`);
   find("#progress", HTMLProgressElement).value = status.progress;
   find("#budget", HTMLProgressElement).value = status.pulses / Math.max(1, status.budget);
   write("dose", status.dose_lines.join(" · "));
   write("hold-reason", status.hold);
   byId("hold").hidden = !status.hold || status.state === "finished";
   write("waiting", status.waiting_for && status.state !== "finished" ? `Waiting for ${status.waiting_for}` : "");
-  write("found", status.found);
+  showFindings(status.findings);
+  write("doubts", status.doubts.join("\n"));
   write("health", status.state === "finished" ? "" : status.health);
-  write("warning", status.warnings.length ? `Last warning: ${status.warnings.at(-1)}` : "");
+  write("warning", status.warnings.length ? `Warning: ${status.warnings.at(-1)}` : "");
   write("calibration", status.calibration);
-  byId("found").classList.toggle("doubt", status.doubtful);
   byId("health").classList.toggle("doubt", status.unhealthy);
+}
+
+/** @param {Finding[]} findings */
+function showFindings(findings) {
+  if (shownFindings === JSON.stringify(findings)) return;
+  shownFindings = JSON.stringify(findings);
+  const tiles = findings.map(({ label, value, interval, reliable }) => {
+    const tile = document.importNode(find("#finding", HTMLTemplateElement).content, true);
+    find("span", HTMLElement, tile).textContent = label;
+    find("strong", HTMLElement, tile).textContent = value;
+    find("small", HTMLElement, tile).textContent = interval && `90%: ${interval}`;
+    find("div", HTMLElement, tile).classList.toggle("doubt", !reliable);
+    return tile;
+  });
+  byId("found").replaceChildren(...tiles);
 }

@@ -28,8 +28,10 @@ interface Status {
   calibration: string;
   warnings: string[];
   settings: Record<string, number | null>;
-  found: string;
-  doubtful: boolean;
+  findings: Finding[];
+  doubts: string[];
+  stage_state: string;
+  counted: string;
   health: string;
   unhealthy: boolean;
 }
@@ -44,6 +46,13 @@ interface Manual {
 
 /** The commands that are asked about before they are sent. */
 type Confirmed = "arm" | "stop" | "accept" | "skip" | "repeat" | "calibrate";
+
+interface Finding {
+  label: string;
+  value: string;
+  interval: string;
+  reliable: boolean;
+}
 
 interface Figure {
   data: object[];
