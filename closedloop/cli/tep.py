@@ -1,6 +1,7 @@
 """`closedloop console tep`."""
 
 import json
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -35,10 +36,11 @@ def print_teps(client: "Client", words: tuple[str, ...], as_json: bool) -> None:
 
 def _options(words: tuple[str, ...]) -> dict[str, Any]:
     options: dict[str, Any] = {"last": _LAST}
+    readers: dict[str, Callable[[str], Any]] = {"reference": str, "cut_ms": _pair, "last": int}
     for word in words:
         key, _, value = word.partition("=")
         try:
-            options[key] = {"reference": str, "cut_ms": _pair, "last": int}[key](value)
+            options[key] = readers[key](value)
         except (KeyError, ValueError):
             raise InputError(f"`tep` takes reference=CHANNEL, cut_ms=FROM,TO and last=COUNT, not {word!r}") from None
     return options

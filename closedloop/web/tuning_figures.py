@@ -57,7 +57,8 @@ def compared(readings: list[TepReading], until_ms: float) -> Figure | None:
     """The measured channel at each target. `readings` has the newest first, and its list on the page is the legend."""
     if not any(reading.trials for reading in readings):
         return None
-    now, traces = readings[0], []
+    now = readings[0]
+    traces: list[plot.Trace] = []
     shown, row = within(now.times_ms, (_START_MS, until_ms)), now.labels.index(now.channel)
     for number, reading in enumerate(readings):
         trace = plot.line(
