@@ -21,7 +21,7 @@ DIVERGING = [[0, BLUE], [0.5, "#f2f2f2"], [1, VERMILION]]
 RISING = [[0, "#e8e8e8"], [0.5, ORANGE], [1, VERMILION]]
 SEQUENTIAL = "Viridis"
 HIDDEN = {"visible": False}
-RADII = {"angle": -30, "tickangle": -30, "nticks": 3}
+RADII = {"angle": -50, "tickangle": -50, "nticks": 3}
 """A polar plot's radial labels: upright, and off the angles that have labels of their own."""
 _DASHES = ("solid", "dash", "dot")
 _ROW_GAP = 0.3  # of the distance from one stacked row to the next

@@ -136,7 +136,9 @@ function remPx() {
 function theme(width, height, round) {
   const rem = Math.max(0.8 * remPx(), Math.min(remPx(), width / 22, height / 14));
   const lines = { gridcolor: "#333a43", linecolor: "#6b7480" };
-  const axis = { ...lines, automargin: true, zerolinecolor: "#6b7480", title: { standoff: 0.3 * rem } };
+  // The ticks keep the two labels in the corner apart.
+  const ticks = { ticks: "outside", ticklen: 0.3 * rem, tickcolor: "#333a43" };
+  const axis = { ...lines, ...ticks, automargin: true, zerolinecolor: "#6b7480", title: { standoff: 0.3 * rem } };
   return {
     layout: {
       font: { family: "system-ui, sans-serif", size: 0.85 * rem, color: "#e6e6e6" },
