@@ -7,6 +7,7 @@ import numpy as np
 
 from closedloop.core.arrays import Array
 from closedloop.dsp.filters import block_means
+from closedloop.dsp.grades import block_step
 from closedloop.dsp.ring import Ring
 from closedloop.report.evoked import Evoked
 from closedloop.session.header import Header
@@ -16,7 +17,7 @@ from closedloop.wire.client import Client
 from closedloop.wire.news import News
 
 RECENT_S = 8.0
-_RECENT_HZ = 250.0
+_MOST_MUSCLES = 8
 _MOST_LOOKS = 25
 _MOST_EPOCHS = 10  # per turn, so that a console which joins late shows the present while it catches up
 
@@ -43,13 +44,49 @@ def live_session(client: Client) -> Session:
     return RemoteSession(Path(), **contents.fields(news.samples, list(contents.trials)), client=client)
 
 
+class Muscles:
+    """The last seconds of EMG at its full rate: the second stream's if there is one, or else the EEG stream's."""
+
+    def __init__(self, session: Session) -> None:
+        second = session.header.emg_stream
+        stream = second or session.stream
+        self.apart = second is not None
+        self._columns = stream.of_kind("emg")
+        if second:  # its channels need not be named as muscles
+            named = [index for index, kind in enumerate(second.kinds) if kind != "trigger"]
+            self._columns = sorted(named, key=lambda index: second.kinds[index] != "emg")[:_MOST_MUSCLES]
+        self.labels = [stream.channels[index] for index in self._columns]
+        self.rate_hz = stream.rate_hz
+        self._ring = Ring(round(RECENT_S * self.rate_hz), len(self._columns))
+        self._end = 0
+
+    def last(self, seconds: float) -> Array:
+        """`(times, muscles)`."""
+        return _last(self._ring, round(seconds * self.rate_hz))
+
+    def take(self, samples: Array) -> None:
+        self._ring.append(samples[:, self._columns])
+
+    def catch_up(self, session: Session, stop: int) -> None:
+        """With the second stream, which has `stop` samples by now."""
+        start = max(self._end, stop - self._ring.capacity)
+        if self.apart and stop > start:
+            self.take(samples := session.read(start, stop, emg=True))
+            self._end = start + len(samples)
+
+
+def _last(ring: Ring, count: int) -> Array:
+    return ring.read(max(ring.start, ring.end - count), ring.end).astype(float)
+
+
 class Recent:
     """The last seconds of every channel, at a rate that is enough to look at."""
 
     def __init__(self, session: Session) -> None:
-        self._step = max(1, int(session.stream.rate_hz // _RECENT_HZ))
+        self._step = block_step(session.stream)
         self.rate_hz = session.stream.rate_hz / self._step
         self._ring = Ring(round(RECENT_S * self.rate_hz), len(session.stream.channels))
+        self.muscles = Muscles(session)
         self._end = 0
 
     @property
@@ -58,14 +95,16 @@ class Recent:
 
     def last(self, seconds: float) -> Array:
         """`(times, channels)`."""
-        ring = self._ring
-        return ring.read(max(ring.start, ring.end - round(seconds * self.rate_hz)), ring.end).astype(float)
+        return _last(self._ring, round(seconds * self.rate_hz))
 
     def catch_up(self, session: Session) -> None:
         stop = session.samples // self._step
         start = max(self._end, stop - self._ring.capacity)
         if stop > start:
-            means = block_means(session.read(start * self._step, stop * self._step), self._step)
+            samples = session.read(start * self._step, stop * self._step)
+            means = block_means(samples, self._step)
+            if not self.muscles.apart:
+                self.muscles.take(samples)
             self._ring.append(np.where(np.isfinite(means), means, np.nan))
             self._end = start + len(means)
 
@@ -98,6 +137,7 @@ class Follower:
             if not news.more:
                 break
         self.recent.catch_up(self.session)
+        self.recent.muscles.catch_up(self.session, news.emg_samples)
         self.evoked.catch_up(self.session, ended=self._contents.summary is not None, most=_MOST_EPOCHS)
         self.tuning.catch_up(self.session, _MOST_EPOCHS)
 

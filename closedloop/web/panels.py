@@ -13,8 +13,9 @@ from closedloop.protocol.outline import units_of
 from closedloop.report import numbers, plugins, responses, search, states
 from closedloop.report.plot import as_json
 from closedloop.session.reader import Session
-from closedloop.web import live
+from closedloop.web import head_map, live, scrolling
 from closedloop.web.follower import Follower
+from closedloop.web.signal_choices import Room, SignalChoices
 from closedloop.web.watcher import Watcher
 from closedloop.wording import describe
 
@@ -24,7 +25,7 @@ _SLOW_S = 1.0
 _LOG_LINES = 200
 _MOST_KEPT = 200
 # No EEG that is locked to the pulses: their phase can be read from it.
-_WHEN_BLIND = {"eeg", "quality", "spectrum", "levels", "mep", "channels", "log"}
+_WHEN_BLIND = {"eeg", "quality", "grades", "spectrum", "levels", "mep", "channels", "log"}
 _WHEN_BLIND |= {"tuning", "place", "convergence", "staircase"}
 _WHEN_BLIND |= {"tune"}  # which then only says why it is empty
 
@@ -94,9 +95,11 @@ class Panels:
         waves = evoked.latest_trial, len(evoked.meps) and evoked.meps[-1][0], bad
         trials = len(session.trials), len(session.estimates)
         threshold, levels = status.threshold if status else None, list(self._watcher.levels)
+        signal, room = SignalChoices.parse("eeg", _own(choices, "eeg")), Room.parse("quality", _own(choices, "quality"))
         recipes: dict[str, tuple[object, Callable[[], Any]]] = {
-            "eeg": ((recent.end_s, page, bad), partial(live.scrolling, session, recent, page)),
-            "quality": ((second, bad), partial(live.quality, session, recent)),
+            "eeg": ((recent.end_s, page, bad), partial(scrolling.scrolling, session, recent, page, signal)),
+            "quality": ((second, bad), partial(head_map.quality, session, recent, room)),
+            "grades": ((second, bad), partial(head_map.table, session, recent)),
             "spectrum": (second, partial(live.spectrum, session, recent)),
             "levels": (levels[-1][0] if levels else 0, partial(live.levels, levels)),
             "tep": (waves, partial(responses.latest_tep, session, evoked)),

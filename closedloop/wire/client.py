@@ -21,6 +21,7 @@ from closedloop.wire.request import KeyRefusedError, ask, exchange, may_listen
 
 if TYPE_CHECKING:
     from closedloop.core.arrays import Array
+    from closedloop.dsp.grades import ChannelGrade
     from closedloop.wire.news import News
 
 __all__ = ["Client", "DeniedError", "NoAnswerError", "ask"]
@@ -146,6 +147,13 @@ class Client:
             pieces.append(np.frombuffer(data, "<f4").reshape(-1, told.channels))
             start += len(pieces[-1])
         return np.concatenate(pieces)
+
+    def channels(self) -> "list[ChannelGrade]":
+        """Each EEG channel's grade by noise, mains and offset over the last 4 s. It needs no start and no arming."""
+        from closedloop.wire.channels import ask_grades
+
+        self._connected(self.status())
+        return ask_grades(self.news, self.read)
 
     def disarm(self) -> list[str]:
         """Disarm the driver and the daemon, each on its own. Returns those that confirmed."""

@@ -2,6 +2,7 @@
 
 import { choose, showChannels, showLog } from "./forms.js";
 import { byId, find, request } from "./page.js";
+import { addSignalChoices, showGrades } from "./signal.js";
 import { bindTuning, showTuning } from "./tuning.js";
 
 const STALE_MS = 3000;
@@ -18,19 +19,19 @@ const figures = new Map();
 /** @type {Set<string>} */
 const undrawn = new Set();
 const main = find("main", HTMLElement);
-let page = 0;
 let freshAtMs = Number.NEGATIVE_INFINITY;
 let clickable = false;
 
 /** This page's choices are the values of its controls that have `data-choice="PANEL.OPTION"`. */
 function query() {
-  const asked = new URLSearchParams({ page: String(page), held: [...revisions.values()].join() });
+  const asked = new URLSearchParams({ held: [...revisions.values()].join() });
   for (const control of document.querySelectorAll("[data-choice]")) {
     if (!(control instanceof HTMLInputElement || control instanceof HTMLSelectElement)) continue;
     const box = control instanceof HTMLInputElement && control.type === "checkbox";
     const value = box ? String(control.checked) : control.value;
     if (value && control.validity.valid) asked.set(control.dataset.choice ?? "", value);
   }
+  addSignalChoices(asked);
   return asked;
 }
 
@@ -42,6 +43,7 @@ export async function fetchPanels() {
   for (const [name, { revision, content }] of Object.entries(changes.panels)) {
     revisions.set(name, revision);
     if (name === "channels") showChannels(/** @type {Channel[]} */ (content));
+    else if (name === "grades") showGrades(/** @type {Grades | null} */ (content));
     else if (name === "log") showLog(/** @type {Line[]} */ (content));
     else if (name === "tune") keep(showTuning(/** @type {Tuning | null} */ (content)));
     else if (content) figures.set(name, /** @type {Figure} */ (content));
@@ -160,9 +162,6 @@ function theme(width, height, round) {
 
 export function bindPanels() {
   bindTuning();
-  byId("more").onclick = () => {
-    page = (page + 1) % 10000;
-  };
   const resized = new ResizeObserver((entries) => {
     for (const { target } of entries) undrawn.add(target.parentElement?.id ?? "");
   });

@@ -64,6 +64,12 @@ interface Channel {
   bad: string;
 }
 
+/** What `head_map.table` sends. */
+interface Grades {
+  mains_hz: number | null;
+  rows: { label: string; name: string; grade: string; figures: string[]; remark: string }[];
+}
+
 interface Line {
   kind: string;
   text: string;
