@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from closedloop.wire.client import Client
 
 ACTIONS: tuple[str, ...] = ("status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note", "bad", "good")
-ACTIONS += ("pulse", "target", "accept", "skip", "repeat", "calibrate", "exclude", "include", "tep")
+ACTIONS += ("pulse", "target", "accept", "skip", "repeat", "calibrate", "exclude", "include", "tep", "channels")
 _TAKES = {"set": "KEY=VALUE", "note": "a text", "bad": "a channel", "good": "a channel"}
 _TAKES |= {"target": "KEY=VALUE ...", **dict.fromkeys(("exclude", "include"), "a trial's number and a reason")}
 _MAY_TAKE = ("pulse", "repeat")
@@ -41,6 +41,7 @@ def console(
     `exclude TRIAL REASON` leaves a trial out, and `include TRIAL REASON` takes it back.
 
     `tep [reference=CHANNEL] [cut_ms=FROM,TO] [last=COUNT]` prints the size of the average TEP at each target.
+    `channels` grades each EEG channel by its noise, mains and offset.
     """
     from closedloop.core.messages import CONSOLE_ENDPOINT, DRIVER_ENDPOINT
     from closedloop.wire.client import Client
@@ -97,11 +98,23 @@ def _watch(client: "Client") -> None:
     watch(client, stop_event())
 
 
+def _show_grades(client: "Client", as_json: bool) -> None:
+    from dataclasses import asdict
+
+    from closedloop.console.channels import table
+
+    grades = client.channels()
+    click.echo(json.dumps({"channels": [asdict(each) for each in grades]}) if as_json else table(grades))
+
+
 def _send(client: "Client", action: Any, words: tuple[str, ...], as_json: bool) -> None:
     from closedloop.wire.client import DeniedError
 
     if bool(words) != (action in _TAKES) and action not in _MAY_TAKE:
         raise InputError(f"`{action}` takes {_TAKES.get(action, 'no arguments')}")
+    if action == "channels":
+        _show_grades(client, as_json)
+        return
     pair = action == "set" and len(words) == 2 and "=" not in "".join(words)
     try:
         status = client.command(action, ("=" if pair else " ").join(words).encode(errors="replace").decode())

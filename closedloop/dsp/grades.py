@@ -38,7 +38,7 @@ class ChannelGrade:
     mains_uv: float | None = None
     """The amplitude at `mains_hz`."""
     mains_hz: int | None = None
-    """50 or 60, whichever is stronger over the cap."""
+    """50 or 60, whichever stands out more over the cap."""
     offset_mv: float | None = None
 
     @property
@@ -73,7 +73,7 @@ def grade_channels(
             ChannelGrade(label, "bad", (bad[label],)) if label in bad else ChannelGrade(label, "unknown")
             for label in labels
         ]
-    broken = ~np.isfinite(pieces).all(axis=(0, 1))
+    broken = np.asarray(~np.isfinite(means[:, eeg]).all(axis=0))
     pieces[..., broken] = 0.0
     noise_uv, mains_uv, mains_hz = _noise_and_mains(pieces, rate_hz, step)
     offset_mv, size_uv = np.median(pieces.mean(axis=1), axis=0) / 1e3, np.median(pieces.std(axis=1), axis=0)
@@ -120,12 +120,13 @@ def _noise_and_mains(pieces: Array, rate_hz: float, step: int) -> tuple[Array, A
         """The share of a sine that a block's mean keeps."""
         return np.asarray(np.sinc(hz / rate_hz) / np.sinc(hz / rate_hz / step))
 
-    hums = {
-        hz: np.median(np.abs(np.exp(2j * np.pi * hz * time_s) @ tapered), axis=0) * 2 / window.sum() / kept(hz)
-        for hz in _MAINS_HZ
-        if hz + 2 < rate_hz / 2
-    }
-    mains_hz = max(hums, key=lambda hz: hums[hz].sum(), default=None)
+    def amplitude(hz: int) -> Array:
+        sums = np.abs(np.exp(2j * np.pi * hz * time_s) @ tapered)
+        return np.asarray(np.median(sums, axis=0) * 2 / window.sum() / kept(hz))
+
+    hums = {hz: amplitude(hz) for hz in _MAINS_HZ if hz + 2 < rate_hz / 2}
+    # Against its neighbours, since the EEG itself is stronger at 50 Hz than at 60.
+    mains_hz = max(hums, key=lambda hz: (2 * hums[hz] - amplitude(hz - 5) - amplitude(hz + 5)).sum(), default=None)
     frequency_hz = np.fft.rfftfreq(length, 1 / rate_hz)
     band = used = (frequency_hz >= _NOISE_HZ[0]) & (frequency_hz <= _NOISE_HZ[1])
     if mains_hz:

@@ -59,7 +59,7 @@ def quality(session: Session, recent: Recent, room: Room) -> Figure | None:
     if not (graded := grades(session, recent)):
         return None
     at = scalp.places([each.label for each in graded])
-    outline = [scalp.outline()] * any(head.has_position(each.label) for each in graded)
+    outline = [scalp.outline() | {"opacity": 0.4}] * any(head.has_position(each.label) for each in graded)
     drawn = np.vstack([at, *(np.c_[each["x"], each["y"]] for each in outline)])
     low, high = drawn.min(axis=0) - _EDGE, drawn.max(axis=0) + _EDGE
     size_px = np.array([room.width_px, room.height_px - _LEGEND_PX])
@@ -68,7 +68,7 @@ def quality(session: Session, recent: Recent, room: Room) -> Figure | None:
     traces = list(outline)
     for grade, (colour, symbol, _) in _MARKS.items():
         rows = [row for row, each in enumerate(graded) if each.grade == grade]
-        size = mark_px * (0.7 if grade in ("good", "unknown") else 1.1)
+        size = mark_px * (0.7 if grade in ("good", "fair", "unknown") else 1.0)
         traces.append(
             plot.dots(at[rows, 0], at[rows, 1], f"{len(rows)} {grade}", colour, size, symbol, hoverinfo="text")
             | {"customdata": [graded[row].label for row in rows], "hovertext": [_hover(graded[row]) for row in rows]}

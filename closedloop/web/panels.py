@@ -22,6 +22,7 @@ from closedloop.wording import describe
 log = logging.getLogger("closedloop")
 _PERIOD_S = 0.25
 _SLOW_S = 1.0
+_CROWDED_S = 0.5  # a whole cap takes a browser longer to draw
 _LOG_LINES = 200
 _MOST_KEPT = 200
 # No EEG that is locked to the pulses: their phase can be read from it.
@@ -96,8 +97,9 @@ class Panels:
         trials = len(session.trials), len(session.estimates)
         threshold, levels = status.threshold if status else None, list(self._watcher.levels)
         signal, room = SignalChoices.parse("eeg", _own(choices, "eeg")), Room.parse("quality", _own(choices, "quality"))
+        moment = recent.end_s // _CROWDED_S if signal.show == "all" and not signal.channels else recent.end_s
         recipes: dict[str, tuple[object, Callable[[], Any]]] = {
-            "eeg": ((recent.end_s, page, bad), partial(scrolling.scrolling, session, recent, page, signal)),
+            "eeg": ((moment, page, bad), partial(scrolling.scrolling, session, recent, page, signal)),
             "quality": ((second, bad), partial(head_map.quality, session, recent, room)),
             "grades": ((second, bad), partial(head_map.table, session, recent)),
             "spectrum": (second, partial(live.spectrum, session, recent)),

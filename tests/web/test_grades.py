@@ -85,3 +85,12 @@ def test_clean_real_eeg_is_good_and_hum_added_to_it_is_found(data):
             samples[:, raw.ch_names.index("EEG C3")] += 30 * sine(60, 500)
             grades = graded(samples, 500, raw.ch_names)
             assert {name: each.verdict for name, each in grades.items() if each.causes} == {"C3": "poor: mains"}
+
+
+def test_the_weak_mains_of_raw_american_recordings_is_found_at_60_hz(data):
+    files = sorted((data / "rest" / "eegmmidb").glob("*.edf"))
+    assert files
+    for file in files:
+        raw = mne.io.read_raw_edf(file, verbose="error")
+        grades = graded(1e6 * raw.get_data(start=3000, stop=3640).T, 160, raw.ch_names)
+        assert grades["C3"].mains_hz == 60, file

@@ -17,7 +17,7 @@ from closedloop.web.scrolling import MOST_POINTS, display_filter, scrolling
 from closedloop.web.signal_choices import Room, SignalChoices
 from tests.browsers import open_page
 from tests.processes import wait_for
-from tests.web.test_web import fetch, ready, web
+from tests.web.test_web import fetch, web
 
 LABELS = ["Oz", "C3", "Cz", "E17", "Fz", "Pz", "C4", "F3", "F4", "P3", "FDI"]
 # Pairs of texts that overlap, and texts that reach beyond their plot.
@@ -28,7 +28,8 @@ CLASHES = """() => ["eeg", "quality"].flatMap((id) => {
   return texts.flatMap(([text, a], at) => [
     ...texts.slice(0, at).filter(([, b]) => shared(a, b, "left", "right") > 1 && shared(a, b, "top", "bottom") > 1)
       .map(([other]) => `${text} on ${other}`),
-    ...(shared(a, edge, "left", "right") < a.width - 1 || shared(a, edge, "top", "bottom") < a.height - 1 ? [text] : []),
+    ...(shared(a, edge, "left", "right") < a.width - 1 ? [text] : []),
+    ...(shared(a, edge, "top", "bottom") < a.height - 1 ? [text] : []),
   ]);
 })"""
 
@@ -74,6 +75,17 @@ def test_the_muscle_is_on_top_of_all_channels_a_chosen_few_or_a_page():
     assert "no channel Qz" in few["layout"]["xaxis"]["title"]["text"]
     pages = [names(scrolling(*followed, page, SignalChoices()))[1:] for page in range(3)]
     assert (len(pages[0]), sorted(pages[0] + pages[1]), pages[2]) == (8, sorted(LABELS[:-1]), pages[0])
+
+
+def test_a_pulse_is_marked_and_its_artefact_is_not_drawn():
+    samples = noise()
+    samples[6000:6005, 1] += 5000
+    session, recent = following(samples)
+    session.trials = [SimpleNamespace(onset=6.0, given=True)]
+    figure = scrolling(session, recent, 0, SignalChoices(channels="C3", gain_uv=100))
+    axis = figure["layout"]["xaxis"]
+    assert figure["data"][3]["x"][0] == pytest.approx(axis["tickvals"][axis["ticktext"].index("-2 s")])
+    assert np.nanmax(np.abs(figure["data"][0]["y"])) < 0.1
 
 
 def test_gain_scales_the_trace_and_a_brief_twitch_keeps_its_size():
@@ -151,9 +163,24 @@ def second_stream(processes):
     thread.join()
 
 
+def check_whole_cap(page, grades):
+    page.keyboard.press("2")
+    expect(page.locator("#grades tbody")).to_have_count(64)
+    expect(page.locator("#mains")).to_have_text("60 Hz µV")
+    for panel in ("eeg", "quality"):
+        texts = page.locator(f"#{panel} .textpoint")
+        wait_for(
+            lambda texts=texts: (
+                {each["label"] for each in grades} <= {text.strip("\xa0 ×") for text in texts.all_text_contents()}
+            )
+        )
+    wait_for(lambda: not page.evaluate(CLASHES))
+
+
 def test_the_signal_is_checked_before_the_start_on_two_pages_and_in_the_terminal(processes, browser, second_stream):
-    hum = {"simulation.mains_hz": 60, "simulation.mains_uv": 15}
-    ready(processes, **hum, **{"emg.stream": second_stream, "emg.stale_s": 1.0})
+    processes.lab({"simulation.mains_hz": 60, "simulation.mains_uv": 15})
+    processes.daemon({"emg.stream": second_stream, "emg.stale_s": 1.0})
+    wait_for(lambda: processes.client.status().state == "ready")
     server, address = web(processes)
     processes.client.mark_bad("Oz")
     wait_for(lambda: processes.client.news().samples > 5000)
@@ -162,25 +189,17 @@ def test_the_signal_is_checked_before_the_start_on_two_pages_and_in_the_terminal
     assert [each["label"] for each in grades if each["grade"] == "bad"] == ["Oz"]
     assert "bad: by the operator" in processes.console("channels").stdout
 
-    pages = [open_page(browser, address, *size) for size in ((1366, 768), (1920, 1080))]
-    for page in pages:
-        page.keyboard.press("2")
-        expect(page.locator("#grades tbody")).to_have_count(64)
-        expect(page.locator("#mains")).to_have_text("60 Hz µV")
-        for panel in ("eeg", "quality"):
-            texts = page.locator(f"#{panel} .textpoint")
-            wait_for(
-                lambda texts=texts: (
-                    {each["label"] for each in grades} <= {text.strip("\xa0 ×") for text in texts.all_text_contents()}
-                )
-            )
-        wait_for(lambda page=page: not page.evaluate(CLASHES))
-    small, large = pages
+    small = open_page(browser, address, 1366, 768)
+    check_whole_cap(small, grades)
     small.fill('[data-choice="eeg.channels"]', "C3 Cz")
     small.select_option('[data-choice="eeg.gain_uv"]', "2000")
     expect(small.locator("#eeg .textpoint")).to_have_text(["C3", "Cz", "thumb"])
     expect(small.locator("#eeg .plot")).to_contain_text("rows 2000 µV")
-    assert large.locator("#eeg .textpoint").count() > 64
+    large = open_page(browser, address, 1920, 1080)
+    check_whole_cap(large, grades)
+    expect(small.locator("#eeg .textpoint")).to_have_count(3)
+    small.close()
+    large.close()
 
     released = json.loads(fetch(f"{address}panels?page=1")[1])["panels"]["eeg"]["content"]
     assert "page 2 of 9" in released["layout"]["xaxis"]["title"]["text"]
