@@ -17,7 +17,11 @@ def between(interval: tuple[float, float] | None) -> str:
 
 
 def stage_name(stage: StageSummary) -> str:
-    return f"stage {stage.number} ({stage.name})"
+    return f"stage {stage.number} ({stage.name})" + f", take {stage.take}" * (stage.take > 1)
+
+
+def all_takes(summary: Summary) -> list[StageSummary]:
+    return sorted([*summary.earlier_takes, *summary.stages], key=lambda stage: (stage.number, stage.take))
 
 
 def parts_of(stage: StageSummary) -> Iterator[Responses]:
@@ -30,9 +34,10 @@ def parts_of(stage: StageSummary) -> Iterator[Responses]:
 
 def describe_stages(summary: Summary) -> list[str]:
     lines = []
-    for stage in (each for each in summary.stages if each.pulses and each.measure):
+    for stage in (each for each in all_takes(summary) if each.pulses and each.measure):
         lines.append(f"{stage_name(stage)}, {stage.measure}: {_responses(stage, stage.unit)}")
         lines += _shortened([f"  {part.name}: {_responses(part, stage.unit)}" for part in parts_of(stage)])
+    lines += [f"{stage_name(stage)} was skipped" for stage in all_takes(summary) if stage.outcome == "skipped"]
     return lines + _shortened([_comparison(each) for each in summary.comparisons])
 
 

@@ -7,7 +7,7 @@ from closedloop.core.records import Best, Event, Summary, Threshold, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.core.status import Count, Dose, Health, Status
 from closedloop.core.target import Target
-from closedloop.response_wording import describe_stages, stage_name
+from closedloop.response_wording import all_takes, describe_stages, stage_name
 
 EARLY_ENDINGS = {
     "no_target": "stopped early, with no target",
@@ -194,9 +194,9 @@ def describe_ending(summary: Summary) -> str:
 
 def _earlier_results(summary: Summary) -> list[str]:
     """Those that a later stage's have replaced as the session's."""
-    lines, names = [], {stage.number: stage_name(stage) for stage in summary.stages}
+    lines, names = [], {(stage.number, stage.take): stage_name(stage) for stage in all_takes(summary)}
     for result in summary.results:
-        name = names.get(result.stage, f"stage {result.stage}")
+        name = names.get((result.stage, result.take), f"stage {result.stage}")
         if result.best and result.best != summary.best:
             lines.append(f"{name} found {describe_best(result.best)}")
         if result.threshold and result.threshold != summary.threshold:

@@ -89,7 +89,8 @@ class Latest:
     def redraw(self, old: StageResult, new: StageResult) -> None:
         """A finished stage's map or curve has changed."""
         if old.map and old.map == self.map:
-            self.curve = (new.map and new.map.curve) if self.curve == old.map.curve else self.curve
+            if self.curve == old.map.curve:
+                self.curve = new.map.curve if new.map else None
             self.map = new.map
         self.recruitment.pop(old.stage, None)
         if new.recruitment:

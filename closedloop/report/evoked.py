@@ -52,7 +52,7 @@ def condition_of(trial: Trial, stages: Sequence[ResolvedStage]) -> str:
     stage = stages[trial.stage - 1]
     titles = [each.title for each in stages if each.kind == "stimulation"]
     title = stage.label if titles.count(stage.title) > 1 else stage.title
-    parts = [title * (len(titles) > 1), trial.condition]
+    parts = [title * (len(titles) > 1), f"take {trial.take}" * (trial.take > 1), trial.condition]
     parts += [*(each.label(trial) for each in components_of(stage)), "sham" * bool(trial.values.get("sham"))]
     return ", ".join(filter(None, parts)) or "all"
 
@@ -77,9 +77,14 @@ class Evoked:
         self.meps: deque[tuple[Trial, Array, Array]] = deque(maxlen=_RECENT)
         """The last few, each with its times in ms and its samples."""
         self._done = 0
+        self._excluded: set[int] = set()
 
     def catch_up(self, session: Session, *, ended: bool, most: float = math.inf) -> bool:
         """Take in the trials whose epochs have been recorded. Returns whether there were any."""
+        if (excluded := {trial.attempt for trial in session.trials if trial.excluded}) != self._excluded:
+            self._excluded, self._done = excluded, 0  # the averages are made anew
+            for kept in (self.counts, self.stages, self._sums, self.meps):
+                kept.clear()
         first = self._done
         while self._done < min(len(session.trials), first + most):
             trial = session.trials[self._done]

@@ -49,11 +49,26 @@ def _rehearsal(header: Header) -> list[str]:
 def methods(session: Session) -> list[str]:
     """The paragraph, and then the references that it cites. It follows the stages, as far as the session got."""
     sentences, said = _recording(session), dict[str, int]()
-    reached = max(len(session.results) and session.results[-1].stage, *(trial.stage for trial in session.trials), 0)
+    reached = max([*(each.stage for each in session.results), *(trial.stage for trial in session.trials)], default=0)
     for stage in session.stages[:reached]:
         sentences += _stage(session, stage, said)
-    paragraph = " ".join([*filter(None, sentences), *_pulses(session), *_statistics(session)])
+    paragraph = " ".join(
+        [*filter(None, sentences), *_by_the_operator(session), *_pulses(session), *_statistics(session)]
+    )
     return [paragraph, *(entry for cited, entry in REFERENCES.items() if cited in paragraph)]
+
+
+def _by_the_operator(session: Session) -> list[str]:
+    """Where the session departed from its protocol."""
+    sentences = []
+    for stage in session.summary.stages:
+        if stage.take > 1:
+            sentences.append(f"Stage {stage.number} was begun {stage.take} times.")
+        if stage.outcome == "skipped":
+            sentences.append(f"The operator ended stage {stage.number} early.")
+    if count := sum(trial.excluded for trial in session.trials):
+        sentences.append(f"The operator left out {count} of the trials.")
+    return sentences
 
 
 def _stage(session: Session, stage: ResolvedStage, said: dict[str, int]) -> list[str]:

@@ -9,7 +9,7 @@ from closedloop.protocol.registry import planner_of
 from closedloop.report import plot
 from closedloop.report.page import Section, Table
 from closedloop.report.plot import Figure
-from closedloop.response_wording import between, number, parts_of, stage_name
+from closedloop.response_wording import all_takes, between, number, parts_of, stage_name
 from closedloop.session.reader import Session
 from closedloop.stages.results import Results
 
@@ -23,7 +23,7 @@ _METHOD = (
 
 
 def section(session: Session) -> Section:
-    stages = [stage for stage in session.summary.stages if stage.pulses]
+    stages = [stage for stage in all_takes(session.summary) if stage.pulses]
     if not any(stage.count for stage in stages):
         return Section("Responses by stage")
     figures: dict[str, Figure | None] = {}
@@ -37,7 +37,7 @@ def section(session: Session) -> Section:
 
 def latest(session: Session) -> Figure | None:
     """For the console: the stages that share the last one's measure."""
-    stages = [stage for stage in session.summary.stages if stage.count]
+    stages = [stage for stage in all_takes(session.summary) if stage.count]
     return _figure(session, [each for each in stages if each.measure == stages[-1].measure])
 
 
@@ -76,7 +76,9 @@ def _comparisons(session: Session) -> list[Table]:
 def _columns(session: Session, stage: StageSummary) -> list[tuple[str, Responses, list[float]]]:
     """Each with its name, its numbers and its trials' responses."""
     responses, columns = session.responses, []
-    given = [trial for trial in session.trials if trial.given and trial.stage == stage.number]
+    given = [
+        trial for trial in session.trials if trial.given and (trial.stage, trial.take) == (stage.number, stage.take)
+    ]
     for part in stage.conditions or [stage]:
         own = [trial for trial in given if not stage.conditions or trial.condition == part.name]
         groups: dict[str, list[Trial]] = grouped(session.stages[stage.number - 1], own) if part.groups else {}
@@ -132,7 +134,11 @@ def _places(session: Session, stage: StageSummary) -> Figure | None:
     planned = [Results().target(each) for each in session.stages[stage.number - 1].conditions]
     if len(planned) < 4 or len({(each.x_mm, each.y_mm) for each in planned}) < len(planned) or not stage.count:
         return None
-    trials = {trial.condition: trial for trial in session.trials if trial.stage == stage.number and trial.accepted}
+    trials = {
+        trial.condition: trial
+        for trial in session.trials
+        if (trial.stage, trial.take) == (stage.number, stage.take) and trial.accepted
+    }
     parts = [part for part in stage.conditions if part.count and part.sham == stage.sham]
     colours = {"colorscale": plot.SEQUENTIAL, "colorbar": plot.colour_bar(f"median {stage.unit}")}
     x, y = ([getattr(trials[part.name], axis) for part in parts] for axis in ("x_mm", "y_mm"))

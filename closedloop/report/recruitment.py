@@ -15,6 +15,7 @@ def curves(session: Session) -> Figure | None:
     for number, curve in enumerate(session.summary.recruitment):
         colour, name = plot.style(number)["colour"], session.stages[curve.stage - 1].label
         own = [trial for trial in session.trials if trial.stage == curve.stage]
+        own = [trial for trial in own if trial.take == own[-1].take]
         used = [trial for trial in own if trial.accepted and not trial.values.get("sham")]
         sizes_uv = [trial.response for trial in used]
         traces.append(plot.dots([trial.intensity for trial in used], sizes_uv, name, colour, 7))

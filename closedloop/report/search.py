@@ -159,7 +159,7 @@ def _trials(session: Session, stage: ResolvedStage | None, *kinds: str) -> list[
     """The accepted ones of that stage, or of the last so far, if it is of one of these kinds."""
     numbers = {each.number for each in ([stage] if stage else session.stages) if _kind(each) in kinds}
     trials = [trial for trial in session.trials if trial.accepted and trial.stage in numbers]
-    return [trial for trial in trials if trial.stage == trials[-1].stage]
+    return [trial for trial in trials if (trial.stage, trial.take) == (trials[-1].stage, trials[-1].take)]
 
 
 def _stage(session: Session, trials: list[Trial]) -> ResolvedStage:
@@ -168,7 +168,11 @@ def _stage(session: Session, trials: list[Trial]) -> ResolvedStage:
 
 def _estimates(session: Session, trials: list[Trial]) -> list[Estimate]:
     made = zip(session.estimates, session.estimate_stages, strict=False)
-    return [estimate for estimate, number in made if trials and number == trials[0].stage]
+    own = [estimate for estimate, number in made if trials and number == trials[0].stage]
+    if not own or trials[0].take == 1:
+        return own
+    before = sum(trial.given and trial.attempt < trials[0].attempt for trial in session.trials)
+    return [estimate for estimate in own if estimate.pulses > before]
 
 
 def _threshold(session: Session, stage: ResolvedStage) -> Threshold | None:

@@ -75,7 +75,7 @@ def _cut_off(session: Session) -> str:
     if (
         not begun
         or session.summary.stop_reason not in _CUTTING
-        or begun[-1] in {each.stage for each in session.results}
+        or session.summary.stages[begun[-1] - 1].outcome != "cut off"
     ):
         return ""
     return session.stages[begun[-1] - 1].label

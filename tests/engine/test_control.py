@@ -8,6 +8,8 @@ import pytest
 from closedloop import load_config, load_session, replay, verify
 from closedloop.blinding.screen import BlindScreen
 from closedloop.engine.status import snapshot
+from closedloop.report.evoked import Evoked
+from closedloop.report.session import write_report
 from tests.session.test_resume import AT_120, REAL, SHAM, THRESHOLD, Killable, _close_files  # noqa: F401
 from tests.subjects import Muscle, Planted, Rhythmic, config, gated, mep_study
 
@@ -238,7 +240,8 @@ def test_takes_are_kept_apart_and_the_budget_counts_on(tmp_path, killed):
     bench.command("repeat")
     bench.after(4)
     perhaps_killed(bench, killed)
-    assert [each.pulses for each in load_session(bench.folder).summary.earlier_takes] == [3] or not killed
+    bench.rig._writer.flush()
+    assert [each.pulses for each in load_session(bench.folder).summary.earlier_takes] == [3]
     summary = bench.finish().summary
     assert (summary.stop_reason, summary.pulses) == ("budget", 7)
     assert [(each.take, each.pulses) for each in (*summary.earlier_takes, *summary.stages)] == [(1, 3), (2, 4)]
@@ -320,3 +323,21 @@ def test_a_blind_console_does_not_learn_the_next_dose_from_a_calibration(tmp_pat
     bench.run(1)
     shown = BlindScreen(bench.engine.config).status(status(bench))
     assert (shown.stage_number, shown.take, shown.dose.next, shown.dose.next_hidden) == (1, 2, None, True)
+
+
+def test_the_report_and_the_live_averages_follow_the_orders(tmp_path):
+    bench = study(tmp_path, [{"kind": "rest", "duration_s": 2}, MEPS, MEPS]).after(3)
+    bench.run(0.6)
+    bench.rig._writer.flush()
+    evoked = Evoked(session := load_session(bench.folder))
+    evoked.catch_up(session, ended=True)
+    bench.command("exclude", "2 the coil slipped")
+    bench.command("repeat")
+    bench.after(9).command("skip")
+    session = bench.finish()
+    evoked.catch_up(session, ended=True)
+    assert evoked.counts == {"stage 2": 2, "stage 2, take 2": 5, "stage 3": 1}
+    assert len(session.epochs((-0.1, 0.1), accepted_only=True).events) == 8
+    page = write_report(bench.folder).read_text("utf-8")
+    for words in ("the coil slipped", "stage 2 (stimulation), take 2", "ended stage 3 early", "begun 2 times"):
+        assert words in page
