@@ -30,16 +30,16 @@ SETTLED = """async () => {
   const panels = await import("./panels.js");
   const status = await import("./status.js");
   const frame = () => new Promise((resolve) => requestAnimationFrame(() => setTimeout(resolve)));
-  await status.fetchStatus();
-  status.showStatus();
   const fits = (plot) => plot.layout?.width === plot.clientWidth && plot.layout?.height === plot.clientHeight;
   // Twice in a row, since the server lays some figures out for the size that the page last told it.
   for (let settled = 0; settled < 2; ) {
-    await panels.fetchPanels();
+    await status.fetchStatus();
+    status.showStatus();
+    const fetched = await panels.fetchPanels().then(() => true, () => false); // a busy machine may time it out
     await frame();
     await panels.drawPanels();
     const plots = [...document.querySelectorAll("section:not([hidden]) .plot")];
-    settled = status.current() && plots.every(fits) ? settled + 1 : 0;
+    settled = fetched && status.current() && plots.every(fits) ? settled + 1 : 0;
   }
 }"""
 

@@ -6,6 +6,7 @@ import { addSignalChoices, showGrades } from "./signal.js";
 import { bindTuning, showTuning } from "./tuning.js";
 
 const STALE_MS = 3000;
+const SMALL_MAP_REM = 18;
 const LOWEST_REM = 14.5;
 const NARROWEST_REM = 17;
 // From an overview that has room for one row only. Each has a view of its own.
@@ -115,7 +116,10 @@ async function draw(name, figure) {
   const place = find(".plot", HTMLElement, byId(name));
   const [width, height] = [place.clientWidth, place.clientHeight];
   const size = { width, height, dragmode: false, template: theme(width, height, "polar" in figure.layout) };
-  const drawn = await Plotly.react(place, figure.data, { ...figure.layout, ...size }, OPTIONS);
+  // A small map has no room for its keys. The view Search shows it large.
+  const bare = name === "place" && height < SMALL_MAP_REM * Number.parseFloat(getComputedStyle(main).fontSize);
+  const data = bare ? figure.data.map((trace) => ({ ...trace, showlegend: false, showscale: false })) : figure.data;
+  const drawn = await Plotly.react(place, data, { ...figure.layout, ...size }, OPTIONS);
   if (name === "quality" && !clickable) {
     clickable = true;
     drawn.on("plotly_click", ({ points }) => {
