@@ -86,7 +86,7 @@ class Stimulating(StageRun):
     def counted(self) -> int:
         """The pulses so far that count towards its end."""
         extent = self.planning.planner.extent
-        return round(self.progress * extent.most) if extent.repeats_rejected else len(self._given)
+        return round(self.progress * extent.most) if extent.repeats_rejected and extent.most else len(self._given)
 
     @property
     def dose(self) -> tuple[float | None, float]:

@@ -133,6 +133,13 @@ def test_nor_with_a_labs_own_components_and_a_contraction(show, tmp_path, monkey
     assert "gate_Steady" in page.locator("#plugins").text_content()
 
 
+def test_nor_in_a_stage_by_hand(show):
+    scene = play("tep-orientation-tervo", {"stages.1.where": "manual", "simulation.block_s": 0.1}, pulses=8)
+    page = check(show, scene, "manual")
+    assert page.locator("#pulse").inner_text() == "End run (12)"
+    assert "8 pulses" in page.locator("header").inner_text()
+
+
 def test_planted_faults_are_found(show):
     page, _ = show(play("tep-map", {"calibration.duration_s": 1}, pulses=2))
     page.evaluate(SETTLED)
