@@ -63,7 +63,7 @@ def _by_the_operator(session: Session) -> list[str]:
     sentences = []
     for stage in session.summary.stages:
         if stage.take > 1:
-            sentences.append(f"Stage {stage.number} was begun {stage.take} times.")
+            sentences.append(f"Stage {stage.number} was begun {stage.take} times; its last take is described.")
         if stage.outcome == "skipped":
             sentences.append(f"The operator ended stage {stage.number} early.")
     if count := sum(trial.excluded for trial in session.trials):
@@ -81,7 +81,7 @@ def _stage(session: Session, stage: ResolvedStage, said: dict[str, int]) -> list
         return [f"{name} was a rest{f' of {_time(stage.duration_s)}' if stage.duration_s else ''}.", *wait]
     if stage.kind == "calibration":
         return [f"{name} was a calibration on resting EEG.", *wait]
-    given = [trial for trial in session.trials if trial.given and trial.stage == stage.number]
+    given = session.given_in(stage.number)
     if not given:
         return []
     columns = {key for trial in given for key in trial.values}

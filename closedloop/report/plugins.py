@@ -12,7 +12,7 @@ CAPTION = "At each pulse: the values of the lab's own gates and measures, and wh
 def values(session: Session) -> Figure | None:
     rows: dict[str, list[plot.Trace]] = {}
     for stage in session.stages:
-        given = [trial for trial in session.trials if trial.given and trial.stage == stage.number]
+        given = session.given_in(stage.number)
         for component in (each for each in components_of(stage) if each.is_plugin and given):
             series = {key: [trial.values.get(key) for trial in given] for key in component.columns}
             if group_of(component) == "planners":

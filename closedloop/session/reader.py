@@ -59,6 +59,11 @@ class Session:
         scored = [trial for trial in self.trials if trial.response is not None]
         return {trial.attempt: rescored.get(str(trial.attempt), trial.response or 0.0) for trial in scored}
 
+    def given_in(self, number: int) -> list[Trial]:
+        """The trials that a stage gave. Of a stage that was repeated, those of its last take that gave any."""
+        given = [trial for trial in self.trials if trial.given and trial.stage == number]
+        return [trial for trial in given if trial.take == given[-1].take]
+
     @cached_property
     def stages(self) -> tuple[ResolvedStage, ...]:
         """Each with all its settings, as they were at the start."""

@@ -6,12 +6,15 @@ import statistics
 import pytest
 
 from closedloop import load_config, load_session, replay, verify
+from closedloop.analysis.inputs.loading import load_people
+from closedloop.analysis.run import Run
+from closedloop.analysis.settings import AnalysisSettings
 from closedloop.blinding.screen import BlindScreen
 from closedloop.engine.status import snapshot
 from closedloop.report.evoked import Evoked
 from closedloop.report.session import write_report
 from tests.session.test_resume import AT_120, REAL, SHAM, THRESHOLD, Killable, _close_files  # noqa: F401
-from tests.subjects import Muscle, Planted, Rhythmic, config, gated, mep_study
+from tests.subjects import Muscle, Planted, Rhythmic, axis_error, config, gated, mep_study
 
 MEPS = {"kind": "stimulation", "measure": ["mep"], "pulses": 5, "target": {"intensity": 50}}
 CALIBRATION = {"kind": "calibration"}
@@ -341,3 +344,27 @@ def test_the_report_and_the_live_averages_follow_the_orders(tmp_path):
     page = write_report(bench.folder).read_text("utf-8")
     for words in ("the coil slipped", "stage 2 (stimulation), take 2", "ended stage 3 early", "begun 2 times"):
         assert words in page
+    assert "had 5 trials" in page
+
+
+def test_an_analysis_leaves_out_excluded_trials_and_earlier_takes(tmp_path):
+    bench = study(tmp_path, [MEPS]).after(2)
+    bench.command("repeat")
+    bench.after(4).command("exclude", "4 a cough")
+    bench.finish()
+    [person] = load_people([bench.folder], run := Run(AnalysisSettings()))
+    assert person.columns["attempt"].tolist() == [3, 5, 6, 7]
+    assert "3 trial(s) that the operator left out or repeated" in " ".join(run.warnings)
+
+
+def test_a_repeated_search_starts_anew_and_a_skipped_one_is_in_doubt(tmp_path):
+    stages = [{"kind": "stimulation", "where": "search"}, {"kind": "stimulation", "where": "best", "pulses": 2}]
+    bench = Killable(tmp_path / "s", config({"stages": stages}), subject := Planted(best_deg=70), 100).begin().after(8)
+    subject.best_deg = 160
+    bench.command("repeat")
+    bench.after(20).command("skip")
+    assert "skipped before the end" in until_hold(bench)
+    assert len(bench.fired) == 20
+    bench.command("resume")
+    session = bench.finish()
+    assert axis_error(session.trials[-1].orientation_deg, 160) < 25

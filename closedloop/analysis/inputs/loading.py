@@ -18,6 +18,7 @@ from closedloop.analysis.run import Run
 from closedloop.core.arrays import Array
 from closedloop.core.channels import is_site
 from closedloop.core.errors import InputError
+from closedloop.core.records import Trial
 from closedloop.core.sizes import WHOLE_FILE_BYTES, check_file
 from closedloop.session.as_mne import trial_table
 from closedloop.session.reader import Session
@@ -149,13 +150,21 @@ def _of_session(recording: Recording, session: Session, run: Run) -> Person:
         run.warn(f"{recording.stream.name} is a session, which knows its pulses, so events.marker is not used")
     if given and session.header.mode != "replay":  # a replay's artefacts belong to other pulses than its own
         recording, events = realigned(recording, events, run, confirmed=True)
-    person = (
-        _around(recording, events).only(np.array([trial.status == "delivered" for trial in given]))
-        if given
-        else _at_rest(recording)
-    )
+    person = _around(recording, events).only(_usable(session, given, run)) if given else _at_rest(recording)
     bad = frozenset(at for at, label in enumerate(session.stream.channels) if label in session.bad_channels)
     return replace(person, bad=bad, protocol=None if session.header.device.simulated else session.header.settings)
+
+
+def _usable(session: Session, given: list[Trial], run: Run) -> Array:
+    """The others still count as pulses, whose artefacts their neighbours must avoid."""
+    last = {trial.attempt for stage in session.stages for trial in session.given_in(stage.number)}
+    delivered = np.array([trial.status == "delivered" for trial in given])
+    wanted = np.array([trial.attempt in last and not trial.excluded for trial in given])
+    if count := np.count_nonzero(delivered & ~wanted):
+        run.warn(
+            f"{session.folder.resolve().name}: {count} trial(s) that the operator left out or repeated are not used"
+        )
+    return np.asarray(delivered & wanted)
 
 
 def _of_recording(recording: Recording, table: Path | None, run: Run) -> Person:
