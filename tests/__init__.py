@@ -1,0 +1,5 @@
+import os
+
+# Before NumPy loads, here and in every child: BLAS threads that spin would starve other workers and live sessions.
+for _name in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+    os.environ[_name] = "1"

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 from closedloop.sources.lsl_config import write_private_config
-from tests import reruns
+from tests import reruns, selection
 from tests.browsers import chromium, find_chromium
 from tests.processes import Processes
 
@@ -21,7 +21,20 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_cmdline_main(config):
+    selection.choose(config)
+
+
+def pytest_report_header(config):
+    if config.option.markexpr == selection.QUICK:
+        return "only the quick tests; `pytest tests` runs them all"
+    return None
+
+
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config, items):
+    selection.mark_live(items)
     reruns.restrict(config, items)
 
 

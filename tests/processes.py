@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import os
 import re
 import secrets
 import socket
@@ -16,7 +17,10 @@ from closedloop.wire.client import Client, DeniedError, NoAnswerError
 COMMAND = [sys.executable, "-m", "closedloop"]
 # Why a sound rig disarms when the test machine stalls.
 STALLS = re.compile("stale EEG|heartbeat was lost|driver does not answer|did not arm|out of date|came too late")
-_ports = itertools.count(secrets.randbelow(12_000))
+_WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
+_WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+_PORTS = range(10_000 + _WORKER, 16_000, _WORKERS)
+_turns = itertools.count(secrets.randbelow(len(_PORTS)))
 
 
 def wait_for(condition, timeout_s=60):
@@ -41,9 +45,9 @@ def rows(folder):
 
 
 def free_endpoint():
-    """Below the ports that the system hands out, one of which any connection may take before the server is up."""
+    """Apart from the ports of the system, of LSL and of other workers, who could take it before the server is up."""
     while True:
-        port = next(_ports) % 12_000 + 20_000
+        port = _PORTS[next(_turns) % len(_PORTS)]
         with socket.socket() as probe, suppress(OSError):
             probe.bind(("127.0.0.1", port))
             return f"tcp://127.0.0.1:{port}"

@@ -35,6 +35,7 @@ def ready(probe):
     return state.ready
 
 
+@pytest.mark.live
 def test_mtms_a_pulse_that_came_too_late_is_a_missed_chance():
     with rig("mtms", EARLY) as (emulator, probe):
         probe.arm()
@@ -46,6 +47,7 @@ def test_mtms_a_pulse_that_came_too_late_is_a_missed_chance():
         probe.fires()
 
 
+@pytest.mark.live
 @pytest.mark.parametrize(
     ("feedbacks", "trigger_fails", "status"),
     [(0, True, "unconfirmed"), (5, True, "delivered"), (2, False, "delivered")],
@@ -59,6 +61,7 @@ def test_mtms_a_pulse_that_fired_is_never_taken_for_a_late_one(feedbacks, trigge
         assert counted(probe) == len(emulator.fired) == 1
 
 
+@pytest.mark.live
 def test_mtms_tops_up_a_charge_that_has_drooped():
     with rig("mtms", EARLY) as (emulator, probe):
         probe.arm()
@@ -71,6 +74,7 @@ class Leaky(MtmsEmulator):
     charged = property(lambda self: False, lambda self, value: None)
 
 
+@pytest.mark.live
 def test_mtms_a_charge_that_never_holds_is_a_fault():
     with rig("mtms", emulator=Leaky()) as (_, probe), pytest.raises(BreachError, match="does not hold its charge"):
         probe.arm()
@@ -85,6 +89,7 @@ class DroopsAtThePulse(MtmsEmulator):
         super()._perform(trial)
 
 
+@pytest.mark.live
 def test_mtms_a_droop_at_the_pulse_is_a_missed_chance_and_three_in_a_row_disarm():
     with rig("mtms", EARLY, emulator=DroopsAtThePulse()) as (emulator, probe):
         probe.arm()
@@ -96,6 +101,7 @@ def test_mtms_a_droop_at_the_pulse_is_a_missed_chance_and_three_in_a_row_disarm(
         assert (probe.state().armed, counted(probe), len(emulator.fired)) == (False, 1, 1)
 
 
+@pytest.mark.live
 def test_mtms_stopping_is_not_stopped():
     with rig("mtms", EARLY, emulator=MtmsEmulator(drain_s=1.5)) as (emulator, probe):
         probe.arm()
@@ -115,6 +121,7 @@ class Deaf(MtmsEmulator):
             super()._stop_session()
 
 
+@pytest.mark.live
 def test_mtms_a_session_that_goes_on_after_a_disarm_is_a_fault_and_is_stopped_again():
     with rig("mtms", emulator=Deaf()) as (emulator, probe):
         probe.arm()
@@ -132,6 +139,7 @@ class MovesAtThePulse(MtmsEmulator):
         super()._perform(trial)
 
 
+@pytest.mark.live
 def test_mtms_waits_for_a_coil_that_is_off_target():
     with rig("mtms", EARLY, emulator=MovesAtThePulse()) as (emulator, probe):
         probe.arm()
@@ -145,6 +153,7 @@ def test_mtms_waits_for_a_coil_that_is_off_target():
         probe.fires()
 
 
+@pytest.mark.live
 def test_mtms_a_session_waits_for_the_coil_and_the_charge_and_goes_on(processes):
     stage = '[{kind="stimulation", measure=[], pulses=2}]'
     with MtmsEmulator() as emulator:
@@ -161,6 +170,7 @@ def test_mtms_a_session_waits_for_the_coil_and_the_charge_and_goes_on(processes)
     assert load_session(processes.out).summary.pulses == len(emulator.fired) == 2
 
 
+@pytest.mark.live
 def test_mtms_a_pulse_from_another_client_disarms_and_counts():
     with rig("mtms", EARLY) as (emulator, probe):
         probe.fires()

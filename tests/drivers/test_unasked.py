@@ -73,6 +73,7 @@ def test_a_magventure_report_counts_a_pair_as_two_and_a_burst_at_its_longest(pay
     assert count_discharges(bytes.fromhex(payload)) == count
 
 
+@pytest.mark.live
 @pytest.mark.parametrize(
     ("owner", "method", "check"),
     [

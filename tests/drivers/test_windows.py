@@ -26,6 +26,7 @@ from tests.rigs import probing, serving, settings_for
 posix = pytest.mark.skipif(sys.platform == "win32", reason="imitates Windows, or needs a pseudo-terminal")
 
 
+@pytest.mark.live
 @posix
 def test_with_keys_a_disarm_is_heard_on_the_event_loop_of_windows(tmp_path, monkeypatch):
     class Proactor(asyncio.SelectorEventLoop):
@@ -45,6 +46,7 @@ def test_with_keys_a_disarm_is_heard_on_the_event_loop_of_windows(tmp_path, monk
             ask(endpoint, Describe(), Description, 2, gone)
 
 
+@pytest.mark.live
 def test_a_listed_key_that_was_cut_short_locks_nobody_else_out(tmp_path):
     rig, desk, gone = map(str, make_keys(tmp_path, ["desk", "gone"]))
     with serving("simulated", {}, keys=rig) as endpoint:
@@ -54,6 +56,7 @@ def test_a_listed_key_that_was_cut_short_locks_nobody_else_out(tmp_path):
         assert ask(endpoint, Disarm(reason="from the desk"), DriverState, 20, desk).reason == "from the desk"
 
 
+@pytest.mark.live
 @pytest.mark.parametrize(("denials", "stored"), [(5, 7), (1000, 0)])
 def test_the_ledger_outlasts_a_reader_that_holds_its_file_but_not_for_ever(tmp_path, monkeypatch, denials, stored):
     ledger, replace, left = FileLedger(tmp_path / "ttl.json", False), Path.replace, iter(range(denials))
@@ -69,6 +72,7 @@ def test_the_ledger_outlasts_a_reader_that_holds_its_file_but_not_for_ever(tmp_p
     assert ("Access is denied" in ledger.problem) == (not stored)
 
 
+@pytest.mark.live
 @posix
 @pytest.mark.parametrize("event", [2, 5, 6], ids=["close", "logoff", "shutdown"])
 def test_closing_the_window_on_windows_stops_and_holds_the_process_meanwhile(monkeypatch, event):

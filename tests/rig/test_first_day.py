@@ -91,6 +91,7 @@ def test_a_held_trigger_is_one_marker_and_init_sees_through_a_wrong_unit(process
     assert "exists" in cli(*arguments).stderr
 
 
+@pytest.mark.live
 def test_init_with_no_stream_says_where_it_looked_and_writes_nothing(tmp_path):
     done = cli("init", "--set=eeg.stream=absent", cwd=tmp_path)
     assert (done.returncode, "streams seen" in done.stderr, list(tmp_path.iterdir())) == (2, True, [])

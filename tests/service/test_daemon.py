@@ -52,6 +52,7 @@ def test_a_session_at_64_channels_and_5_khz_steered_from_the_console(processes):
     assert verify(processes.out).ok
 
 
+@pytest.mark.smoke
 @pytest.mark.may_stall
 def test_a_sender_we_did_not_write(processes):
     from mne_lsl.player import PlayerLSL

@@ -10,6 +10,7 @@ from closedloop import load_session, verify
 from tests.processes import cli
 
 
+@pytest.mark.live
 @pytest.mark.parametrize("preset", ["mu-phase", "motor-network"])
 def test_the_demo_runs_a_gated_preset(tmp_path, preset):
     quick = ["calibration.duration_s=8", "stages.1.pulses=3", "simulation.mu=2", "simulation.blinks_per_min=0"]

@@ -156,6 +156,7 @@ def test_13_a_pulse_that_the_stimulator_ignored_is_not_learnt_from():
     assert services.latest.best.orientation_deg == best.orientation_deg
 
 
+@pytest.mark.live
 @posix
 @pytest.mark.parametrize(
     ("kind", "status"), [("mtms", "refused"), ("magventure", "unconfirmed"), ("magstim", "refused")]
@@ -168,6 +169,7 @@ def test_13_a_recharging_stimulator_reports_no_delivery(kind, status):
         assert (report.status, emulator.fired) == (status, [])
 
 
+@pytest.mark.live
 @posix
 @pytest.mark.parametrize("kind", ["mtms", "magventure", "magstim"])
 def test_14_no_pulse_at_the_old_intensity_when_the_new_one_is_refused(kind):
@@ -228,6 +230,7 @@ def test_03_two_matching_streams_are_both_listed(processes):
     assert all(f"source '{each.pid}'" in done.stderr for each in senders)
 
 
+@pytest.mark.live
 def test_10_a_marker_that_is_not_utf_8_is_kept():
     outlet = pylsl.StreamOutlet(pylsl.StreamInfo("latin", "Markers", 1, 0, "string", "latin"))
     inlet = MarkerInlet(wait_for(lambda: find("latin", "")[0]))
@@ -335,6 +338,7 @@ def test_18_a_wrong_or_unlisted_key_is_refused_and_the_client_says_so(processes)
     assert client.disarm() == ["driver", "daemon"]
 
 
+@pytest.mark.live
 def test_an_oversized_message_is_dropped_and_the_driver_goes_on():
     with serving("simulated", {}) as endpoint, probing(endpoint) as probe:
         probe.arm()

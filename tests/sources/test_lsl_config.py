@@ -20,6 +20,7 @@ print([info.name() for info in visible()])
 """
 
 
+@pytest.mark.live
 @pytest.mark.parametrize("scope", ["machine", "network"])
 @pytest.mark.may_stall
 def test_a_stream_that_only_the_labs_file_leads_to_is_found_in_one_look(tmp_path, scope):
