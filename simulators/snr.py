@@ -29,7 +29,7 @@ def background_scale(loop: Loop, tep: Tep, settings: SimulationSettings, rng: np
     epoch = Epoch(np.empty(0), Stream.from_labels("", _RATE_HZ, []), zero)
     noise = _filtered(resample(_referenced(loop.data, tep.nearest), loop.rate_hz, _RATE_HZ, periodic=True), published)
     windows = noise.take(rng.integers(len(noise), size=(_WINDOWS, 1)) + np.arange(2 * zero), mode="wrap")
-    evoked = _filtered(_referenced(tep.early(np.arange(-600, 600) / _RATE_HZ).T, tep.nearest), published)[
+    evoked = _filtered(_referenced(tep.nominal(np.arange(-600, 600) / _RATE_HZ).T, tep.nearest), published)[
         600 - zero : 600 + zero
     ]
     gains = [

@@ -16,6 +16,7 @@ from simulators.background import CAP, Player, recorded_loop, synthetic_loop
 from simulators.mep import Mep, biphasic
 from simulators.muscles import contraction_uv, mep_settings, muscle_labels
 from simulators.network import Network
+from simulators.raw import RawArtefacts
 from simulators.snr import background_scale
 from simulators.tape import Tape
 from simulators.tep import DURATION_S, Tep, recruitment
@@ -32,9 +33,12 @@ _OWN_STREAM = 7919  # keeps the subject's randomness apart from the engine's, wh
 class VirtualSubject:
     """A simulated person whose best target and threshold are known."""
 
-    def __init__(self, config: Config, *, seed: int = 0, background: str | Path | None = None) -> None:
+    def __init__(
+        self, config: Config, *, seed: int = 0, background: str | Path | None = None, tep: type[Tep] = Tep
+    ) -> None:
         settings = self._settings = config.simulation
-        person, self._ongoing, self._evoked, motor, self._hand = np.random.default_rng([_OWN_STREAM, seed]).spawn(5)
+        streams = np.random.default_rng([_OWN_STREAM, seed]).spawn(6)
+        person, self._ongoing, self._evoked, motor, self._hand, leads = streams
         wanted = [standard_name(label) for label in settings.channels]
         if not head.has_position(config.site):
             setting = "target.site" if config.target.site else "tep.channel"
@@ -51,8 +55,9 @@ class VirtualSubject:
         self._columns = [self.channels.index(label) for label in self.muscles]
         self._contraction: tuple[int, tuple[float, float]] | None = None
         """Which muscle, and its window."""
-        self._tep = Tep(loop.channels, config.site, settings, person)
+        self._tep = tep(loop.channels, config.site, settings, person)
         self._artefacts = Artefacts(loop.channels, config.site, settings, self._tep.best.orientation_deg, person)
+        self._raw = RawArtefacts(loop.channels, config.site, settings, leads) if settings.artefacts != "mild" else None
         self.network, self.mep = Network(loop.channels, settings, motor), Mep(self._tep.best, motor)
         self.truth = self._tep.best.replace(intensity=self.mep.threshold)
         mu = (0.0 if background else 1.0) if settings.mu is None else settings.mu
@@ -88,12 +93,16 @@ class VirtualSubject:
         first, self._pulsed = round(onset_s * self.rate_hz), True
         time_s = (first + np.arange(round(DURATION_S * self.rate_hz))) / self.rate_hz - onset_s
         early, late = self._settings.tep_uv * (1 + self._settings.variability * self._evoked.standard_normal(2))
-        eeg = early * self._tep.gain(target) * self._tep.early(time_s)
+        eeg = early * self._tep.gain(target) * self._tep.early(time_s, target.orientation_deg)
         eeg += late * recruitment(target.intensity) * self._tep.late(time_s)
         eeg += self._settings.steady_uv * recruitment(target.intensity) * self._tep.steady(time_s)
         eeg += self._artefacts.of_pulse(time_s, target, self._evoked)
         emg, *others = (self._emg(which, onset_s, time_s, target) for which in range(len(self.muscles)))
-        trigger = time_s - time_s[0] < _TRIGGER_S
+        since_marker_s = time_s - time_s[0]
+        if self._raw:
+            eeg += self._raw.of_pulse(time_s, target)
+            since_marker_s -= self._raw.marker_lag_s()
+        trigger = (since_marker_s >= 0) & (since_marker_s < _TRIGGER_S)
         self._tape.add(first, np.column_stack([eeg, emg, trigger, *others]).astype(np.float32))
 
     def _emg(self, which: int, onset_s: float, time_s: Array, target: Target) -> Array:
@@ -118,6 +127,8 @@ class VirtualSubject:
         piece = self._ongoing.standard_normal((len(eeg), eeg.shape[1] + 2), np.float32)
         piece *= [*[_AMPLIFIER_NOISE_UV] * eeg.shape[1], _EMG_NOISE_UV, 0.0]
         piece[:, :-2] += self._scale * eeg + self._artefacts.mains(time_s)
+        if self._raw:
+            piece[:, :-2] += self._raw.ongoing(time_s)
         if self._settings.loose_uv and self._pulsed:  # the coil's weight loosens them
             piece[:, :-2] += self._artefacts.loose(time_s, self._ongoing)
         if self._ongoing.random() < self._settings.blinks_per_min / 60 * len(eeg) / self.rate_hz:

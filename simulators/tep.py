@@ -16,6 +16,7 @@ _EARLY = np.array([(0.020, 0.005, 0.9), (0.040, 0.007, -1.0), (0.060, 0.009, 0.4
 _LATE = np.array([(0.105, 0.018, -1.0), (0.185, 0.030, 0.8)])
 _STEADY = np.array([(0.030, 0.006, 0.5), (0.052, 0.008, -0.5)])
 _PLACE_WIDTH_MM = 14.0
+_UPRIGHT_DEG = 30.0
 
 
 def waves(time_s: Array, components: Array) -> Array:
@@ -27,6 +28,13 @@ def sideways(direction: Array, rng: np.random.Generator) -> Array:
     """A random unit vector at right angles to `direction`."""
     vector = np.cross(direction, rng.standard_normal(3))
     return np.asarray(vector / np.linalg.norm(vector))
+
+
+def _compass(outward: Array) -> Array:
+    """The directions of 0° and 90° along the scalp, as columns."""
+    left = np.cross(outward, [0.0, 1.0, 0.0])
+    left /= np.linalg.norm(left)
+    return np.column_stack([np.cross(left, outward), left])
 
 
 class Tep:
@@ -45,23 +53,39 @@ class Tep:
         source_mm = head.cortex_mm(
             head.cortex_mm(outward) + settings.dipole_offset_mm * sideways(outward, rng) - head.sphere_mm()[0]
         )
-        tilt = np.radians(20.0)
+        tilt = np.radians(settings.tilt_deg)
         moment = np.cos(tilt) * outward + np.sin(tilt) * sideways(outward, rng)
         vertex_mm = head.sphere_mm()[0] + np.array([0.0, 0.0, 45.0])
         steady_mm = head.cortex_mm(outward + np.array([0.3 if outward[0] < 0 else -0.3, -0.2, 0.0]))
         fields = head.lead_field(channels, np.array([source_mm, vertex_mm, steady_mm]))
         self.nearest = int(np.argmax(head.directions(channels) @ outward))
         """The channel nearest to the coil, at which sizes are stated."""
-        self._early_map = self._unit(fields[:, 0] @ moment, self.nearest)
+        source = self.source_field(channels, source_mm, fields[:, 0])
+        # A tangential source shows least right above it, so sizes are those of an upright one of equal strength.
+        upright = source @ (moment if settings.tilt_deg <= _UPRIGHT_DEG else outward)
+        source = source / self._size(upright, self.nearest)
+        self._early_map, self._turning_maps = source @ moment, settings.turning * source @ _compass(outward)
+        self._upright_map = self._unit(upright, self.nearest)
         steady = fields[:, 2] @ outward
         self._steady_map = self._unit(steady, int(steady.argmax()))
         self._late_map = self._unit(fields[:, 1, 2], int(fields[:, 1, 2].argmax()))
         self._tuning, self._sharpness, self._skew = settings.tuning, rng.uniform(0.7, 1.6), rng.uniform(-0.2, 0.2)
         self._early[:, 2] /= np.ptp(waves(np.arange(0.010, 0.050, 0.0005), self._early))
 
+    def source_field(self, channels: Sequence[str], source_mm: Array, in_sphere: Array) -> Array:
+        """`(channels, 3)`. A subclass may bring another head."""
+        return in_sphere
+
+    def waveform(self, time_s: Array) -> Array:
+        """Of the early response, with a peak-to-peak of 1. A subclass may bring another."""
+        return waves(time_s, self._early)
+
     @staticmethod
-    def _unit(field: Array, channel: int) -> Array:
-        return np.asarray(field / max(field[channel] - field.mean(), 0.2 * np.abs(field).max()))
+    def _size(field: Array, channel: int) -> float:
+        return float(max(field[channel] - field.mean(), 0.2 * np.abs(field).max()))
+
+    def _unit(self, field: Array, channel: int) -> Array:
+        return field / self._size(field, channel)
 
     def gain(self, target: Target, tuning: float | None = None) -> float:
         """1 at the best orientation, under the coil's centre and at the reference intensity."""
@@ -75,9 +99,14 @@ class Tep:
     def _closeness(self, x_mm: float, y_mm: float) -> float:
         return float(np.exp(-((np.hypot(x_mm - self.best.x_mm, y_mm - self.best.y_mm) / _PLACE_WIDTH_MM) ** 2) / 2))
 
-    def early(self, time_s: Array) -> Array:
-        """`(times, channels)`, with a P20-N40 of 1 at the nearest channel."""
-        return np.outer(waves(time_s, self._early), self._early_map)
+    def early(self, time_s: Array, orientation_deg: float) -> Array:
+        """`(times, channels)`, of size 1."""
+        angle = np.radians(orientation_deg)
+        return np.outer(self.waveform(time_s), self._early_map + self._turning_maps @ [np.cos(angle), np.sin(angle)])
+
+    def nominal(self, time_s: Array) -> Array:
+        """What the SNR is stated for: a P20-N40 of 1 at the nearest channel, whatever the real source does."""
+        return np.outer(waves(time_s, self._early), self._upright_map)
 
     def steady(self, time_s: Array) -> Array:
         return np.outer(waves(time_s, _STEADY), self._steady_map)

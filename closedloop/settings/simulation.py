@@ -1,6 +1,6 @@
 """Settings of the virtual lab. The engine reads none of them."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -33,6 +33,10 @@ class SimulationSettings(Model):
     """Size of a P30-N52 from a second source, which does not depend on the orientation."""
     dipole_offset_mm: Annotated[NonNegative, Field(le=60)] = 10.0
     """Distance of the TEP's source from the point under the coil."""
+    tilt_deg: Annotated[Number, Field(ge=0, le=90)] = 20.0
+    """How far that source leans from the radial direction. 90: tangential."""
+    turning: Annotated[NonNegative, Field(le=10)] = 0.0
+    """Size of a tangential part of that source which points along the field, as a share of the part that stays."""
     latency_shift_s: Annotated[Number, Field(ge=-0.01, le=0.02)] = 0.0
     """Added to the early TEP's latencies."""
     mu: NonNegative | None = None
@@ -43,6 +47,8 @@ class SimulationSettings(Model):
     """How far left SMA lags left M1. Right M1 lags 1.3 times as far."""
     cue_every_s: Annotated[NonNegative, Field(le=600)] = 0.0
     """Time between movement cues, each of which weakens the rhythm for 5 s. 0: no cues."""
+    artefacts: Literal["mild", "recorded"] = "mild"
+    """`recorded` adds what raw trials show: offsets, a steep decay, an early twitch, fast noise and late markers."""
     artefact_uv: NonNegative = 5000.0
     """Size of the pulse artefact under the coil."""
     decay_uv: NonNegative = 4.0
