@@ -49,10 +49,13 @@ class TepReading:
     times_ms: Array = field(repr=False, compare=False)
     mean_uv: Array = field(repr=False, compare=False)
     """`(labels, times)`. NaN within the cut and in bad channels."""
+    take: int = 1
+    """Of the stage: 2 once the operator has repeated it, and so on."""
 
     @property
     def title(self) -> str:
-        return ", ".join(filter(None, [self.condition, describe_target(self.target, self.unit)]))
+        take = f"take {self.take}" * (self.take > 1)
+        return ", ".join(filter(None, [take, self.condition, describe_target(self.target, self.unit)]))
 
     @property
     def size(self) -> str:
@@ -116,6 +119,7 @@ def read_run(
     judged = epochs[accepted] if accepted.any() else epochs
     return TepReading(
         stage=run[-1].stage,
+        take=run[-1].take,
         condition=run[-1].condition,
         target=Target(**{name: getattr(run[-1], name) for name in PARAMETERS}),
         unit=session.header.device.intensity_unit,

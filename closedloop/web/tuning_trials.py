@@ -41,15 +41,15 @@ class Choice:
 def runs(session: Session) -> list[list[Trial]]:
     """The real pulses that followed one another at one target, accepted or not. The run of the last pulse is last.
 
-    Conditions are shuffled, so each has runs of its own.
+    Conditions are shuffled, so each has runs of its own. So has each take of a stage that is repeated.
     """
     found: list[list[Trial]] = []
-    current: dict[tuple[int, str], list[Trial]] = {}
+    current: dict[tuple[int, int, str], list[Trial]] = {}
     for trial in session.trials:
         if trial.status == "delivered" and not trial.values.get("sham"):
-            run = current.get((trial.stage, trial.condition))
+            run = current.get((trial.stage, trial.take, trial.condition))
             if not run or any(getattr(trial, name) != getattr(run[0], name) for name in PARAMETERS):
-                run = current[trial.stage, trial.condition] = []
+                run = current[trial.stage, trial.take, trial.condition] = []
                 found.append(run)
             run.append(trial)
     return sorted((run[-MOST_TRIALS:] for run in found), key=lambda run: run[-1].attempt)

@@ -194,6 +194,16 @@ def test_shuffled_conditions_each_have_their_average(template):
     assert [(each.condition, each.trials) for each in readings] == [("b", 3), ("a", 3)]
 
 
+def test_the_average_starts_anew_when_the_stage_is_repeated(template):
+    waves = [("FC1", tep)]
+    session = planted(template, waves, count=12, sd=1, changes={n: {"take": 2} for n in range(8, 13)})
+    session.data[7 * 600 :] *= 2
+    first, second = read_teps(session)
+    assert [(each.take, each.trials) for each in (first, second)] == [(1, 7), (2, 5)]
+    assert [first.peak_to_peak_uv, second.peak_to_peak_uv / 2] == pytest.approx([8, 8], abs=2)
+    assert [each["title"] for each in panel(session)["readings"]] == [f"take 2, {first.title}", first.title]
+
+
 def test_a_trial_that_is_left_out_later_leaves_the_average_and_can_come_back(template):
     session = planted(template, [("FC1", tep)], count=8)
     view = TuningView(session)
