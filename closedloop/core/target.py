@@ -19,7 +19,8 @@ class Target(Model):
     y_mm: float = 0.0
     """To the front of the coil's centre."""
     orientation_deg: float = 0.0
-    """Direction of the field; 0 is posterior to anterior."""
+    """Direction of the field; 0 is posterior to anterior. Plots draw it anticlockwise, seen from above, so 90 points
+    left. The driver passes the angle on as it is; that a stimulator turns the same way is unconfirmed."""
     intensity: float = 0.0
     """In the unit that the driver declares."""
 
