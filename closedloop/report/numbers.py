@@ -15,6 +15,7 @@ from closedloop.stages.results import Results
 
 _OPEN_ROWS = 30
 _FEW_COLUMNS = 8
+_UPRIGHT_COLUMNS = 3  # so few have room for their names on several lines
 _GOLDEN = 0.618  # spreads the dots evenly, and the same way each time
 _METHOD = (
     "The numbers are of the accepted trials, with sham pulses kept apart. Ratios and differences are of medians. "
@@ -117,16 +118,28 @@ def _figure(session: Session, stages: list[StageSummary]) -> Figure | None:
         everything += y
     if not everything:
         return None
+    setting, names = _shared_setting(names)
     step = -(-len(names) // _OPEN_ROWS)
-    ticks = {"tickvals": list(range(len(names)))[::step], "ticktext": [plot.text(name) for name in names[::step]]}
+    comma = ",<br>" if len(names) <= _UPRIGHT_COLUMNS else ", "
+    labels = [plot.text(name).replace(", ", comma) for name in names[::step]]
+    ticks = {"tickvals": list(range(len(names)))[::step], "ticktext": labels}
     skewed = 0 < 5 * min(everything) < max(everything)
     return plot.figure(
         traces,
+        x=setting,
         y=", ".join(filter(None, [stages[0].measure, stages[0].unit])),
-        xaxis=ticks | {"range": [-0.6, len(names) - 0.4], "zeroline": False, "showgrid": False},
+        xaxis=ticks | plot.NAMES | {"range": [-0.6, len(names) - 0.4], "zeroline": False, "showgrid": False},
         yaxis={"type": "log", "dtick": "D2", "minorloglabels": "complete"} if skewed else {},
         meta="wide" * (len(names) > _FEW_COLUMNS),
     )
+
+
+def _shared_setting(names: list[str]) -> tuple[str, list[str]]:
+    """`percent_mt=90` and `percent_mt=100` as the axis's title and two short names."""
+    setting = names[0].partition("=")[0]
+    if all(name.startswith(f"{setting}=") and name.count("=") == 1 for name in names):
+        return setting, [name.partition("=")[2] for name in names]
+    return "", names
 
 
 def _places(session: Session, stage: StageSummary) -> Figure | None:

@@ -23,6 +23,8 @@ SEQUENTIAL = "Viridis"
 HIDDEN = {"visible": False}
 RADII = {"angle": -50, "tickangle": -50, "nticks": 3}
 """A polar plot's radial labels: upright, and off the angles that have labels of their own."""
+NAMES = {"autotickangles": [0, -30, -90], "ticklabeloverflow": "allow"}
+"""For an x axis of names. Left to itself, Plotly slants them to the right and hides those that then reach the edge."""
 _DASHES = ("solid", "dash", "dot")
 _ROW_GAP = 0.3  # of the distance from one stacked row to the next
 _DIGITS = 4

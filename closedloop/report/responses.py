@@ -99,7 +99,7 @@ def mep_sizes(session: Session) -> Figure | None:
         "categoryarray": [plot.text(name) for name in in_protocol_order(trials, session.stages)],
     }
     return plot.figure(
-        [box], y="MEP, µV", xaxis=order, yaxis={"type": "log", "dtick": "D2", "minorloglabels": "complete"}
+        [box], y="MEP, µV", xaxis=order | plot.NAMES, yaxis={"type": "log", "dtick": "D2", "minorloglabels": "complete"}
     )
 
 

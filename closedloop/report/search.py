@@ -17,6 +17,7 @@ from closedloop.session.reader import Session
 from closedloop.stages.resolved import ResolvedStage
 
 _RESPONSE = "response, µV"
+_FEW_PULSES = 8
 
 
 def figures(session: Session) -> dict[str, Figure | None]:
@@ -25,8 +26,8 @@ def figures(session: Session) -> dict[str, Figure | None]:
     for stage in session.stages:
         threshold, name = _threshold(session, stage), f"S{stage.label[1:]}"
         drawn |= {
-            f"{name}. The response against the parameter, through the estimate. Orientation 0° is a field from back "
-            "to front, towards the nose; the ring marks the last trial.": tuning(session, stage),
+            f"{name}. The response in µV against the parameter, through the estimate. Orientation 0° is a field from "
+            "back to front, towards the nose; the ring marks the last trial.": tuning(session, stage),
             f"{name}. The posterior mean against the place, through the estimate.": place(session, stage),
             f"{name}. The estimate after each pulse. Where either maximum will do, opposite angles count as one.": (
                 convergence(session, stage)
@@ -114,6 +115,10 @@ def convergence(session: Session, stage: ResolvedStage | None = None) -> Figure 
         ]
         unit = f", {session.header.device.intensity_unit}" * (name == "intensity")
         rows.append((plot.axis_title(name) + unit, traces))
+    if len(trials) < _FEW_PULSES:
+        axes["xaxis"] = {"dtick": 1}  # or there would be ticks at half pulses
+    if len(rows) == 1:  # the title has room beside the axis, away from the legend
+        return plot.figure(rows[0][1], "pulses given", rows[0][0], **axes)
     return plot.stacked(rows, "pulses given", **axes)
 
 

@@ -26,6 +26,12 @@
       if (one.whole !== other.whole && meet(one.corners, other.corners)) faults.push(`${one.name} overlaps ${other.name}`);
     }
   }
+  // Plotly hides a label that does not fit. A number can be spared, but a column's name cannot.
+  for (const label of document.querySelectorAll("section:not([hidden]) .xtick text")) {
+    const hidden = !label.checkVisibility({ opacityProperty: true, visibilityProperty: true });
+    const words = label.textContent;
+    if (hidden && /\p{L}{2}/u.test(words)) faults.push(`"${words}" in #${label.closest("section").id} is hidden`);
+  }
   return [...new Set(faults)];
 
   // A line's box is higher than its letters.

@@ -151,6 +151,7 @@ def test_planted_faults_are_found(show):
         "#dose is clipped": "dose.style.cssText = 'height: 0.5rem; overflow: hidden'",
         "#tep is clipped": relayout % "{'yaxis.title.text': 'long '.repeat(60)}",
         "#tep overlaps": relayout % "{'xaxis.dtick': 2, 'xaxis.tickangle': 45}",
+        "#tep is hidden": relayout % "{xaxis: {tickvals: [200], ticktext: ['long '.repeat(20)], tickangle: 0}}",
     }
     for said, script in planted.items():
         assert not any(said in fault for fault in page.evaluate(FAULTS))
