@@ -11,7 +11,9 @@ from closedloop.core.records import Best, Trial
 from closedloop.planners.base import Plan, next_ceiling
 from closedloop.planners.search import acquisition
 from closedloop.planners.search.belief import Belief, Observations, robust_belief
+from closedloop.planners.search.bump import BumpBelief
 from closedloop.planners.search.estimate import Estimate, silence
+from closedloop.planners.search.hot_spot import HotSpotEstimate, by_expected_error
 from closedloop.planners.search.kernels import shapes
 from closedloop.planners.search.scale import modelled
 from closedloop.planners.search.settings import SearchSettings
@@ -38,7 +40,7 @@ def observe(space: Space, trials: Sequence[Trial], settings: SearchSettings) -> 
 
 
 class BayesianSearch:
-    """A Gaussian process over the space, with the knowledge gradient."""
+    """A Gaussian process over the space, with the knowledge gradient; or the model of a motor map."""
 
     def __init__(self, space: Space, device: DeviceInfo, settings: SearchSettings, rng: np.random.Generator) -> None:
         self._space, self._device = space, device
@@ -62,19 +64,37 @@ class BayesianSearch:
             )
             return replace(self._pulse(point, progress, spent, guess), no_target=silence(accepted, settings))
         rng = np.random.default_rng([self._seed, len(given)])
-        belief = (robust_belief if settings.robust else Belief)(self._shapes, observe(space, accepted, settings))
-        surfaces, tried = belief.draw(_DRAWS, rng), self._up_to(max(trial.intensity for trial in accepted))
-        estimate = Estimate(space, settings, belief, surfaces, tried)
-        if len(accepted) >= len(self._opening):
-            optima, among = estimate.prospects(within_reach)
-            if estimate.needs_proof():
-                point = acquisition.by_contrast(surfaces, belief.seen.points, among)
-            else:
-                point = acquisition.by_knowledge_gradient(surfaces, optima, among, belief.noise_sd, rng)
+        fit = self._fit_hot_spot if settings.models_hot_spot else self._fit_process
+        estimate, chosen = fit(accepted, settings, within_reach, rng)
+        point = chosen if len(accepted) >= len(self._opening) else point
         stop_reason = estimate.stop_reason(may_settle=count >= settings.min_pulses) or spent
         plan = self._pulse(point, progress, stop_reason, estimate.best(self._device))
         no_target = estimate.no_target() or silence(accepted, settings)
         return replace(plan, curve=estimate.curve(), surface=estimate.surface(), no_target=no_target)
+
+    def _fit_process(
+        self, accepted: Sequence[Trial], settings: SearchSettings, within_reach: Array, rng: np.random.Generator
+    ) -> tuple[Estimate, int]:
+        space = self._space
+        belief = (robust_belief if settings.robust else Belief)(self._shapes, observe(space, accepted, settings))
+        surfaces, tried = belief.draw(_DRAWS, rng), self._up_to(max(trial.intensity for trial in accepted))
+        estimate = Estimate(space, settings, belief, surfaces, tried)
+        optima, among = estimate.prospects(within_reach)
+        if estimate.needs_proof():
+            return estimate, acquisition.by_contrast(surfaces, belief.seen.points, among)
+        return estimate, acquisition.by_knowledge_gradient(surfaces, optima, among, belief.noise_sd, rng)
+
+    def _fit_hot_spot(
+        self, accepted: Sequence[Trial], settings: SearchSettings, within_reach: Array, rng: np.random.Generator
+    ) -> tuple[Estimate, int]:
+        space, floor = self._space, float(modelled(settings, np.zeros(())))
+        belief = BumpBelief(space, observe(space, accepted, settings), floor, rng)
+        surfaces = belief.draw(_DRAWS, rng)
+        estimate = HotSpotEstimate(space, settings, belief, surfaces)
+        optima, among = estimate.prospects(within_reach)
+        if estimate.needs_proof():
+            return estimate, acquisition.by_contrast(np.maximum(surfaces, floor), belief.seen.points, among)
+        return estimate, by_expected_error(space, belief, surfaces, optima, among, rng)
 
     def _enough(self, accepted: Sequence[Trial], settings: SearchSettings) -> float:
         """Whatever the model believes, no pulse goes further than a step beyond one that was clearly too strong."""

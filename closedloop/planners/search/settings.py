@@ -52,6 +52,9 @@ class SearchSettings(Model):
     """Either of two opposite maxima will do. If false, the estimate's uncertainty spans both."""
     log_floor: Positive | None = None
     """Model the response's logarithm, with smaller responses raised to this."""
+    hot_spot: bool = False
+    """Model the response as a motor map. This acts when a search maximises over the place, with or without the
+    orientation, and has `log_floor` and no `phase_covariate`."""
     phase_covariate: bool = False
     """Allow for the effect of the phase that each pulse happened to hit."""
     harmonic: bool = True
@@ -64,6 +67,12 @@ class SearchSettings(Model):
     """...for this many accepted trials."""
     smoothness: Positive = 0.5
     """The published kernel's a1. Larger values allow a rougher curve."""
+
+    @property
+    def models_hot_spot(self) -> bool:
+        others = set(self.parameters) - {"orientation_deg"}
+        plain = self.goal == "maximise" and self.log_floor is not None and not self.phase_covariate
+        return self.hot_spot and plain and bool(others) and others <= {"x_mm", "y_mm"}
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

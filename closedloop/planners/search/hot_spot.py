@@ -1,0 +1,71 @@
+"""What a search for a motor hot spot adds to the others: its own doubts, and its choice of the next pulse."""
+
+import numpy as np
+from scipy.special import expit
+
+from closedloop.core.arrays import Array
+from closedloop.planners.search.bump import BumpBelief
+from closedloop.planners.search.estimate import Estimate
+from closedloop.planners.search.gradient import first_best
+from closedloop.planners.search.settings import SearchSettings
+from closedloop.planners.search.space import Space
+
+_NEAR_MM, _SURELY_NEAR = 8.0, 0.85
+_MOST_BEYOND = 0.15
+_CANDIDATES = 300
+_OUTCOMES = (0.0, 1.2, 2.4, 3.6)  # the edges between sizes of MEP, in logs above the floor
+_MM_PER_RAD = 14.0  # 3 mm off costs as much as 12° off
+_PULL = 0.5
+
+
+class HotSpotEstimate(Estimate):
+    """An estimate that also doubts a hot spot at the edge of the range, or one that has a rival."""
+
+    def __init__(self, space: Space, settings: SearchSettings, belief: BumpBelief, surfaces: Array) -> None:
+        super().__init__(space, settings, belief, surfaces, space.allowed)
+        places = [axis for axis in space.axes if not axis.periodic]
+        # A draw's optimum is known only to within its cell of the grid.
+        near_mm = max(_NEAR_MM, *(axis.values[1] - axis.values[0] for axis in places))
+        squares = sum((space.along(axis)[self._optima] - self._optimum.values[axis.name]) ** 2 for axis in places)
+        self._own_doubt = ""
+        if belief.beyond_range() > _MOST_BEYOND:
+            self._own_doubt = "the hot spot may lie beyond the places searched"
+        elif np.mean(squares <= near_mm**2) < _SURELY_NEAR:
+            self._own_doubt = f"the hot spot may lie more than {near_mm:g} mm away"
+
+    def _doubt(self) -> str:
+        return super()._doubt() or self._own_doubt
+
+
+def by_expected_error(
+    space: Space, belief: BumpBelief, surfaces: Array, optima: Array, among: Array, rng: np.random.Generator
+) -> int:
+    """The point of `among` whose MEP, be it absent, small or large, is expected to take most off the optimum's error.
+
+    That is on a flank. A real map's far flanks say less about its peak than an ellipse's do, so large MEPs are favoured.
+    """
+    points = np.flatnonzero(among)
+    if len(points) > _CANDIDATES:
+        points = points[np.argsort(-surfaces[::10].mean(axis=0)[points], kind="stable")]
+        points = np.sort(rng.permutation(points[: max(len(points) // 3, _CANDIDATES)])[:_CANDIDATES])
+    levels = surfaces[:, points] - belief.floor
+    scatter = float(belief.maps.scatter.mean())
+    weights = np.vstack([np.ones(len(optima)), _scaled_offsets(space, optima)]).astype(np.float32)
+    # For each outcome, its probability and how far it moves the optimum's mean.
+    total = np.broadcast_to(weights.sum(axis=1)[:, None], (len(weights), len(points)))
+    below = [(total + weights @ np.tanh((edge - levels) / (2 * scatter))) / 2 for edge in _OUTCOMES]
+    sums = np.diff([0 * total, *below, total], axis=0)
+    gains = (np.square(sums[:, 1:]).sum(axis=1) / (sums[:, 0] + 0.1)).sum(axis=0)
+    mean = levels.mean(axis=0)
+    return int(points[first_best(gains * expit(mean - mean.max() + 1) ** _PULL)])
+
+
+def _scaled_offsets(space: Space, optima: Array) -> Array:
+    """`(coordinates, draws)`, scaled so that a loss of variance is in proportion to the loss of absolute error."""
+    rows = []
+    for axis in space.axes:
+        along = space.along(axis)[optima]
+        own = _MM_PER_RAD * np.array([np.cos(np.radians(along)), np.sin(np.radians(along))]) if axis.periodic else along
+        own = np.atleast_2d(own - own.mean(axis=-1, keepdims=True))
+        rows.append(own / (own.var(axis=1).sum() + 1e-6) ** 0.25)
+    return np.concatenate(rows)
