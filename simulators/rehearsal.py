@@ -8,12 +8,14 @@ import numpy as np
 from closedloop.core.arrays import Array
 from closedloop.core.channels import standard_name
 from closedloop.core.errors import InputError
+from closedloop.core.paths import user_path
 from closedloop.core.target import PARAMETERS, Target
 from closedloop.protocol.config import Config
 from closedloop.protocol.resolve import resolve
 from closedloop.session.reader import load_session
 from closedloop.stages.resolved import ResolvedStage
 from simulators.background import Player
+from simulators.map_subject import subject_from_table
 from simulators.mep import biphasic
 from simulators.recorded import fit_mep, fit_tep, ongoing
 from simulators.surface import Surface
@@ -23,9 +25,24 @@ log = logging.getLogger("closedloop")
 _EVOKED_S = 0.2
 _EMG_NOISE_UV = 1.0
 _LATENCY_S = 0.022
+_SESSION_FILES = ("session.json", "summary.json", "events.jsonl")
 
 
 class RecordedSubject:
+    """A subject from a session's folder, or from a table that holds a motor map."""
+
+    def __init__(self, config: Config, folder: Path, *, seed: int = 0) -> None:
+        path = user_path(folder)
+        if not path.exists() and path.suffix.lower() in (".csv", ".tsv", ".txt"):
+            raise InputError(f"there is no file {path}")
+        if path.is_file() and (path.parent / "session.json").exists() and path.name in _SESSION_FILES:
+            raise InputError(f"{path} is part of a session; give its folder, {path.parent}")
+        own = subject_from_table(config, path, seed=seed) if path.is_file() else SessionSubject(config, path, seed=seed)
+        self.truth, self.channels, self.rate_hz = own.truth, own.channels, own.rate_hz
+        self.read, self.stimulate, self.muscles = own.read, own.stimulate, getattr(own, "muscles", ())
+
+
+class SessionSubject:
     """Answers each pulse as the recorded person did at that target."""
 
     def __init__(self, config: Config, folder: Path, *, seed: int = 0) -> None:

@@ -13,7 +13,7 @@ from closedloop.dsp import head
 from closedloop.protocol.config import Config
 from simulators.artefacts import Artefacts
 from simulators.background import CAP, Player, recorded_loop, synthetic_loop
-from simulators.mep import Mep, biphasic
+from simulators.mep import MILD, RECORDED, Mep, biphasic
 from simulators.muscles import contraction_uv, mep_settings, muscle_labels
 from simulators.network import Network
 from simulators.raw import RawArtefacts
@@ -58,7 +58,8 @@ class VirtualSubject:
         self._tep = tep(loop.channels, config.site, settings, person)
         self._artefacts = Artefacts(loop.channels, config.site, settings, self._tep.best.orientation_deg, person)
         self._raw = RawArtefacts(loop.channels, config.site, settings, leads) if settings.artefacts != "mild" else None
-        self.network, self.mep = Network(loop.channels, settings, motor), Mep(self._tep.best, motor)
+        muscle = RECORDED if settings.artefacts == "recorded" else MILD
+        self.network, self.mep = Network(loop.channels, settings, motor), Mep(self._tep.best, motor, muscle)
         self.truth = self._tep.best.replace(intensity=self.mep.threshold)
         mu = (0.0 if background else 1.0) if settings.mu is None else settings.mu
         self._mu_uv = mu * float(np.median((loop.data - loop.data.mean(axis=0)).std(axis=1)))

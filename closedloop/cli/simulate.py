@@ -19,7 +19,13 @@ if TYPE_CHECKING:
 @click.command()
 @click.argument("config")
 @common.background_option
-@click.option("--from", "from_session", type=common.PATH, metavar="SESSION", help="Make the subject from this session.")
+@click.option(
+    "--from",
+    "from_session",
+    type=common.PATH,
+    metavar="PATH",
+    help="Make the subject from a session, or a table of MEPs.",
+)
 @click.option("--repeats", type=click.IntRange(min=1), metavar="N", help="Run N seeds, and give the distribution.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run the repeats on this Dask cluster.")
 @common.participant_option

@@ -13,6 +13,7 @@ import numpy as np
 from closedloop.core.errors import InputError
 from closedloop.core.model import Model
 from closedloop.core.paths import user_path
+from closedloop.core.plugins import load_plugin
 from closedloop.core.records import Best
 from closedloop.core.target import Target
 from closedloop.offline.scoring import misses, search_settings
@@ -77,6 +78,8 @@ def repeat(
     seeds = range(config.seed_or(seed), config.seed_or(seed) + repeats)
     for each in seeds if out else ():
         check_free(user_path(out or "") / f"seed-{each}")
+    if from_session is not None and user_path(from_session).is_file():  # says once how the map was read
+        load_plugin("parts", "recorded_subject")(config, Path(from_session))
     work = partial(_run, config.model_dump_json(), _absolute(background), _absolute(from_session), _absolute(out))
     runs = []
     for run in _on_cluster(work, seeds, scheduler) if scheduler else _on_cores(work, seeds):

@@ -32,6 +32,7 @@ def simulate(
 ) -> Result:
     """Run a protocol on `subject`, on one made `from_session`, or on the built-in one over `background`.
 
+    `from_session` is a session's folder, or a table of places and MEP amplitudes.
     Nothing is written without `out`. `watch` is called with each trial and event.
     """
     config = config if isinstance(config, Config) else load_config(config)
@@ -42,7 +43,7 @@ def simulate(
     truth = None
     if from_session is not None:
         if subject is not None or background is not None:
-            raise InputError("a session brings its own subject and background; give neither with it")
+            raise InputError("a session or a map brings its own subject and background; give neither with it")
         recorded = load_plugin("parts", "recorded_subject")(config, Path(from_session), seed=seed)
         subject, truth = recorded, recorded.truth
     elif subject is None:

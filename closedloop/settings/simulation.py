@@ -48,7 +48,8 @@ class SimulationSettings(Model):
     cue_every_s: Annotated[NonNegative, Field(le=600)] = 0.0
     """Time between movement cues, each of which weakens the rhythm for 5 s. 0: no cues."""
     artefacts: Literal["mild", "recorded"] = "mild"
-    """`recorded` adds what raw trials show: offsets, a steep decay, an early twitch, fast noise and late markers."""
+    """`recorded` adds what raw trials show: offsets, a steep decay, an early twitch, fast noise and late markers.
+    It also makes MEPs as variable and as often absent as in recorded maps."""
     artefact_uv: NonNegative = 5000.0
     """Size of the pulse artefact under the coil."""
     decay_uv: NonNegative = 4.0

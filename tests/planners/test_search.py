@@ -214,12 +214,17 @@ def test_the_staircase_finds_the_threshold_or_says_that_it_lies_outside(threshol
     assert not plan.threshold.reliable or plan.threshold.intensity == pytest.approx(threshold, rel=0.07)
 
 
+@pytest.mark.slow
 def test_mep_hotspot_finds_place_orientation_and_threshold(tmp_path):
-    config = load_config("mep-hotspot", {"simulation.channels": ["C3", "Cz"], "simulation.block_s": 0.1})
-    subject = VirtualSubject(config, seed=4)
-    result, truth = simulate(config, subject=subject, out=tmp_path), subject.truth
-    assert np.hypot(result.best.x_mm - truth.x_mm, result.best.y_mm - truth.y_mm) < 4
-    assert abs(wrapped(result.best.orientation_deg - truth.orientation_deg)) < 15
-    assert result.summary.threshold.intensity == pytest.approx(truth.intensity, rel=0.08)
-    assert result.trials[-1].x_mm == result.best.x_mm
-    assert verify(tmp_path).ok
+    """The benchmark's mean errors are under 1.9 mm, 6.8° and 3.1%. A mean of three may be twice that."""
+    quick = {"simulation.channels": ["C3", "Cz"], "simulation.block_s": 0.1, "simulation.rate_hz": 500}
+    config, errors = load_config("mep-hotspot", quick), []
+    for seed in range(3):
+        subject = VirtualSubject(config, seed=seed)
+        result, truth = simulate(config, subject=subject, seed=seed, out=tmp_path / str(seed)), subject.truth
+        off_mm = np.hypot(result.best.x_mm - truth.x_mm, result.best.y_mm - truth.y_mm)
+        off_deg = abs(wrapped(result.best.orientation_deg - truth.orientation_deg))
+        errors.append([off_mm, off_deg, 100 * abs(result.summary.threshold.intensity / truth.intensity - 1)])
+        assert result.trials[-1].x_mm == result.best.x_mm
+    np.testing.assert_array_less(np.mean(errors, axis=0), [3.8, 13.6, 6.2])
+    assert verify(result.folder).ok

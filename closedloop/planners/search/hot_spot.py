@@ -42,7 +42,7 @@ def by_expected_error(
 ) -> int:
     """The point of `among` whose MEP, be it absent, small or large, is expected to take most off the optimum's error.
 
-    That is on a flank. A real map's far flanks say less about its peak than an ellipse's do, so large MEPs are favoured.
+    That is on a flank. A real map's far flanks say little about its peak, so places with large MEPs are favoured.
     """
     points = np.flatnonzero(among)
     if len(points) > _CANDIDATES:

@@ -54,6 +54,13 @@ class SearchPlanner(BasePlanner):
                 "The field's orientation was optimised as in Tervo et al. 2022, by a Gaussian process with a periodic "
                 "kernel and the knowledge gradient (Frazier et al. 2009)."
             )
+        if search.models_hot_spot:
+            return (
+                f"A Bayesian search over {listed([_WORDS[name] for name in search.parameters])} looked for the largest "
+                "response. Its logarithm was modelled as an elliptical bump with logistic noise, censored at "
+                f"{search.log_floor:g} µV. Each target was chosen to reduce the hot spot's expected error, and the "
+                f"search stopped on its posterior, within {search.min_pulses} to {search.max_pulses} pulses."
+            )
         goal = {"maximise": "the largest response", "minimise": "the smallest response"}.get(search.goal)
         return (
             f"A Gaussian-process search over {listed([_WORDS.get(name, name) for name in search.parameters])} (after "
