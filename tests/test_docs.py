@@ -32,7 +32,7 @@ def test_the_settings_page_is_current():
 
 def test_ci_runs_the_readmes_test_command():
     [command] = [line for line in PAGES[0].read_text("utf-8").splitlines() if line.endswith("pytest")]
-    assert f"{command} || exit" in (ROOT / ".ci/run").read_text().splitlines()
+    assert f"\n{command} || failed" in (ROOT / ".ci/run").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -44,6 +44,7 @@ def test_a_lost_daemon_shows_no_numbers():
     assert not any(character.isdigit() for character in render(None))
 
 
+@pytest.mark.paired
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_keys_arm_with_a_confirmation_and_disarm_with_one(processes):
     processes.lab()

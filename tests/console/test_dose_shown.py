@@ -73,6 +73,7 @@ def test_the_page_and_the_commands_show_the_dose_and_wait_at_a_hold(processes, b
     assert "set up the sham" in closedloop.write_report(processes.out).read_text("utf-8")
 
 
+@pytest.mark.paired
 @pytest.mark.live
 def test_the_demo_with_no_browser_prints_a_hold_and_passes_it(tmp_path):
     done = cli(

@@ -19,7 +19,11 @@ from tests.processes import cli, wait_for
 from tests.rigs import LIMITS, REAL, make_device, probing, rig, serving, settings_for
 from tests.subjects import axis_error
 
-pytestmark = [pytest.mark.live, pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals")]
+pytestmark = [
+    pytest.mark.live,
+    pytest.mark.paired,
+    pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals"),
+]
 
 
 def failures(endpoint):

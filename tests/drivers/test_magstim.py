@@ -13,7 +13,11 @@ from simulators.emulators.magstim import MagstimEmulator
 from tests.processes import wait_for
 from tests.rigs import disarmed, intensities, rig
 
-pytestmark = [pytest.mark.live, pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals")]
+pytestmark = [
+    pytest.mark.live,
+    pytest.mark.paired,
+    pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals"),
+]
 
 
 def unit(model="200", **panel):

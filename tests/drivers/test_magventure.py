@@ -11,7 +11,11 @@ from simulators.emulators.magventure import MagVentureEmulator
 from tests.processes import wait_for
 from tests.rigs import disarmed, intensities, rig, serving, settings_for
 
-pytestmark = [pytest.mark.live, pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals")]
+pytestmark = [
+    pytest.mark.live,
+    pytest.mark.paired,
+    pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals"),
+]
 OPTIONAL = {5, 10, 11}
 
 

@@ -36,6 +36,7 @@ def ready(probe):
 
 
 @pytest.mark.live
+@pytest.mark.paired
 def test_mtms_a_pulse_that_came_too_late_is_a_missed_chance():
     with rig("mtms", EARLY) as (emulator, probe):
         probe.arm()
@@ -48,6 +49,7 @@ def test_mtms_a_pulse_that_came_too_late_is_a_missed_chance():
 
 
 @pytest.mark.live
+@pytest.mark.paired
 @pytest.mark.parametrize(
     ("feedbacks", "trigger_fails", "status"),
     [(0, True, "unconfirmed"), (5, True, "delivered"), (2, False, "delivered")],
@@ -62,6 +64,7 @@ def test_mtms_a_pulse_that_fired_is_never_taken_for_a_late_one(feedbacks, trigge
 
 
 @pytest.mark.live
+@pytest.mark.paired
 def test_mtms_tops_up_a_charge_that_has_drooped():
     with rig("mtms", EARLY) as (emulator, probe):
         probe.arm()
@@ -75,6 +78,7 @@ class Leaky(MtmsEmulator):
 
 
 @pytest.mark.live
+@pytest.mark.paired
 def test_mtms_a_charge_that_never_holds_is_a_fault():
     with rig("mtms", emulator=Leaky()) as (_, probe), pytest.raises(BreachError, match="does not hold its charge"):
         probe.arm()
@@ -90,6 +94,7 @@ class DroopsAtThePulse(MtmsEmulator):
 
 
 @pytest.mark.live
+@pytest.mark.paired
 def test_mtms_a_droop_at_the_pulse_is_a_missed_chance_and_three_in_a_row_disarm():
     with rig("mtms", EARLY, emulator=DroopsAtThePulse()) as (emulator, probe):
         probe.arm()
@@ -102,6 +107,7 @@ def test_mtms_a_droop_at_the_pulse_is_a_missed_chance_and_three_in_a_row_disarm(
 
 
 @pytest.mark.live
+@pytest.mark.paired
 def test_mtms_stopping_is_not_stopped():
     with rig("mtms", EARLY, emulator=MtmsEmulator(drain_s=1.5)) as (emulator, probe):
         probe.arm()
@@ -122,6 +128,7 @@ class Deaf(MtmsEmulator):
 
 
 @pytest.mark.live
+@pytest.mark.paired
 def test_mtms_a_session_that_goes_on_after_a_disarm_is_a_fault_and_is_stopped_again():
     with rig("mtms", emulator=Deaf()) as (emulator, probe):
         probe.arm()
@@ -140,6 +147,7 @@ class MovesAtThePulse(MtmsEmulator):
 
 
 @pytest.mark.live
+@pytest.mark.paired
 def test_mtms_waits_for_a_coil_that_is_off_target():
     with rig("mtms", EARLY, emulator=MovesAtThePulse()) as (emulator, probe):
         probe.arm()
@@ -154,6 +162,7 @@ def test_mtms_waits_for_a_coil_that_is_off_target():
 
 
 @pytest.mark.live
+@pytest.mark.paired
 def test_mtms_a_session_waits_for_the_coil_and_the_charge_and_goes_on(processes):
     stage = '[{kind="stimulation", measure=[], pulses=2}]'
     with MtmsEmulator() as emulator:
@@ -171,6 +180,7 @@ def test_mtms_a_session_waits_for_the_coil_and_the_charge_and_goes_on(processes)
 
 
 @pytest.mark.live
+@pytest.mark.paired
 def test_mtms_a_pulse_from_another_client_disarms_and_counts():
     with rig("mtms", EARLY) as (emulator, probe):
         probe.fires()

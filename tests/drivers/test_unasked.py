@@ -74,6 +74,7 @@ def test_a_magventure_report_counts_a_pair_as_two_and_a_burst_at_its_longest(pay
 
 
 @pytest.mark.live
+@pytest.mark.paired
 @pytest.mark.parametrize(
     ("owner", "method", "check"),
     [

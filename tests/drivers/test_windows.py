@@ -27,6 +27,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="imitates Windows, or
 
 
 @pytest.mark.live
+@pytest.mark.paired
 @posix
 def test_with_keys_a_disarm_is_heard_on_the_event_loop_of_windows(tmp_path, monkeypatch):
     class Proactor(asyncio.SelectorEventLoop):
@@ -47,6 +48,7 @@ def test_with_keys_a_disarm_is_heard_on_the_event_loop_of_windows(tmp_path, monk
 
 
 @pytest.mark.live
+@pytest.mark.paired
 def test_a_listed_key_that_was_cut_short_locks_nobody_else_out(tmp_path):
     rig, desk, gone = map(str, make_keys(tmp_path, ["desk", "gone"]))
     with serving("simulated", {}, keys=rig) as endpoint:
@@ -57,6 +59,7 @@ def test_a_listed_key_that_was_cut_short_locks_nobody_else_out(tmp_path):
 
 
 @pytest.mark.live
+@pytest.mark.paired
 @pytest.mark.parametrize(("denials", "stored"), [(5, 7), (1000, 0)])
 def test_the_ledger_outlasts_a_reader_that_holds_its_file_but_not_for_ever(tmp_path, monkeypatch, denials, stored):
     ledger, replace, left = FileLedger(tmp_path / "ttl.json", False), Path.replace, iter(range(denials))
@@ -73,6 +76,7 @@ def test_the_ledger_outlasts_a_reader_that_holds_its_file_but_not_for_ever(tmp_p
 
 
 @pytest.mark.live
+@pytest.mark.paired
 @posix
 @pytest.mark.parametrize("event", [2, 5, 6], ids=["close", "logoff", "shutdown"])
 def test_closing_the_window_on_windows_stops_and_holds_the_process_meanwhile(monkeypatch, event):
@@ -97,6 +101,7 @@ def test_closing_the_window_on_windows_stops_and_holds_the_process_meanwhile(mon
     thread.join()
 
 
+@pytest.mark.paired
 @posix
 @pytest.mark.parametrize("kind", ["mtms", "magventure", "magstim"])
 def test_closing_the_terminal_disables_the_stimulator(processes, state_folder, kind):

@@ -9,6 +9,7 @@ from simulators.emulators.terminal import Cable
 from tests.processes import wait_for
 
 
+@pytest.mark.paired
 def test_a_rejected_disarm_is_not_reported_as_done(processes):
     processes.lab()
     processes.daemon()

@@ -33,6 +33,7 @@ def start_app(processes, kind):
     return wait_for(lambda: find(processes.stream, "")[0])
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize("kind", APPS)
 @pytest.mark.may_stall
 def test_init_writes_a_protocol_with_which_each_amplifier_runs_a_session(processes, tmp_path, kind):
@@ -93,7 +94,7 @@ def test_a_held_trigger_is_one_marker_and_init_sees_through_a_wrong_unit(process
 
 @pytest.mark.live
 def test_init_with_no_stream_says_where_it_looked_and_writes_nothing(tmp_path):
-    done = cli("init", "--set=eeg.stream=absent", cwd=tmp_path)
+    done = cli("init", "--set=eeg.stream=absent", f"--set=driver.endpoint={free_endpoint()}", cwd=tmp_path)
     assert (done.returncode, "streams seen" in done.stderr, list(tmp_path.iterdir())) == (2, True, [])
 
 
