@@ -50,7 +50,8 @@ class ThresholdPlanner(BasePlanner):
         return (
             f"The {'active' if self.finds_active else 'resting'} motor threshold, at which half the pulses gave an "
             "MEP of at least "
-            f"{self.stage.table(MepSettings).present_uv:g} µV, was estimated by a Bayesian staircase."
+            f"{self.stage.table(MepSettings).present_uv:g} µV, was estimated by a Bayesian staircase that used the "
+            "size of each response."
         )
 
     def connect(self, rig: Rig, stage: ResolvedStage) -> list[Target]:

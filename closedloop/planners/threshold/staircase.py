@@ -3,17 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import logsumexp, ndtr
 
 from closedloop.core.arrays import Array
 from closedloop.core.records import Threshold, Trial
 from closedloop.core.target import Target
 from closedloop.planners.base import Plan, next_ceiling
 from closedloop.planners.search.gradient import first_best
+from closedloop.planners.threshold.posterior import Posterior
 from closedloop.planners.threshold.settings import ThresholdSettings
 
-_SPREADS = np.array([0.04, 0.07, 0.11])  # of the psychometric curve, as shares of the threshold
-_LAPSE = 0.02
 _WIDEST = 0.3  # of a reliable interval, as a share of the threshold
 _BEYOND = 1.25  # the threshold may lie outside the range, and that must show
 
@@ -24,7 +22,7 @@ class Staircase:
     def __init__(self, base: Target, intensities: Array, doubt: str = "") -> None:
         """`doubt` is what makes `base` a poor place for it."""
         self._base, self._intensities, self._doubt = base, intensities, doubt
-        self._thresholds = np.linspace(intensities[0] / _BEYOND, intensities[-1] * _BEYOND, 600)
+        self._posterior = Posterior(intensities[0] / _BEYOND, intensities[-1] * _BEYOND)
 
     def plan(self, given: Sequence[Trial], settings: ThresholdSettings, present_uv: float) -> Plan:
         levels = self._intensities
@@ -50,11 +48,5 @@ class Staircase:
         return Plan(target, len(given) / settings.max_pulses, stop_reason, no_target=no_target, threshold=found)
 
     def _quantiles(self, trials: Sequence[Trial], present_uv: float) -> list[float]:
-        intensities = np.array([trial.intensity for trial in trials])
-        signs = np.array([1 if (trial.response or 0) >= present_uv else -1 for trial in trials])
-        z = signs * (intensities / self._thresholds[:, None, None] - 1) / _SPREADS[:, None]
-        log = logsumexp(np.log(_LAPSE + (1 - 2 * _LAPSE) * ndtr(z)).sum(axis=2), axis=1)
-        quantiles: list[float] = np.interp(
-            [0.05, 0.5, 0.95], np.cumsum(np.exp(log - logsumexp(log))), self._thresholds
-        ).tolist()
-        return quantiles
+        sizes = [(trial.response or 0) / present_uv for trial in trials]
+        return self._posterior.quantiles([trial.intensity for trial in trials], sizes, (0.05, 0.5, 0.95))
