@@ -17,14 +17,14 @@ from closedloop.planners.search.space import Space
 _PARTICLES = 500
 _PLACE_SIZE, _TURN_SIZE = 12, 4  # how many numbers describe a map
 # Each prior is a median and a log SD.
-_TOP = (3.0, 0.35)
-_DEPTH = (8.0, 0.5)
-_WIDTH_MM = (8.5, 0.35)  # at which the MEP has fallen by e
-_SCATTER = (0.65, 0.4)  # the logistic's scale, which is 0.55 SDs
+_TOP = (2.9, 0.33)
+_DEPTH = (10.0, 0.4)
+_WIDTH_MM = (8.4, 0.3)  # at which the MEP has fallen by e
+_SCATTER = (0.85, 0.45)  # the logistic's scale, which is 0.55 SDs
 _TURN_FALL = (3.0, 0.6)  # of the level, by each of the 360° and 180° harmonics
 _STRETCH_SD = 0.4  # of the log ratio of the ellipse's axes
 _CENTRE_SD, _LEAST_CENTRE_SD_MM = 0.16, 5.0  # the first as a share of the range
-_SECOND, _UNTUNED = 0.2, 0.1  # the probabilities of a second bump, and of a muscle that ignores the orientation
+_SECOND, _UNTUNED = 0.12, 0.1  # the probabilities of a second bump, and of a muscle that ignores the orientation
 _ROUGHNESS = 0.13  # a real map's peak lies off its ellipse's centre, with this SD in widths
 _POOL = 0.25  # responses at one point that are this close in their logs count as repeats
 _LOGISTIC_SD = np.pi / np.sqrt(3)

@@ -15,7 +15,7 @@ _MOST_BEYOND = 0.15
 _CANDIDATES = 300
 _OUTCOMES = (0.0, 1.2, 2.4, 3.6)  # the edges between sizes of MEP, in logs above the floor
 _MM_PER_RAD = 14.0  # 3 mm off costs as much as 12° off
-_PULL = 0.5
+_PULL = 0.8  # how much large MEPs are favoured
 
 
 class HotSpotEstimate(Estimate):
