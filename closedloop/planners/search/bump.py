@@ -23,7 +23,8 @@ _WIDTH_MM = (8.4, 0.3)  # at which the MEP has fallen by e
 _SCATTER = (0.85, 0.45)  # the logistic's scale, which is 0.55 SDs
 _TURN_FALL = (3.0, 0.6)  # of the level, by each of the 360° and 180° harmonics
 _STRETCH_SD = 0.4  # of the log ratio of the ellipse's axes
-_CENTRE_SD, _LEAST_CENTRE_SD_MM = 0.16, 5.0  # the first as a share of the range
+_CENTRE_SD, _LEAST_CENTRE_SD_MM = 0.135, 4.5  # the first as a share of the range
+_CENTRE_TAIL = 0.15
 _SECOND, _UNTUNED = 0.12, 0.1  # the probabilities of a second bump, and of a muscle that ignores the orientation
 _ROUGHNESS = 0.13  # a real map's peak lies off its ellipse's centre, with this SD in widths
 _POOL = 0.25  # responses at one point that are this close in their logs count as repeats
@@ -41,8 +42,8 @@ class Maps:
         own = normal.astype(np.float32)
         self.top, self.depth = _log_normal(own[0], _TOP), _log_normal(own[1], _DEPTH)
         self.width_mm, self.scatter = _log_normal(own[2], _WIDTH_MM), _log_normal(own[3], _SCATTER)
-        self.centre_mm = [_place(space, "x_mm", own[4], 1.0), _place(space, "y_mm", own[5], 1.0)]
-        self._second_mm = [_place(space, "x_mm", own[6], 1.5), _place(space, "y_mm", own[7], 1.5)]
+        self.centre_mm = _place(space, own[4:6], 1.0)
+        self._second_mm = _place(space, own[6:8], 1.5)
         self._stretch = _STRETCH_SD * own[8:10]
         self._second = np.flatnonzero(ndtr(own[10]) < _SECOND)
         self._second_fall, self._turn = np.abs(own[11]), own[_PLACE_SIZE:]
@@ -67,14 +68,16 @@ class Maps:
         return np.asarray(np.exp(fall * (np.where(tuned, -1, -0.02).astype(np.float32) / self.depth)))
 
 
-def _place(space: Space, name: str, normal: Array, spread: float) -> Array:
-    """Mostly near the middle of the range, where the operator put the coil, and sometimes beyond it."""
-    axis = space.axis(name)
-    if axis is None:
-        return np.zeros_like(normal)
-    low, high = axis.values.item(0), axis.values.item(-1)
-    sd_mm = spread * max(_CENTRE_SD * (high - low), _LEAST_CENTRE_SD_MM)
-    return np.asarray((low + high) / 2 + normal * (sd_mm + 0.1 * sd_mm * normal**2))
+def _place(space: Space, normal: Array, spread: float) -> list[Array]:
+    """Mostly near the middle of the range, where the operator put the coil, and sometimes far beyond it."""
+    tailed, place_mm = normal * (1 + _CENTRE_TAIL * np.square(normal).sum(axis=0)), []
+    for name, own in zip(("x_mm", "y_mm"), tailed, strict=True):
+        if axis := space.axis(name):
+            low, high = axis.values.item(0), axis.values.item(-1)
+            place_mm.append((low + high) / 2 + spread * max(_CENTRE_SD * (high - low), _LEAST_CENTRE_SD_MM) * own)
+        else:
+            place_mm.append(np.zeros_like(own))
+    return place_mm
 
 
 def _coordinates(space: Space, points: Array) -> tuple[Array, Array, Array]:

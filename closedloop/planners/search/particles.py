@@ -1,4 +1,4 @@
-"""A posterior and its evidence, by tempered sequential Monte Carlo (Del Moral et al. 2006)."""
+"""A posterior and its evidence, by tempered sequential Monte Carlo."""
 
 from collections.abc import Callable
 
