@@ -3,12 +3,15 @@
 Every pulse and every estimate counts, reliable or not. The orientation's error is to the one true maximum.
 """
 
+import tempfile
+
 import common
 import numpy as np
 
 import closedloop
 from closedloop.core.records import Estimate
 from closedloop.offline.scoring import misses
+from closedloop.session import journal
 from simulators.map_subject import MapSubject
 from simulators.motor_map import MotorMap
 from tests.recorded_maps import recorded_maps
@@ -23,8 +26,10 @@ GROUPS = ("recorded", "empty", "mild", "hard")
 
 
 def search(config: closedloop.Config, recorded: MotorMap, seed: int) -> dict[str, float]:
-    subject, events = MapSubject(config, recorded, seed=seed), []
-    result, truth = closedloop.simulate(config, subject=subject, seed=seed, watch=events.append), subject.truth
+    subject = MapSubject(config, recorded, seed=seed)
+    with tempfile.TemporaryDirectory() as folder:
+        result, truth = closedloop.simulate(config, subject=subject, seed=seed, out=folder), subject.truth
+        events = [entry for _, entry in journal.entries(result.folder / "events.jsonl")]
     early = [event.best for event in events if isinstance(event, Estimate) and event.pulses <= 30][-1]
     at_30, error = (np.hypot(best.x_mm - truth.x_mm, best.y_mm - truth.y_mm) for best in (early, result.best))
     covered = [low <= getattr(truth, name) <= high for name, (low, high) in result.best.intervals.items()]

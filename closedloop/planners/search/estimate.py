@@ -1,6 +1,7 @@
 """What a search has found so far, whether to trust it, and whether more pulses are worth giving."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from closedloop.core.arrays import Array
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.records import Best, Curve, Opposite, Surface, Trial
 from closedloop.planners.search import optimum
-from closedloop.planners.search.belief import Belief
+from closedloop.planners.search.belief import Observations
 from closedloop.planners.search.scale import measured, modelled
 from closedloop.planners.search.settings import SearchSettings
 from closedloop.planners.search.space import Axis, Space
@@ -21,7 +22,14 @@ _SURE = 0.9
 FLAT = "the response is the same everywhere"
 
 
-def doubt_about(belief: Belief, intervals: dict[str, tuple[float, float]]) -> str:
+class Fitted(Protocol):
+    """What an estimate needs to know of a model, besides its surfaces."""
+
+    seen: Observations
+    log_odds: float
+
+
+def doubt_about(belief: Fitted, intervals: dict[str, tuple[float, float]]) -> str:
     """Why an estimate is not reliable, or an empty string."""
     if len(belief.seen.values) < _RELIABLE_TRIALS:
         return "too few trials"
@@ -34,7 +42,7 @@ def doubt_about(belief: Belief, intervals: dict[str, tuple[float, float]]) -> st
 class Estimate:
     """The optimum under a belief, with its doubts."""
 
-    def __init__(self, space: Space, settings: SearchSettings, belief: Belief, surfaces: Array, tried: Array) -> None:
+    def __init__(self, space: Space, settings: SearchSettings, belief: Fitted, surfaces: Array, tried: Array) -> None:
         """`tried` leaves out intensities above the highest given, which the estimate must never name."""
         self._space, self._settings, self._belief = space, settings, belief
         self._surfaces, self._mean, self._tried = surfaces, surfaces.mean(axis=0), tried
