@@ -94,6 +94,8 @@ class BayesianSearch:
         optima, among = estimate.prospects(within_reach)
         if estimate.needs_proof():
             return estimate, acquisition.by_contrast(np.maximum(surfaces, floor), belief.seen.points, among)
+        if (untested := estimate.untested_point()) is not None:
+            return estimate, untested
         return estimate, by_expected_error(space, belief, surfaces, optima, among, rng)
 
     def _enough(self, accepted: Sequence[Trial], settings: SearchSettings) -> float:

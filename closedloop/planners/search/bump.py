@@ -48,6 +48,11 @@ class Maps:
         self._second = np.flatnonzero(ndtr(own[10]) < _SECOND)
         self._second_fall, self._turn = np.abs(own[11]), own[_PLACE_SIZE:]
 
+    def elongation(self) -> Array:
+        """The ellipse's long axis over its short one."""
+        size = np.hypot(*self._stretch)
+        return np.asarray(np.hypot(1, size) + size)
+
     def place_aim(self, x_mm: Array, y_mm: Array) -> Array:
         """`(places, maps)`."""
         x_mm, y_mm, second = x_mm[:, None], y_mm[:, None], self._second

@@ -12,6 +12,10 @@ from closedloop.planners.search.space import Space
 
 _NEAR_MM, _SURELY_NEAR = 8.0, 0.85
 _MOST_BEYOND = 0.15
+_TEST_MM, _TEST_DEG = 3.0, 30.0  # the SDs of the weight that makes a trial near
+_TESTED, _RIDGE_TESTED = 1.5, 6.0  # trials that must lie near the estimate
+_RIDGE = (1.8, 2.6)  # the elongations between which the one becomes the other
+_MOST_SHORTFALL = 1.6
 _CANDIDATES = 300
 _OUTCOMES = (0.0, 1.2, 2.4, 3.6)  # the edges between sizes of MEP, in logs above the floor
 _MM_PER_RAD = 14.0  # 3 mm off costs as much as 12° off
@@ -19,7 +23,7 @@ _PULL = 0.8  # how much large MEPs are favoured
 
 
 class HotSpotEstimate(Estimate):
-    """An estimate that also doubts a hot spot at the edge of the range, or one that has a rival."""
+    """It also doubts a hot spot at the range's edge, one that has a rival, and one that its own MEPs belie."""
 
     def __init__(self, space: Space, settings: SearchSettings, belief: BumpBelief, surfaces: Array) -> None:
         super().__init__(space, settings, belief, surfaces, space.allowed)
@@ -27,14 +31,38 @@ class HotSpotEstimate(Estimate):
         # A draw's optimum is known only to within its cell of the grid.
         near_mm = max(_NEAR_MM, *(axis.values[1] - axis.values[0] for axis in places))
         squares = sum((space.along(axis)[self._optima] - self._optimum.values[axis.name]) ** 2 for axis in places)
+        self._tested, self._shortfall = _test(space, belief, self._mean, self._optimum.point)
+        self._needed = float(np.interp(np.median(belief.maps.elongation()), _RIDGE, (_TESTED, _RIDGE_TESTED)))
         self._own_doubt = ""
         if belief.beyond_range() > _MOST_BEYOND:
             self._own_doubt = "the hot spot may lie beyond the places searched"
         elif np.mean(squares <= near_mm**2) < _SURELY_NEAR:
             self._own_doubt = f"the hot spot may lie more than {near_mm:g} mm away"
 
-    def _doubt(self) -> str:
+    def untested_point(self) -> int | None:
+        """The estimate's own, if it is otherwise reliable and has had few pulses."""
+        return self._optimum.point if self._tested < self._needed + 1 and not self._model_doubt() else None
+
+    def _model_doubt(self) -> str:
         return super()._doubt() or self._own_doubt
+
+    def _doubt(self) -> str:
+        """From its flanks, a pair of peaks looks like one long bump. Only pulses at its middle tell them apart."""
+        if doubt := self._model_doubt():
+            return doubt
+        if self._shortfall > _MOST_SHORTFALL:
+            return "the MEPs at the estimate are too small for a single hot spot"
+        return "too few pulses fell near the estimate" if self._tested < self._needed else ""
+
+
+def _test(space: Space, belief: BumpBelief, mean: Array, point: int) -> tuple[float, float]:
+    """How many trials lie near that point, and by how many SDs they fall short of what the model expects."""
+    seen, squares = belief.seen, np.zeros(len(belief.seen.points))
+    for axis in space.axes:
+        along = space.along(axis)
+        squares += (axis.offsets(along[seen.points], along[point]) / (_TEST_DEG if axis.periodic else _TEST_MM)) ** 2
+    weights, shortfalls = np.exp(-squares / 2), np.maximum(mean[seen.points], belief.floor) - seen.values
+    return float(weights.sum()), float(weights @ shortfalls / (belief.noise_sd * np.linalg.norm(weights) + 1e-9))
 
 
 def by_expected_error(
