@@ -48,6 +48,7 @@ def test_the_safety_case_names_tests_that_exist():
     assert [name for name in named if f"def {name}" not in known] == []
 
 
+@pytest.mark.slow
 @examples("toml")
 def test_toml_examples_are_sound_and_protocols_give_pulses(text, tmp_path):
     (tmp_path / "example.toml").write_text(text, "utf-8")
@@ -87,6 +88,7 @@ def test_the_commands_run(page, processes):
         assert done.returncode == 0 or re.search(r"failed: (eeg (rate|gaps|age),? ?)+$", done.stderr), done.stderr
 
 
+@pytest.mark.slow
 @examples("python")
 def test_python_examples_run(text, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -41,6 +41,7 @@ def run(folder, tests, *options):
     return subprocess.run(command, cwd=folder, env={**os.environ, "PYTHONPATH": str(ROOT)}, capture_output=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [[], ["--reruns=4"]])
 def test_nothing_that_the_safety_page_cites_is_ever_retried(tmp_path, options):
     files = {path.stem for path in (ROOT / "tests").rglob("test_*.py")}

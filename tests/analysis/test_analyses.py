@@ -26,6 +26,7 @@ def rows(result, table, **wanted):
     return [row for row in result[table] if wanted.items() <= row.items()]
 
 
+@pytest.mark.slow
 def test_states_finds_the_subjects_network_its_direction_and_its_gate(tmp_path, browser):
     stages = [{"pulses": 300, "measure": ["mep"]}]
     settings = {
@@ -85,6 +86,7 @@ def test_states_tells_who_leads_and_that_low_coupling_can_be_the_better_state():
     assert (result.gates[0].gate, result.gates[0].state, result.protocol) == ("network", "low", None)
 
 
+@pytest.mark.slow
 def test_states_finds_something_in_noise_at_its_nominal_rate():
     rng, found = np.random.default_rng(1), []
     for _ in range(50):
@@ -104,6 +106,7 @@ def test_states_finds_something_in_noise_at_its_nominal_rate():
     assert 0.05 < np.mean(found) < 0.15
 
 
+@pytest.mark.slow
 def test_states_maps_real_rest(data, tmp_path):
     result = analysed("states", *sorted(data.glob("rest/eegmmidb/*R02.edf")), out=tmp_path)
     assert (result["response"], result["protocol"], len(result["people"])) == (None, None, 4)
@@ -111,6 +114,7 @@ def test_states_maps_real_rest(data, tmp_path):
     assert all(node["p"] < 0.05 for node in result["targets"])
 
 
+@pytest.mark.slow
 def test_effective_finds_the_coil_the_direction_and_the_shared_map(tmp_path, browser):
     """In the second stage C3 drives P4, before the pulse and through it."""
 
@@ -156,6 +160,7 @@ def test_effective_shows_a_difference_that_the_sham_shares_and_removes_blinks():
     assert (result.people[0].eye_components, result.people[0].trials) == (1, 48)
 
 
+@pytest.mark.slow
 def test_effective_finds_something_in_noise_at_most_at_its_nominal_rate():
     rng, folds, contrasts = np.random.default_rng(2), [], []
     for _ in range(30):
@@ -169,6 +174,7 @@ def test_effective_finds_something_in_noise_at_most_at_its_nominal_rate():
     assert np.mean(contrasts) < 0.17
 
 
+@pytest.mark.slow
 def test_flow_finds_a_reversal_and_when_it_follows_the_connectome(tmp_path, browser):
     models = coupled(len(SITES), [(0, 2, 0.2)]), coupled(len(SITES), [(2, 0, 0.2)])
     session = session_of(
@@ -191,6 +197,7 @@ def test_flow_finds_a_reversal_and_when_it_follows_the_connectome(tmp_path, brow
     assert drawn(browser, tmp_path / "out") == 17
 
 
+@pytest.mark.slow
 def test_flow_finds_something_in_noise_at_about_its_nominal_rate():
     rng, p, found, beyond = np.random.default_rng(3), [], [], []
     for _ in range(20):
@@ -204,6 +211,7 @@ def test_flow_finds_something_in_noise_at_about_its_nominal_rate():
     assert max(np.mean(found), np.mean(beyond)) <= 0.15
 
 
+@pytest.mark.slow
 def test_pathways_finds_the_modules_of_a_session_in_their_order(tmp_path, browser):
     order, peaks_s = [0, 4, 1, 2], [0.05, 0.1, 0.15, 0.2]
 
@@ -231,6 +239,7 @@ def test_pathways_finds_a_groups_rank_sparsity_and_states():
     assert [state.start_s for state in result.states] == pytest.approx([0, 0.06, 0.12, 0.18, 0.24], abs=0.005)
 
 
+@pytest.mark.slow
 def test_pathways_finds_something_in_noise_at_most_at_its_nominal_rate():
     rng = np.random.default_rng(4)
     results = [
@@ -244,6 +253,7 @@ def test_pathways_finds_something_in_noise_at_most_at_its_nominal_rate():
     assert np.mean([any("do not repeat" in warning for warning in result.warnings) for result in results]) > 0.8
 
 
+@pytest.mark.slow
 def test_the_real_m1_response_starts_in_the_left_sensorimotor_cortex(data, tmp_path):
     anatomy = data / "anatomy/schaefer200"
     source = [data / "tms/m1_tep_source_schaefer200.npz", *M1, anatomy / "ROI_MAPPING_pytepfit.csv"]

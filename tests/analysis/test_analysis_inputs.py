@@ -72,6 +72,7 @@ def test_every_form_of_one_session_gives_its_trials_and_its_meps(session, tmp_pa
         np.testing.assert_allclose(responses_of(person, run).values[:23], meps_uv[:23], rtol=1e-4, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["states", "effective", "flow", "pathways"])
 def test_each_analysis_takes_epochs_with_a_flat_channel_and_a_spoilt_trial(session, tmp_path, kind):
     epochs = session.epochs((-0.8, 0.4)).load_data()
@@ -86,6 +87,7 @@ def test_each_analysis_takes_epochs_with_a_flat_channel_and_a_spoilt_trial(sessi
         closedloop.analyse(kind, epochs, settings, out=tmp_path)
 
 
+@pytest.mark.slow
 def test_every_form_of_region_series_gives_what_the_array_gives(tmp_path):
     times_s, names = np.arange(-50, 150) / 500, [f"=r{number}" for number in range(9)]
     series = bump(times_s, np.repeat([0.05, 0.12, 0.2], 3)[:, None]) + np.random.default_rng(0).normal(

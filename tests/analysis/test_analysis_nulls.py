@@ -117,6 +117,7 @@ def states_of(trials, **options):
     return analysis.states(trials, 250, TIMES_S[0], channels=SUBJECT.channels, ica=False, permutations=99, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gated", [False, True])
 def test_the_ongoing_rhythm_alone_earns_no_phase_gate(gated):
     results = [states_of(rhythmic_teps(seed, 0, gated=gated)) for seed in range(4)]

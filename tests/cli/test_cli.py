@@ -14,6 +14,7 @@ def assert_one_message(done, message, status=2):
     assert message in done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [

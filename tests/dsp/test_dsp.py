@@ -25,6 +25,7 @@ def play(clock, sizes, stamp):
     ]
 
 
+@pytest.mark.slow
 def test_clock_follows_a_true_rate_for_an_hour():
     rng, clock = np.random.default_rng(0), SampleClock(1000)
     assert not play(clock, [50] * 72_000, lambda index: 7 + index / 1000.012 + rng.exponential(0.001))

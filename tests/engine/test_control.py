@@ -95,6 +95,7 @@ def test_a_table_that_hides_an_exclusion_does_not_verify(tmp_path):
     assert "trials.tsv, row 1" in verify(bench.folder).difference
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("pulses", [4, 6], ids=["running", "finished"])
 def test_the_matched_filter_learns_nothing_from_an_excluded_trial(tmp_path, pulses):
     def scores(name, size_uv, exclude):
@@ -150,6 +151,7 @@ def test_an_order_that_cannot_be_obeyed_is_denied_also_when_blind(tmp_path, acti
     assert denial in BlindScreen(bench.engine.config).text(bench.said("denied")[0])
 
 
+@pytest.mark.slow
 @KILLED
 def test_a_gated_stage_goes_on_with_a_new_calibration(tmp_path, killed):
     bench = Killable(tmp_path / "s", gated(pulses=8), Rhythmic(), 10).begin().after(3)
@@ -228,6 +230,7 @@ def test_a_calibration_is_skipped_only_if_an_earlier_one_can_serve(tmp_path, kil
     assert takes(bench.finish()) == [(2, 1)] * 3 + [(4, 1)] * 3
 
 
+@pytest.mark.slow
 @KILLED
 def test_a_repeated_stage_is_fitted_to_the_newest_calibration(tmp_path, killed):
     bench = phased(tmp_path, [CALIBRATION, PHASE, CALIBRATION, PHASE]).after(4)

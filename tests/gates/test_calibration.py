@@ -90,6 +90,7 @@ def write_forward(path):
         mne.write_forward_solution(path, mne.make_forward_solution(info, None, space, sphere, meg=False))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["built-in", "forward", "ica"])
 def test_a_source_signal_follows_the_planted_source(tmp_path, kind):
     settings = {"stages.1.when": ["phase"], "calibration.duration_s": 30, "simulation.rate_hz": 250}

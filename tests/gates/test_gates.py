@@ -17,6 +17,7 @@ def test_iplv_of_two_sines_is_the_sine_of_their_lag(lag_deg):
     assert BandWindow((9, 11), 250, 250).lag(window) == pytest.approx(np.sin(np.radians(lag_deg)), abs=0.04)
 
 
+@pytest.mark.slow
 def test_high_and_low_states_follow_the_planted_coupling_at_the_trough():
     config = gated({"calibration.duration_s": 40, "simulation.rate_hz": 250}, "motor-network", pulses=50)
     subject = VirtualSubject(config)
@@ -106,6 +107,7 @@ def test_a_gate_needs_a_calibration_before_it():
         load_config("mu-phase", {"stages": [{"kind": "stimulation", "when": ["phase"], "pulses": 1}]})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["mu-phase", "motor-network", "erd"])
 def test_each_preset_simulates_verifies_and_replays(tmp_path, preset):
     config = load_config(preset, {"calibration.duration_s": 15, "stages.1.pulses": 4})

@@ -35,6 +35,7 @@ def test_changing_samples_after_a_decision_changes_no_earlier_pulse(method):
     assert not set(onsets(second)[5:]) & set(onsets(first))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("block_s", [0.001, 0.007, 0.02, 0.064])
 def test_the_error_does_not_depend_on_the_blocks(block_s):
     subject = Rhythmic(rate_hz=1000.0, noise_uv=1.0)
@@ -88,6 +89,7 @@ def test_the_reported_phase_is_the_one_hit_and_ignores_the_artefact():
     assert abs(wrapped(reported_deg - 180)).mean() > 60
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["blink", "muscle", "invalid"])
 def test_an_artefact_never_triggers_a_pulse(kind):
     starts_s, rng = np.arange(16, 200, 1.7), np.random.default_rng(0)

@@ -31,6 +31,7 @@ def snr(planted, measured, linear=True):
     return slope * np.ptp(planted) / np.std(measured - slope * planted - offset)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("channels", "site"), [(TEN_TWENTY, "Fz"), (CAP, "P3"), (CAP, "T8"), (DENSE, "C4")])
 def test_it_measures_better_than_the_published_feature(channels, site):
     published = {"tep.method": "published", "tep.reject_uv": 1000}
@@ -48,6 +49,7 @@ def test_it_measures_better_than_the_published_feature(channels, site):
     assert ours[1].mean() == pytest.approx(ours[0].mean(), rel=0.45)
 
 
+@pytest.mark.slow
 def test_learning_finds_a_response_that_is_not_where_it_was_expected():
     def subject():
         return Scalp(CAP, "F3", size=lambda target: -6 - 3 * np.cos(2 * np.radians(target.orientation_deg)))
@@ -68,6 +70,7 @@ def test_rescoring_favours_no_trial():
     assert 0.7 < np.std(scores) < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["muscle", "decay"])
 def test_an_artefact_with_its_own_best_orientation_does_not_lead_the_search(kind):
     def subject():

@@ -53,6 +53,7 @@ def test_hum_is_no_preactivation_but_a_tense_muscle_is(mains_hz):
     assert "pre-activation" in measure(trace + rng.normal(0, 30, 2000), 5000, 1000).rejection
 
 
+@pytest.mark.slow
 def test_a_second_stream_gives_the_same_meps(tmp_path):
     settings = {"stages.1.measure": ["mep"], "stages.1.optional": False}
     one = simulate(gated(settings, pulses=5))

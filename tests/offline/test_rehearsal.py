@@ -21,6 +21,7 @@ def session(tmp_path_factory):
     return simulate(config, subject=Scalp(best_deg=125), out=tmp_path_factory.mktemp("session"))
 
 
+@pytest.mark.slow
 def test_a_session_with_a_learning_filter_verifies(session):
     assert verify(session.folder).ok
     assert session.summary.rescored["30"] == session.trials[-1].response
@@ -51,6 +52,7 @@ def test_a_question_that_the_session_cannot_answer_is_refused(session, preset, s
         simulate(load_config(preset, QUICK | settings), from_session=session.folder)
 
 
+@pytest.mark.slow
 def test_repeats_are_the_single_runs_on_cores_and_on_a_cluster(tmp_path):
     config = load_config("tep-orientation", SMALL)
     singles = [simulate(config, seed=seed) for seed in (5, 6, 7)]

@@ -7,6 +7,7 @@ from closedloop.planners.map.planner import summarise
 from tests.subjects import Planted, axis_error, config
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("best_deg", "rate_hz"), [(2, 1000), (70, 5000), (250, 250)])
 def test_the_published_search_finds_a_planted_orientation(best_deg, rate_hz, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -43,6 +43,7 @@ def coverage(family, noise, seeds):
     return [*held, np.mean([fit.reliable for fit in fits])]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("family", "noise"), [("Boltzmann", "lognormal"), ("Hill", "gamma")])
 def test_the_intervals_hold_a_planted_truth(family, noise):
     assert min(coverage(family, noise, 20)[:3]) >= 0.7  # a 90% interval does worse once in 400
@@ -100,6 +101,7 @@ def test_real_meps_agree_with_least_squares(data):
     )
 
 
+@pytest.mark.slow
 def test_the_preset_finds_the_virtual_subject_s_curve(tmp_path):
     result = simulate(load_config("mep-recruitment", QUICK | {"simulation.channels": ["C3", "Cz"]}), out=tmp_path)
     [curve], session = result.summary.recruitment, load_session(tmp_path)

@@ -61,6 +61,7 @@ def test_the_drawn_surfaces_have_the_posterior_that_scikit_learn_gives(monkeypat
     np.testing.assert_allclose(surfaces.std(axis=0), sd, rtol=0.04)
 
 
+@pytest.mark.slow
 def test_the_interval_covers_and_both_maxima_are_reported():
     covered = []
     for seed in range(40):
@@ -79,12 +80,14 @@ def test_a_noisier_person_gets_more_pulses():
     assert noisy > 16
 
 
+@pytest.mark.slow
 def test_a_flat_curve_is_unreliable_and_says_so():
     bests = [search(lambda trial: 5, seed=seed)[0].best for seed in range(20)]
     assert sum(best.reliable for best in bests) <= 2
     assert all(describe_best(best).startswith("UNRELIABLE (") for best in bests if not best.reliable)
 
 
+@pytest.mark.slow
 def test_one_outlier_cannot_drag_the_estimate():
     def spoilt(trial):
         return lobes(trial) + 40 * (trial.attempt == 7)

@@ -45,6 +45,7 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.mark.slow
 def test_they_are_in_check_the_table_and_the_report(tmp_path):
     assert "planned by Turning; gated on Steady" in cli("check", "own.toml").stdout
     assert simulate("own.toml", out="session").stop_reason == "completed"

@@ -42,6 +42,7 @@ def sessions(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", PRESETS)
 def test_the_report_draws_every_figure_offline_and_keeps_text_as_text(sessions, browser, preset):
     page = open_page(browser, closedloop.write_report(sessions / preset).as_uri())
@@ -107,6 +108,7 @@ def test_a_session_opens_as_raw_and_epochs(sessions):
     assert len(epochs["phase_condition == 180"]) == 4
 
 
+@pytest.mark.slow
 def test_the_bids_export_is_valid_and_reads_back(sessions, tmp_path):
     root = tmp_path / "data set"
     for preset in PRESETS:
@@ -129,6 +131,7 @@ def test_the_bids_export_is_valid_and_reads_back(sessions, tmp_path):
     assert next(root.glob("sourcedata/*run-5/emg.eeg")).read_bytes() == (session.folder / "emg.eeg").read_bytes()
 
 
+@pytest.mark.slow
 def test_the_commands_name_what_is_wrong(sessions, tmp_path):
     done = cli("export", sessions / "erd", "--bids", tmp_path, "--session", "pre")
     assert (done.returncode, Path(done.stdout.strip()).is_file()) == (0, True)

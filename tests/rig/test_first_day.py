@@ -116,6 +116,7 @@ def test_check_foretells_what_a_simulation_does(preset, settings):
     assert foretold.cut_short == (result.stop_reason == "budget")
 
 
+@pytest.mark.slow
 def test_check_says_it_in_words_and_in_json():
     said = cli("check", "mu-phase", "--set=safety.motor_threshold=50").stdout
     assert "2. stimulation 60 V/m 2 s 200 6.7 min at the target; gated on phase" in " ".join(said.split())

@@ -75,6 +75,7 @@ def test_06_stamps_that_step_back_and_forward_time_no_pulse():
     assert abs(bench.trials[1].onset_lag_ms) <= 1
 
 
+@pytest.mark.slow
 def test_07_a_rate_that_is_slightly_off_keeps_pulses_within_a_sample_for_an_hour():
     fixed = {"stages.1": {"kind": "stimulation", "measure": [], "pulses": 61}, "timing.interval_s": 60}
     subject = Planted()

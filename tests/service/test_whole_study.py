@@ -30,6 +30,7 @@ def assert_dosed_by_its_threshold(session, counts):
         assert {(trial.x_mm, trial.y_mm) for trial in given} == {(best.x_mm, best.y_mm)}
 
 
+@pytest.mark.slow
 def test_it_runs_under_simulate_verifies_and_reports_before_against_after(study, tmp_path):
     result = simulate(load_config(study, {"stages.intervention.pulses": 10}), out=tmp_path / "session")
     assert result.stop_reason == "completed"

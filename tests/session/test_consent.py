@@ -91,6 +91,7 @@ def test_a_file_that_came_with_a_session_is_not_imported(theirs, mark, home, way
     assert not mark.exists()
 
 
+@pytest.mark.slow
 def test_the_command_line_asks_too_and_consent_holds_for_one_command(theirs, mark):
     for more in (["--verify"], ["--set", "timing.jitter_s=0"]):
         done = cli("replay", theirs, *more)

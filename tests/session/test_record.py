@@ -90,6 +90,7 @@ def test_resume_refuses_a_damaged_folder_and_changes_nothing(killed, name, damag
     assert contents(killed) == before
 
 
+@pytest.mark.slow
 def test_the_command_refuses_half_of_the_samples_before_it_looks_for_a_rig(killed):
     halve(killed / "eeg.eeg")
     before, done = contents(killed), cli("run", "--resume", killed)
@@ -199,6 +200,7 @@ def test_a_reworded_log_line_verifies(folder, monkeypatch):
     assert verify(folder).ok
 
 
+@pytest.mark.slow
 def test_a_replay_stops_before_the_first_pulse_that_differs(original, folder, tmp_path):
     samples = np.fromfile(folder / "eeg.eeg", "<f4").reshape(-1, 8)
     samples[round(original.trials[2].onset * 1000) + np.arange(100), 0] += 500  # rejected, and so repeated
@@ -242,6 +244,7 @@ def test_the_fixed_sphere_gives_the_fields_of_the_one_that_mne_fits(monkeypatch)
     assert np.linalg.norm(head.lead_field(labels, sources_mm) - fixed) < 0.01 * np.linalg.norm(fixed)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names a processor of that family")
 @pytest.mark.parametrize(
     ("preset", "short"), [("tep-orientation", "search.max_pulses"), ("motor-network", "stages.1.pulses")]

@@ -89,6 +89,7 @@ def holds(now, then):
     return now == then
 
 
+@pytest.mark.slow
 def test_verify_says_that_it_did_not_derive_the_decisions_and_exits_0():
     done = cli("replay", RELEASED / "trains", "--verify")
     assert (done.returncode, "not derived again" in done.stdout) == (0, True)

@@ -35,6 +35,7 @@ def size(**changes):
     return np.ptp(evoked(**changes)[10:50, SMALL_CAP.index("FC1")])
 
 
+@pytest.mark.slow
 def test_the_tep_depends_on_orientation_place_and_intensity():
     best = size()
     assert best == pytest.approx(8, rel=0.03)
@@ -82,6 +83,7 @@ def test_a_recording_loops_without_a_step_or_its_flat_end(data, name):
     assert {"Fp1", "T7"} <= set(loop.channels)
 
 
+@pytest.mark.slow
 def test_a_map_on_real_eeg_measures_the_snr_that_was_set(data):
     overrides = {"map.blocks": 1, "map.repeats": 100, "map.step_deg": 90, "map.smooth_deg": 0, "simulation.snr": 2}
     overrides |= {"simulation.orientation_deg": 90, "simulation.channels": SMALL_CAP, "safety.min_interval_s": 1.1}

@@ -120,6 +120,7 @@ def test_links_to_a_header_to_a_folder_and_to_each_file(home, kind):
     assert_holds(path)
 
 
+@pytest.mark.slow
 def test_settings_and_functions_take_a_path_from_home(home):
     write(home, "vhdr")
     (home / "p.toml").write_text('extends = "tep-orientation"\neeg.montage = "~/cap.txt"')
@@ -205,6 +206,7 @@ def test_a_missing_reader_is_named_with_its_install_command(tmp_path, monkeypatc
         open_source(tmp_path / name)
 
 
+@pytest.mark.slow
 def test_the_pauses_of_an_egi_recording_are_gaps_and_bad(data):
     folder = data / "formats/egi/paused.mff"
     assert len(json.loads(cli("inspect", f"{folder}/", "--json").stdout)["gaps"]) == 2

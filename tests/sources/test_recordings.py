@@ -127,6 +127,7 @@ def test_21_an_edf_in_microvolts_has_the_right_scale_however_it_spells_them(tmp_
     assert ("eeg.unit" in caplog.text) == (unit in (b".V", b""))
 
 
+@pytest.mark.slow
 def test_21_an_edf_in_volts_that_does_not_say_so_is_refused_until_the_unit_is_set(tmp_path):
     path = write_edf(tmp_path / "a.edf", 1e-6 * noise(4, 250 * 20), 250, LABELS, "", full=0.003)
     settings = {"tep.channel": "C3", "calibration.duration_s": 2, "search.max_pulses": 2}
@@ -202,6 +203,7 @@ def test_24_real_artefacts_are_found_and_real_rest_has_none(data):
     assert max(len(artefact_onsets(open_recording(path))) for path in data.glob("rest/*/*.edf")) < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["vhdr", "edf", "xdf", "fif"])
 def test_a_recording_replays_in_flat_memory(tmp_path, kind):
     def peak_bytes(seconds):

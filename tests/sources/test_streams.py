@@ -295,6 +295,7 @@ def test_brainamp_raw_integers_are_scaled_and_its_floats_are_not(tmp_path, form,
         assert wait_for(inlet.read)[0].samples[0].tolist() == right
 
 
+@pytest.mark.slow
 def test_a_negative_delay_changes_no_pulse_of_a_simulation_or_a_replay(tmp_path):
     def config(delay_s):
         settings = {"eeg.delay_s": delay_s, "stages.1.pulses": 3, "calibration.duration_s": 20}

@@ -146,6 +146,7 @@ def test_what_is_ambiguous_or_wrong_is_named(tmp_path, read, content, said):
         read(tmp_path / "file.txt")
 
 
+@pytest.mark.slow
 def test_a_montage_is_found_beside_its_protocol_and_a_narrow_console_breaks_nothing(tmp_path):
     folder = tmp_path / "mes études"
     folder.mkdir()

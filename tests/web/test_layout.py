@@ -117,12 +117,14 @@ def check(show, scene, name):
     return page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", preset_names())
 def test_no_text_is_clipped_or_overlaps_in_any_view(show, preset):
     scene = play(preset, SHORTER.get(preset, QUICK), pulses=10 if preset == "mep-recruitment" else 5)
     check(show, scene, preset)
 
 
+@pytest.mark.slow
 def test_nor_with_a_labs_own_components_and_a_contraction(show, tmp_path, monkeypatch):
     for name, text in {"steady.py": GATE, "turning.py": PLANNER, "own.toml": PROTOCOL}.items():
         (tmp_path / name).write_text(text, "utf-8")
@@ -133,6 +135,7 @@ def test_nor_with_a_labs_own_components_and_a_contraction(show, tmp_path, monkey
     assert "gate_Steady" in page.locator("#plugins").text_content()
 
 
+@pytest.mark.slow
 def test_nor_in_a_stage_by_hand(show):
     scene = play("tep-orientation-tervo", {"stages.1.where": "manual", "simulation.block_s": 0.1}, pulses=8)
     page = check(show, scene, "manual")
@@ -140,6 +143,7 @@ def test_nor_in_a_stage_by_hand(show):
     assert "8 pulses" in page.locator("header").inner_text()
 
 
+@pytest.mark.slow
 def test_planted_faults_are_found(show):
     page, _ = show(play("tep-map", {"calibration.duration_s": 1}, pulses=2))
     page.evaluate(SETTLED)
