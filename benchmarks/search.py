@@ -1,24 +1,30 @@
 """Error and pulses of the orientation search, on real resting EEG with a simulated TEP at SNR 1.
 
-Dipole, waveform, latencies and curve are drawn per search, and every row has the same subjects. Every pulse counts,
-and so does every estimate, reliable or not. The error is the distance to the nearer maximum. Pulses come 1.2 to 1.3 s
-apart, so that a search seldom meets EEG that its calibration has seen: the shortest recordings last a minute.
+Dipole, waveform, latencies and curve are drawn per search, and the rows of a table have the same subjects. Every
+pulse counts, and so does every estimate, reliable or not. The error is the distance to the nearer maximum. Pulses come
+1.2 to 1.3 s apart, so that a search seldom meets EEG that its calibration has seen: the shortest recordings last a
+minute. The table `hard` takes the people with 64 channels, a TEP from `foreign.py`, and the artefacts of raw trials.
 """
 
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
 
 import common
 import numpy as np
+from foreign import ForeignTep, RecordedTep, TwoSources
 
 import closedloop
+from simulators.subject import VirtualSubject
+from simulators.tep import Tep
 
 GROUPS = {
     "development": ("Subject05", "Subject11", "Subject14", "Subject19", "S001", "S003"),
     "held-out": ("Subject22", "Subject25", "Subject29", "Subject33", "S002", "S004"),
 }
 OURS, PUBLISHED = "tep-orientation", "tep-orientation-tervo"
+COLUMNS = ("pulses", "rejected", "coverage", "reliable", "reliable_and_25_off")
 
 
 def after(pulses: int) -> dict[str, object]:
@@ -49,7 +55,20 @@ PARTS = {
     "loose electrodes": POPS,
     "loose electrodes, no SOUND": {**POPS, "tep.remove": ["decay", "muscle"]},
 }
+# At 4.2 µV and SNR 1, the background gives P20-N40 the SD of the raw trials, 2.7 µV.
+HARD = {"simulation.artefacts": "recorded", "simulation.tep_uv": 4.2, "simulation.variability": 0.2}
+WEAK = HARD | {"simulation.tep_uv": 2.5, "simulation.snr": 0.6}
 TABLES = {
+    "hard": {
+        "hard": (OURS, HARD, ForeignTep),
+        "hard, weak": (OURS, WEAK, ForeignTep),
+        "hard, recorded waveform": (OURS, HARD, RecordedTep),
+        "hard, turning": (OURS, HARD | {"simulation.turning": 1.0}, ForeignTep),
+        "hard, tangential": (OURS, HARD | {"simulation.tilt_deg": 90}, ForeignTep),
+        "hard, two sources": (OURS, HARD, TwoSources),
+        "hard, flat curve": (OURS, HARD | {"simulation.tuning": 0}, ForeignTep),
+        "hard, no response": (OURS, HARD | {"simulation.tep_uv": 0, "simulation.snr": 2.0}, ForeignTep),
+    },
     "main": {
         "published": (PUBLISHED, {}),
         "published, 14 pulses": (PUBLISHED, after(14)),
@@ -82,17 +101,19 @@ def operators_threshold_uv(background: Path, subject: tuple) -> float:
     return float(75 * 2 ** max(0, np.ceil(np.log2(range_uv / 75))))
 
 
-def search(case: tuple[str, dict, Path, int]) -> tuple[float, ...]:
-    preset, overrides, background, seed = case
+def search(background: Path, seed: int, preset: str, overrides: dict, tep: type[Tep] = Tep) -> tuple[float, ...]:
     if configure(preset, background, overrides).tep.method == "published":
-        subject = tuple(item for item in overrides.items() if item[0].startswith("simulation."))
-        overrides = {**overrides, "tep.reject_uv": operators_threshold_uv(background, subject)}
-    result = closedloop.simulate(configure(preset, background, overrides), background=background, seed=seed)
+        own = tuple(item for item in overrides.items() if item[0].startswith("simulation."))
+        overrides = {**overrides, "tep.reject_uv": operators_threshold_uv(background, own)}
+    config = configure(preset, background, overrides)
+    subject = VirtualSubject(config, seed=seed, background=background, tep=tep)
+    result = closedloop.simulate(config, subject=subject, seed=seed)
     best = result.best
-    error_deg = (result.truth.orientation_deg - best.orientation_deg + 90) % 180 - 90
+    error_deg = (subject.truth.orientation_deg - best.orientation_deg + 90) % 180 - 90
     low_deg, high_deg = best.interval_deg or (0, -1)
     covered = low_deg <= best.orientation_deg + error_deg <= high_deg
-    return abs(error_deg), result.pulses, result.pulses - result.summary.accepted, covered, best.reliable
+    rejected, wrong = result.pulses - result.summary.accepted, best.reliable and abs(error_deg) > 25
+    return abs(error_deg), result.pulses, rejected, covered, best.reliable, wrong
 
 
 def main() -> None:
@@ -101,15 +122,20 @@ def main() -> None:
     parser.add_argument("--group", choices=list(GROUPS), default="held-out")
     parser.add_argument("--tables", nargs="+", choices=list(TABLES), default=list(TABLES))
     parser.add_argument("--rows", nargs="+", default=[""], help="only those whose name holds one of these")
+    parser.add_argument("--workers", type=int)
     arguments, rows = parser.parse_args(), {}
-    paths = common.recordings_of(GROUPS[arguments.group])
-    with ProcessPoolExecutor() as pool:
-        for name, case in (row for table in arguments.tables for row in TABLES[table].items()):
+    everyone = common.recordings_of(GROUPS[arguments.group])
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        for table, name, case in ((own, *row) for own in arguments.tables for row in TABLES[own].items()):
             if any(part in name for part in arguments.rows):
-                cases = [(*case, paths[seed % len(paths)], seed) for seed in range(arguments.searches)]
-                errors_deg, *others = np.array(list(pool.map(search, cases))).T
-                rows[name] = {"error_deg": errors_deg.mean(), "its_se_deg": errors_deg.std() / np.sqrt(len(cases))}
-                rows[name] |= zip(("pulses", "rejected", "coverage", "reliable"), np.mean(others, axis=1), strict=True)
+                paths = [path for path in everyone if table != "hard" or path.parent.name == "eegmmidb"]
+                runs = [
+                    pool.submit(search, paths[seed % len(paths)], seed, *case) for seed in range(arguments.searches)
+                ]
+                errors_deg, *others = np.array([run.result() for run in runs]).T
+                rows[name] = {"error_deg": errors_deg.mean(), "its_se_deg": errors_deg.std() / np.sqrt(len(runs))}
+                rows[name] |= zip(COLUMNS, np.mean(others, axis=1), strict=True)
+                print(name, *(f"{value:.3g}" for value in rows[name].values()), file=sys.stderr)
     common.report(rows, arguments.json)
 
 

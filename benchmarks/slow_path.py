@@ -27,17 +27,17 @@ def dense_cap() -> list[str]:
     return [*CAP, *[name for name in names if name.endswith("h")][::2][:64]]
 
 
-def time_slow_path(preset: str, overrides: dict[str, object]) -> list[float]:
+def time_slow_path(preset: str, overrides: dict[str, object], clock=time.perf_counter) -> list[float]:
     """From the step that submits the measurement to the step that adopts the next plan."""
     step, began_s, times_ms = Engine.step, [], []
 
     def timed(engine, now_s, item):
-        start_s, waited_for = time.perf_counter(), engine.stage.waiting_for
+        start_s, waited_for = clock(), engine.stage.waiting_for
         outputs = step(engine, now_s, item)
         if any(getattr(output, "name", "") == "the measurement" for output in outputs):
             began_s.append(start_s)
         if began_s and isinstance(item, JobDone) and waited_for == "the next target":
-            times_ms.append(1e3 * (time.perf_counter() - began_s.pop()))
+            times_ms.append(1e3 * (clock() - began_s.pop()))
         return outputs
 
     Engine.step = timed

@@ -13,6 +13,7 @@ from closedloop.core.rest import Rest, rest_step
 from closedloop.core.target import Target
 from closedloop.dsp.filters import block_means
 from closedloop.measures.tep.matched.measure import MatchedTep
+from closedloop.measures.tep.matched.scoring import Scoring
 from closedloop.measures.tep.settings import TepSettings
 from closedloop.session.reader import Session
 from simulators.background import Loop
@@ -86,10 +87,10 @@ def fit_tep(session: Session, loop: Loop) -> RecordedTep | None:
     before, after = (round(abs(time_s) * stream.rate_hz) for time_s in measure.window_s)
     zeros = [max(before, round(trial.onset * stream.rate_hz)) for trial in trials]
     epochs = [measure.bins.cut(session.read(zero - before, zero + after).T, before) for zero in zeros]
-    cleaned = [measure.filter.clean(epoch[measure.channels]) for epoch in epochs]
-    scores = measure.filter.score(cleaned)
+    cleaned = [measure.filter.clean(epoch[measure.channels], own) for epoch, own in zip(epochs, trials, strict=True)]
+    scores = Scoring(measure.filter, cleaned)
     artefacts = list(zip(trials, scores.artefacts_uv(), strict=True))
-    surface = Surface(trials, scores.sizes_uv, scores.sd_uv)
+    surface = Surface(trials, *np.array([score[:2] for score in scores.scores]).T)
     return RecordedTep(surface, measure.channels, measure.bins.times_s, scores.pattern, artefacts)
 
 

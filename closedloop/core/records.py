@@ -135,7 +135,7 @@ class Estimate(Model):
     curve: Curve | None = None
     surface: Surface | None = None
     rescored: dict[str, float] = {}
-    """As in the summary."""
+    """As in the summary. Of more than 200, only those that differ from their trial's own response."""
 
 
 class BadChannels(Model):

@@ -36,7 +36,7 @@ def pulse_among(spikes: list[Spike], expected: int, rate_hz: float) -> Spike:
     return min(pulses, key=lambda spike: abs(spike.start - expected))
 
 
-def is_at(sample: int, spikes: list[Spike], slack: float) -> bool:
+def is_at(sample: int, spikes: list[Spike], slack: float, late: float | None = None) -> bool:
     """On the rise of one that is not dwarfed. A zero-phase filter spreads that rise to before the pulse."""
-    least = max(spike.size for spike in spikes) / 4
-    return any(spike.size >= least and spike.start - slack <= sample <= spike.peak + slack for spike in spikes)
+    least, late = max(spike.size for spike in spikes) / 4, slack if late is None else late
+    return any(spike.size >= least and spike.start - slack <= sample <= spike.peak + late for spike in spikes)

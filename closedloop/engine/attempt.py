@@ -14,6 +14,7 @@ from closedloop.engine.services import Services
 from closedloop.measures.base import Measurement
 from closedloop.stages.epoch import Epoch
 from closedloop.stages.resolved import ResolvedStage
+from closedloop.stages.scores import Scores
 
 
 def interrupted_trial(pulse: Pulse, stage: int, onset: float) -> Trial:
@@ -48,7 +49,7 @@ class Attempt:
         self._report: PulseReport | None = None
         self._submitted, self._witnessed = False, services.device.confirms
         self._lag_ms: float | None = None
-        self.rescored: dict[int, tuple[float, float]] = {}
+        self.rescored: Scores = {}
 
     @property
     def waiting_for(self) -> str:
@@ -111,7 +112,7 @@ class Attempt:
         stamps_s = [marker.stamp_s for marker in feed.markers if marker.text == self._stage.onset.marker != ""]
         markers = [round(feed.signal.index(stamp_s)) - start for stamp_s in stamps_s]
         fraction = self._indices[0] - round(self._indices[0])
-        eeg = replace(epochs[0], attempt=self._pulse.id)
+        eeg = replace(epochs[0], attempt=self._pulse.id, target=self._pulse.target)
         sweep = Sweep(eeg, epochs[1] if feed.emg else None, fraction, markers, self._stage, calibrated)
         self._submitted = True
         self._services.jobs.submit(

@@ -16,6 +16,7 @@ from closedloop.stages.calibration import Calibration
 from closedloop.stages.epoch import Epoch
 from closedloop.stages.feed import Feed
 from closedloop.stages.resolved import ResolvedStage
+from closedloop.stages.scores import Scores
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,7 @@ class Measuring:
         for measure in self.measures:
             measure.prepare(calibration, bad)
 
-    def leave_out(self, attempts: frozenset[int]) -> dict[int, tuple[float, float]]:
+    def leave_out(self, attempts: frozenset[int]) -> Scores:
         """On the slow path. It returns the first measure's scores of the other trials."""
         scores = [measure.leave_out(attempts) for measure in self.measures]
         return scores[0] if scores else {}
@@ -99,14 +100,14 @@ class Measuring:
         epoch_of: Callable[[Trial, float, float], Epoch],
         calibration: Calibration | None,
         bad: frozenset[int],
-    ) -> dict[int, tuple[float, float]]:
+    ) -> Scores:
         """Give the measures that learn their trials again, from the recording. It returns the first one's scores."""
-        scores: dict[int, tuple[float, float]] = {}
+        scores: Scores = {}
         silent = bool(calibration and calibration.silent)
         for place, measure in enumerate(self.measures):
             if learnt := [trial for trial in given if measure.learnt_from(trial)]:
                 measure.prepare(calibration, bad)
-                epochs = (epoch_of(trial, self.before_s, self.after_s) for trial in learnt)
+                epochs = (replace(epoch_of(trial, self.before_s, self.after_s), target=trial) for trial in learnt)
                 own = measure.recall(
                     each if silent else replace(each, bad=each.bad | _flat_channels(each)) for each in epochs
                 )

@@ -11,18 +11,19 @@ from closedloop.core.status import Level, Manual
 from closedloop.core.target import Target
 from closedloop.engine.attempt import Attempt
 from closedloop.engine.gating import Gating
+from closedloop.engine.given import Given
 from closedloop.engine.io import Job
 from closedloop.engine.jobs import describe_failure
 from closedloop.engine.measuring import Measuring
 from closedloop.engine.planning import Planning
 from closedloop.engine.services import Services
 from closedloop.engine.stage import StageRun
-from closedloop.planners.base import Plan, rescored
+from closedloop.planners.base import Plan
 from closedloop.protocol.resolve import naming
 from closedloop.stages.epoch import Epoch
 from closedloop.stages.resolved import ResolvedStage
+from closedloop.stages.scores import Scores
 
-Scores = dict[int, tuple[float, float]]
 _MOST_MISSED = 20
 _SHORT_BLOCK_S = 0.005
 _LOOK_AHEAD_S = 0.02
@@ -43,14 +44,10 @@ class Stimulating(StageRun):
         self.columns = [*self._gating.columns, *self.planning.planner.columns, *self._measuring.columns]
         services.channels.required |= self._measuring.required_channels
         self._rng = self._generator(0)
-        self._given: list[Trial] = []
-        """As they were measured, also those that the operator has left out since."""
-        self._left_out: frozenset[int] = frozenset()
-        """Those that the measures know to be left out."""
+        self._given = Given(services.log, self._measuring)
         self._revised = self._dealt = False
         self.reviewing = False
         """It is not running, and its trials are being scored again."""
-        self._scores: dict[int, tuple[float, float]] = {}
         self._plan: Plan | None = None
         self._last_plan: Plan | None = None
         self._planning = False
@@ -107,7 +104,7 @@ class Stimulating(StageRun):
 
     def _given_or_sent(self) -> list[Target]:
         in_flight = self._plan and (self._commanded or self._attempt)
-        return [*self._given, *([self._plan.target] if self._plan and in_flight else [])]
+        return [*self._given.trials, *([self._plan.target] if self._plan and in_flight else [])]
 
     def result(self) -> StageResult:
         result, plan = super().result(), self._last_plan
@@ -121,7 +118,7 @@ class Stimulating(StageRun):
         if not finds:
             return result
         found = result.threshold if finds == "threshold" else result.best
-        if not (found and any(trial.accepted for trial in self._services.log.revised(self._given))):
+        if not (found and any(trial.accepted for trial in self._given.view()[0])):
             return result.replace(best=None, threshold=None, no_target="it was skipped before it had a result")
         doubted = found.replace(reliable=False, doubt="its stage was skipped before the end")
         return result.replace(**{"threshold" if finds == "threshold" else "best": doubted})
@@ -140,9 +137,10 @@ class Stimulating(StageRun):
 
     def restore(self, given: list[Trial], epoch_of: Callable[[Trial, float, float], Epoch], *, over: bool) -> None:
         """In place of `begin`, with the pulses that it had given. Unless it is `over`, `take_up` follows."""
-        services, self._given = self._services, given
+        services, self._given.trials = self._services, given
         scores = self._measuring.recall(given, epoch_of, services.calibrator.calibration, self._feed.signal.bad)
-        self._take_scores(self._scores_without(self._excluded(), scores))
+        self._given.take(scores)
+        self._given.take(self._given.scored(*self._given.view())[0])
         self._rng.uniform(size=len(given))  # so that the intervals do not repeat the first ones
         self.planning.planner.begin(self._generator(1))
         if not over:
@@ -150,7 +148,7 @@ class Stimulating(StageRun):
 
     def take_up(self) -> None:
         """Go on, now that every pulse of the last process is counted."""
-        self._gating.deal_after(self._given)
+        self._gating.deal_after(self._given.trials)
         self._dealt = True
         self._replan()
 
@@ -174,16 +172,16 @@ class Stimulating(StageRun):
 
     def review(self, then: Callable[[Plan | None], None], *, plan: bool) -> None:
         """After `revise`, for a stage that is not running: score its trials again, and perhaps plan with them."""
-        services, left_out, given = self._services, self._excluded(), self._services.log.revised(self._given)
-        self._revised, self.reviewing, scores = False, True, self._scores
+        services, view = self._services, self._given.view()
+        self._revised, self.reviewing = False, True
 
         def work() -> tuple[Scores, Plan | None]:
-            new = self._scores_without(left_out, scores)
-            return new, self.planning.planner.plan(rescored(given, new), self.stage.variants[0]) if plan else None
+            changed, trials = self._given.scored(*view)
+            return changed, self.planning.planner.plan(trials, self.stage.variants[0]) if plan else None
 
         def adopt(outcome: tuple[Scores, Plan | None]) -> None:
             self.reviewing = False
-            self._take_scores(outcome[0])
+            self._given.take(outcome[0])
             then(outcome[1])
 
         def failed(job: Job) -> None:
@@ -192,24 +190,9 @@ class Stimulating(StageRun):
 
         services.jobs.submit("scoring again", work, adopt, failed)
 
-    def _excluded(self) -> frozenset[int]:
-        return frozenset(trial.attempt for trial in self._given if trial.attempt in self._services.log.excluded)
-
-    def _scores_without(self, left_out: frozenset[int], scores: Scores) -> Scores:
-        """On the slow path."""
-        if left_out == self._left_out:
-            return scores
-        self._left_out = left_out
-        return self._measuring.leave_out(left_out)
-
-    def _take_scores(self, scores: Scores) -> None:
-        self._scores = scores
-        self._services.log.rescored |= {str(attempt): response for attempt, (response, _) in scores.items()}
-
     def plan_again(self) -> None:
         """For its `result`, if the record has none."""
-        given = rescored(self._services.log.revised(self._given), self._scores)
-        self._last_plan = self.planning.planner.plan(given, self.stage.variants[0])
+        self._last_plan = self.planning.planner.plan(self._given.scored(*self._given.view())[1], self.stage.variants[0])
 
     def interrupt(self) -> None:
         self._open_attempt()
@@ -217,7 +200,7 @@ class Stimulating(StageRun):
             self._attempt.interrupt()
 
     def resume(self, unrecorded: list[Trial]) -> None:
-        self._given += unrecorded
+        self._given.trials += unrecorded
         self._due_s = self._ready_s = -math.inf
         self._gating.resume()
 
@@ -339,20 +322,20 @@ class Stimulating(StageRun):
         if self._plan and self._plan.left_out and trial.accepted:
             trial = trial.replace(accepted=False, response=None, reason=self._plan.left_out)
         if self._attempt and self._attempt.rescored:
-            self._take_scores(self._attempt.rescored)
+            self._given.take(self._attempt.rescored)
         self._attempt, self._prepared, self._answered = None, False, self._arming.driver
         log.record(trial)
         self._missed = 0 if trial.given else self._missed + 1
         if trial.given:
-            self._given.append(trial)
+            self._given.trials.append(trial)
             self._gating.spent()
             self._replan()
         elif self._missed % _MOST_MISSED == 0:
             self._arming.disarm(f"{_MOST_MISSED} pulses in a row came too late; raise timing.lead_s")
 
     def _replan(self) -> None:
-        services, planner, scores = self._services, self.planning.planner, self._scores
-        given, left_out, self._revised = services.log.revised(self._given), self._excluded(), False
+        services, planner = self._services, self.planning.planner
+        (given, left_out), self._revised = self._given.view(), False
         variant = self._variant = self.stage.variants[self._gating.variant]
         self._orders = planner.orders
         variant = variant.replace(orders=planner.orders) if planner.orders else variant
@@ -361,11 +344,11 @@ class Stimulating(StageRun):
 
         def work() -> tuple[Scores, Plan]:
             self._measuring.prepare(calibration, bad)
-            new = self._scores_without(left_out, scores)
-            return new, planner.plan(rescored(given, new), variant)
+            changed, trials = self._given.scored(given, left_out)
+            return changed, planner.plan(trials, variant)
 
         def adopt(outcome: tuple[Scores, Plan]) -> None:
-            self._take_scores(outcome[0])
+            self._given.take(outcome[0])
             if self._revised:  # it must not end the stage by a trial that has just been left out
                 self._replan()
             else:
@@ -383,7 +366,7 @@ class Stimulating(StageRun):
         services.latest.take(plan)
         if plan.best:
             found = Estimate(pulses=pacing.pulses, best=plan.best, curve=plan.curve, surface=plan.surface)
-            services.outbox.emit(found.replace(rescored=dict(services.log.rescored)))
+            services.outbox.emit(found.replace(rescored=services.log.rescored_in_brief()))
         if plan.stop_reason:
             self.done = True
         elif pacing.pulses >= pacing.budget:

@@ -9,6 +9,8 @@ from closedloop.core.target import Target
 from closedloop.engine.outbox import Outbox
 from closedloop.planners.base import Plan
 
+_ALL_SCORES_UP_TO = 200
+
 
 class TrialLog:
     """Every attempt gets its number here, and its row."""
@@ -27,6 +29,13 @@ class TrialLog:
     def record(self, trial: Trial) -> None:
         self.trials.append(trial)
         self._outbox.emit(trial)
+
+    def rescored_in_brief(self) -> dict[str, float]:
+        """For the record after each pulse. Of very many, only those that differ from their trial's own response."""
+        if len(self.rescored) <= _ALL_SCORES_UP_TO:
+            return dict(self.rescored)
+        own = {str(trial.attempt): trial.response for trial in self.trials}
+        return {attempt: response for attempt, response in self.rescored.items() if response != own.get(attempt)}
 
     def find(self, attempt: int) -> Trial:
         if trial := next((each for each in self.trials if each.attempt == attempt), None):

@@ -12,6 +12,7 @@ from closedloop.stages.calibration import Calibration
 from closedloop.stages.component import Component
 from closedloop.stages.epoch import Epoch
 from closedloop.stages.resolved import ResolvedStage
+from closedloop.stages.scores import Scores
 from closedloop.stages.signal import Signal
 
 
@@ -22,8 +23,8 @@ class Measurement:
     response: float | None = None
     rejection: str = ""
     values: Values = field(default_factory=dict)
-    rescored: dict[int, tuple[float, float]] = field(default_factory=dict)
-    """From a measure that learns: by attempt, each trial's response and its SD as they now appear."""
+    rescored: Scores = field(default_factory=dict)
+    """From a measure that learns: this trial's score, and those of the others that have changed."""
 
 
 class BaseMeasure(Component):
@@ -71,11 +72,11 @@ class BaseMeasure(Component):
         """Whether that trial bears on later responses, so that a resumed stage must `recall` it."""
         return False
 
-    def recall(self, epochs: Iterable[Epoch]) -> dict[int, tuple[float, float]]:
+    def recall(self, epochs: Iterable[Epoch]) -> Scores:
         """Learn from those trials' EEG again, and return them as in `Measurement.rescored`."""
         return {}
 
-    def leave_out(self, attempts: frozenset[int]) -> dict[int, tuple[float, float]]:
+    def leave_out(self, attempts: frozenset[int]) -> Scores:
         """Learn from all but those trials from now on, and return the others as in `Measurement.rescored`."""
         return {}
 

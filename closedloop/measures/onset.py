@@ -13,7 +13,7 @@ from closedloop.stages.epoch import Epoch
 
 Source = Literal["trigger", "marker", "artefact", "driver"]
 _ARTEFACT_TO_NOISE = 10.0
-_AGREE_S = 0.003
+_AGREE_S = (0.003, 0.0005)  # an amplifier's filter may delay the artefact, but nothing makes it come before its pulse
 
 
 class OnsetFinder:
@@ -38,7 +38,8 @@ class OnsetFinder:
             if found := self._candidates(source, epoch, span, markers):
                 if source in ("trigger", "marker") and (spikes := self._spikes(epoch, span)):
                     # A task's codes share the channel, and a marker may be late. The pulse's own is at the artefact.
-                    found = [at for at in found if is_at(at, spikes, 1 + _AGREE_S * epoch.stream.rate_hz)]
+                    early, late = (1 + each_s * epoch.stream.rate_hz for each_s in _AGREE_S)
+                    found = [at for at in found if is_at(at, spikes, early, late)]
                     if not found:
                         return "artefact", self._artefact(epoch, span)[0]
                 return source, min(found, key=lambda sample: abs(sample - epoch.zero))

@@ -1,6 +1,6 @@
 """What the engine asks of a planner."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -152,16 +152,6 @@ class BasePlanner(Component):
 def next_ceiling(given: Sequence[Trial], max_rise: float) -> float:
     """The highest intensity for the next pulse. It does not rise after a rejected trial, which has shown nothing."""
     return given[-1].intensity + max_rise * given[-1].accepted if given else 0.0
-
-
-def rescored(given: Sequence[Trial], scores: Mapping[int, tuple[float, float]]) -> list[Trial]:
-    """The trials with the responses, and their SDs, that a measure which learns gives them now."""
-    return [
-        trial.replace(response=score[0], values=trial.values | {"response_sd": score[1]})
-        if trial.accepted and (score := scores.get(trial.attempt))
-        else trial
-        for trial in given
-    ]
 
 
 def orientation_sector(trial: Trial) -> str:

@@ -1,10 +1,11 @@
 """The samples around one pulse."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from closedloop.core.arrays import Array
 from closedloop.core.channels import Stream
+from closedloop.core.target import Target
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Epoch:
     """The pulse's sample."""
     bad: frozenset[int] = frozenset()
     attempt: int = 0
+    target: Target = field(default_factory=Target)
 
     @property
     def good_eeg(self) -> list[int]:

@@ -13,6 +13,7 @@ from closedloop.stages.calibration import Calibration
 from closedloop.stages.epoch import Epoch
 from closedloop.stages.prose import in_hz, in_ms, listed
 from closedloop.stages.resolved import ResolvedStage
+from closedloop.stages.scores import Scores
 
 _ENOUGH_REST_S = 20.0
 _SIZE = {"tep_uv": "Size of the single-trial TMS-evoked potential, as it was first scored."}
@@ -43,7 +44,8 @@ class TepMeasure(BaseMeasure):
             return (
                 f"Single-trial TEPs were measured over {in_ms((tep.bridge_s[1], tep.match_until_s))} by a "
                 f"spatiotemporal matched filter for a source under {self.stage.site}, fitted to the resting EEG"
-                f"{' and to the other trials' * tep.learn}{cleaning}."
+                f"{' and to the other trials' * tep.learn}{cleaning}. The response was the size of the pattern "
+                "that did not reverse with the field."
             )
         return (
             f"Single-trial TEPs were measured as in Tervo et al. 2022: {in_ms(tep.bridge_s)} was interpolated, and "
@@ -77,10 +79,10 @@ class TepMeasure(BaseMeasure):
     def learnt_from(self, trial: Trial) -> bool:
         return self._matched and trial.values.get("tep_uv") is not None and not trial.reason.endswith(TOO_NOISY)
 
-    def leave_out(self, attempts: frozenset[int]) -> dict[int, tuple[float, float]]:
+    def leave_out(self, attempts: frozenset[int]) -> Scores:
         return self._method.leave_out(attempts) if isinstance(self._method, MatchedTep) else {}
 
-    def recall(self, epochs: Iterable[Epoch]) -> dict[int, tuple[float, float]]:
+    def recall(self, epochs: Iterable[Epoch]) -> Scores:
         return self._method.recall(epochs) if isinstance(self._method, MatchedTep) else {}
 
     def measure(self, epoch: Epoch, stage: ResolvedStage) -> Measurement:

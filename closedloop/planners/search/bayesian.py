@@ -76,9 +76,13 @@ class BayesianSearch:
         self, accepted: Sequence[Trial], settings: SearchSettings, within_reach: Array, rng: np.random.Generator
     ) -> tuple[Estimate, int]:
         space = self._space
-        belief = (robust_belief if settings.robust else Belief)(self._shapes, observe(space, accepted, settings))
+        fit, seen = robust_belief if settings.robust else Belief, observe(space, accepted, settings)
+        belief = fit(self._shapes, seen)
         surfaces, tried = belief.draw(_DRAWS, rng), self._up_to(max(trial.intensity for trial in accepted))
         estimate = Estimate(space, settings, belief, surfaces, tried)
+        if None not in (wholes := [trial.values.get("response_whole") for trial in accepted]):
+            whole = fit(self._shapes, replace(seen, values=modelled(settings, np.array(wholes, float))))
+            estimate.compare_with(Estimate(space, settings, whole, whole.draw(_DRAWS // 2, rng), tried))
         optima, among = estimate.prospects(within_reach)
         if estimate.needs_proof():
             return estimate, acquisition.by_contrast(surfaces, belief.seen.points, among)

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from closedloop.core.arrays import Array
 from closedloop.planners.search.kernels import Shape
+from closedloop.planners.search.pooling import MOST_GROUPS, groups_of, without_outliers
 
 _RATIOS = np.geomspace(0.1, 300, 28)
 _RATIO = (1.2, 1.2)  # median and log SD of its prior
@@ -33,12 +34,26 @@ class Observations:
     noise_sd: float | None = None
     """What the ongoing EEG alone gives at a relative variance of 1, if that is known."""
 
+    def pooled(self, grid: tuple[int, ...], *, robust: bool) -> "Observations":
+        if len(self.values) <= MOST_GROUPS:
+            return self
+        places = np.transpose(np.unravel_index(self.points, grid))
+        groups = groups_of(places)
+        values = without_outliers(self.values, self.variances, groups) if robust else self.values
+        columns, trust = np.column_stack([values, places, self.covariates]), 1 / self.variances
+        means = np.array([trust[members] @ columns[members] / trust[members].sum() for members in groups])
+        points = np.ravel_multi_index(tuple(np.rint(means[:, 1 : 1 + len(grid)]).astype(int).T), grid)
+        variances = np.array([1 / trust[members].sum() for members in groups])
+        return Observations(np.asarray(points), means[:, 0], variances, means[:, 1 + len(grid) :], self.noise_sd)
+
 
 class Belief:
     """The posterior over response surfaces."""
 
-    def __init__(self, shapes: list[Shape], seen: Observations) -> None:
+    def __init__(self, shapes: list[Shape], seen: Observations, *, robust: bool = False) -> None:
+        """`robust` only matters where trials are pooled."""
         self.seen, self._shapes = seen, shapes
+        seen = self._fitted = seen.pooled(shapes[0].grid, robust=robust)
         self._centre = float(np.median(seen.values))
         nuisance = np.diag(seen.variances) + seen.covariates @ seen.covariates.T + _MEAN_SD**2
         # For each shape, a basis in which both the kernel and the noise are diagonal.
@@ -88,7 +103,7 @@ class Belief:
 
         It works in place, since a large grid spends most of its time on fresh memory.
         """
-        seen, shape, (variances, vectors) = self.seen, self._shapes[which], self._bases[which]
+        seen, shape, (variances, vectors) = self._fitted, self._shapes[which], self._bases[which]
         prior, level = shape.draw(len(ratio), rng), _MEAN_SD * rng.standard_normal(ratio.shape)
         noise = np.c_[np.diag(np.sqrt(seen.variances)), seen.covariates]
         simulated = ratio * prior[:, seen.points] + level + rng.standard_normal((len(ratio), noise.shape[1])) @ noise.T
@@ -134,8 +149,8 @@ def _noise_prior(seen: Observations) -> tuple[Array, Array]:
 
 def robust_belief(shapes: list[Shape], seen: Observations) -> Belief:
     """Gaussian near the curve, with a Student's tails: the further out a trial lies, the less it pulls."""
-    belief = Belief(shapes, seen)
-    for _ in range(3 if len(seen.values) >= _FEWEST_TO_JUDGE else 0):
+    belief = Belief(shapes, seen, robust=True)
+    for _ in range(3 if _FEWEST_TO_JUDGE <= len(seen.values) <= MOST_GROUPS else 0):
         surprises = belief.surprises()
         worst = int(surprises.argmax())
         if surprises[worst] < 1.2 * _OUTLIER_SDS:

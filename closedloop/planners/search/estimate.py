@@ -15,10 +15,12 @@ from closedloop.planners.search.settings import SearchSettings
 from closedloop.planners.search.space import Axis, Space
 
 _RELIABLE_TRIALS = 6
-_RELIABLE_ODDS = 8.0
+_RELIABLE_ODDS, _EARLY_ODDS, _EARLY_TRIALS = 8.0, 6.0, 30
 _FLAT_ODDS = 20.0
 _RELIABLE_WIDTH = {"orientation_deg": 90.0, "phase_deg": 180.0, "x_mm": 20.0, "y_mm": 20.0, "intensity": np.inf}
 _SURE = 0.9
+_AGREE_WITHIN = {"orientation_deg": 20.0, "x_mm": 5.0, "y_mm": 5.0}
+DISPUTED = "the response's pattern changes with the target, and the best target depends on how its size is defined"
 FLAT = "the response is the same everywhere"
 
 
@@ -29,11 +31,16 @@ class Fitted(Protocol):
     log_odds: float
 
 
+def _is_curved(belief: Fitted) -> bool:
+    """A longer search gives chance more tries, so it needs higher odds for the same share of false claims."""
+    return bool(belief.log_odds >= np.log(_EARLY_ODDS if len(belief.seen.values) < _EARLY_TRIALS else _RELIABLE_ODDS))
+
+
 def doubt_about(belief: Fitted, intervals: dict[str, tuple[float, float]]) -> str:
     """Why an estimate is not reliable, or an empty string."""
     if len(belief.seen.values) < _RELIABLE_TRIALS:
         return "too few trials"
-    if belief.log_odds < np.log(_RELIABLE_ODDS):
+    if not _is_curved(belief):
         return "the response may be the same everywhere"
     wide = [name for name, (low, high) in intervals.items() if high - low > _RELIABLE_WIDTH[name]]
     return f"the interval of {wide[0]} is too wide" if wide else ""
@@ -52,6 +59,17 @@ class Estimate:
         self._sides = self._half if settings.either_way else np.ones_like(tried)
         self._optima, self._reached = self._solve(tried & self._sides)
         self._optimum = optimum.summarise(space, self._optima, guess, tried)
+        self._disputed = False
+
+    def compare_with(self, other: "Estimate") -> None:
+        """`other` is by a second definition of the response's size. If they part, neither is the best target."""
+        for axis in self._space.axes:
+            apart = abs(
+                float(axis.offsets(np.array(other._optimum.values[axis.name]), self._optimum.values[axis.name]))
+            )
+            if axis.name == "orientation_deg" and self._settings.either_way:
+                apart = min(apart, 180 - apart)
+            self._disputed |= apart > _AGREE_WITHIN.get(axis.name, np.inf)
 
     def prospects(self, within_reach: Array) -> tuple[Array, Array]:
         """The draws' optima once the next pulse's intensities count too, and the points worth that pulse."""
@@ -86,7 +104,7 @@ class Estimate:
 
     def needs_proof(self) -> bool:
         """The knowledge gradient dwells on a maximum's flanks, which place it well but look alike."""
-        return self._is_precise() and self._belief.log_odds < np.log(_RELIABLE_ODDS)
+        return self._is_precise() and not _is_curved(self._belief)
 
     def best(self, device: DeviceInfo) -> Best:
         found, space = self._optimum, self._space
@@ -176,7 +194,7 @@ class Estimate:
         return self._outside() or ("the amplitude may not have been reached" if self._reached.mean() < _SURE else "")
 
     def _doubt(self) -> str:
-        return self._unreached() or doubt_about(self._belief, self._optimum.intervals)
+        return self._unreached() or DISPUTED * self._disputed or doubt_about(self._belief, self._optimum.intervals)
 
     def _response(self, point: int) -> tuple[float, float]:
         low, middle, high = np.quantile(measured(self._settings, self._surfaces[:, point]), [0.16, 0.5, 0.84]).tolist()

@@ -32,17 +32,21 @@ class Shape:
     """Per axis `(values, features)`, whose Gram matrix is that axis's kernel."""
 
     @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(len(each) for each in self.features)
+
+    @property
     def points(self) -> int:
-        return math.prod(len(each) for each in self.features)
+        return math.prod(self.grid)
 
     def kernel(self, points: Array) -> Array:
         """Between those points and all points."""
-        indices = np.unravel_index(points, [len(each) for each in self.features])
+        indices = np.unravel_index(points, self.grid)
         rows = [each[index] @ each.T for each, index in zip(self.features, indices, strict=True)]
         return np.asarray(reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), rows))
 
     def gram(self, points: Array) -> Array:
-        indices = np.unravel_index(points, [len(each) for each in self.features])
+        indices = np.unravel_index(points, self.grid)
         return np.asarray(np.prod([f[i] @ f[i].T for f, i in zip(self.features, indices, strict=True)], axis=0))
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:

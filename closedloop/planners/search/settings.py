@@ -22,7 +22,7 @@ class SearchSettings(Model):
     """The response to reach."""
     min_pulses: Count = 30
     """The search does not stop before this many. Unless set, it follows a lower `max_pulses`."""
-    max_pulses: Annotated[Count, Field(le=1000)] = 60
+    max_pulses: Annotated[Count, Field(le=10_000)] = 60
     """The search stops at this many."""
     count: Literal["pulses", "accepted"] = "pulses"
     """What those two count: every pulse given, or accepted trials."""
@@ -87,6 +87,8 @@ class SearchSettings(Model):
         plain = (self.parameters, self.goal, self.log_floor, self.phase_covariate)
         if self.method == "published" and plain != (("orientation_deg",), "maximise", None, False):
             raise ValueError("the published method only maximises over the orientation; set method = 'bayesian'")
+        if self.method == "published" and self.max_pulses > 1000:
+            raise ValueError("the published method takes at most 1000 pulses; set method = 'bayesian'")
         if "intensity" in self.parameters and self.intensity is None:
             raise ValueError("a search over intensity needs its range, such as intensity = [40, 70]")
         if (self.goal == "reach") != (self.amplitude is not None):

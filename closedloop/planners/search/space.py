@@ -36,7 +36,8 @@ class Axis:
         return np.asarray(wrap_deg(values - origin) if self.periodic else values - origin)
 
     def nearest(self, values: Sequence[float]) -> Array:
-        return np.asarray(np.abs(self.offsets(self.values, np.array(values)[:, None])).argmin(axis=1))
+        distinct, places = np.unique(values, return_inverse=True)
+        return np.asarray(np.abs(self.offsets(self.values, distinct[:, None])).argmin(axis=1)[places])
 
 
 @dataclass(frozen=True)

@@ -13,20 +13,23 @@ from closedloop.core.arrays import Array
 from closedloop.measures.tep.matched.noise import Noise
 
 _DECAYS_S = np.geomspace(0.008, 0.3, 12)
+_POWERS = np.linspace(1.0, 2.5, 6)
 _DECAY_SHAPES = 4
+_SURE_SDS = 4.0
 _TWITCHES_S = (0.004, 0.012, 0.04)
 _MUSCLES = 3
 _EARLY_S = 0.012
 _EARLY_SHARE = 0.55
 _ECHO = 0.4  # of the twitch's size, if it lies right under the coil
-_ROUNDS = 6
-_CAUTION = 20.0  # an artefact has its own best target: it biases, where noise only scatters
+_ROUNDS = 4
+_CAUTION = 4.0  # times its variance: an artefact has its own best target, so it biases where noise only scatters
 _NEGLIGIBLE = 0.02
 
 
 def decay_groups(noise: Noise, times_s: Array) -> list[Array]:
-    """For each electrode, whitened columns that span exponentials."""
-    shapes, sizes, _ = np.linalg.svd(np.exp(-(times_s[:, None] - times_s[0]) / _DECAYS_S), full_matrices=False)
+    """For each electrode, whitened columns that span power laws and exponentials."""
+    decays = np.c_[(times_s[0] / times_s[:, None]) ** _POWERS, np.exp(-(times_s[:, None] - times_s[0]) / _DECAYS_S)]
+    shapes, sizes, _ = np.linalg.svd(decays, full_matrices=False)
     channels = noise.unmixing.shape[1]
     return np.split(noise.whiten_evoked(np.eye(channels), (shapes * sizes)[:, :_DECAY_SHAPES]), channels, axis=1)
 
@@ -110,20 +113,29 @@ def _bordered(gram: Array, old: Array, new: Array) -> Array:
     return np.block([[gram, cross], [cross.T, new.T @ new]])
 
 
-def fit_artefacts(trials: Array, design: Design, fixed: list[Array]) -> Artefacts:
-    """`trials` are whitened rows. `fixed` are columns whose size is not learned."""
-    owner, seen = design.owner, trials @ design.columns
-    variances = np.r_[100.0, np.ones(owner.max())]
-    for _ in range(_ROUNDS):
-        kept = np.flatnonzero(variances[owner] > _NEGLIGIBLE)
-        variances = _update(design.gram.take(kept, 0).take(kept, 1), seen[:, kept], owner[kept], variances)
+def fit_artefacts(groups: list[Array], design: Design, fixed: list[Array]) -> Artefacts:
+    """Each of `groups` has whitened rows, and an equal say. `fixed` are columns whose size is not learned."""
+    shares = np.concatenate([np.full(len(rows), 1 / len(rows) / len(groups)) for rows in groups])
+    seen = np.concatenate(groups) @ design.columns * np.sqrt(shares * len(shares))[:, None]
+    owner, variances = design.owner, _variances(design, seen, _ROUNDS)
     kept = np.flatnonzero((variances[owner] > _NEGLIGIBLE) & (owner > 0))
-    scale = np.sqrt(_CAUTION * variances[owner[kept]])
+    # Chance gives half of them a little.
+    sure = 1 - 1 / (1 + (variances / np.sqrt(2 * shares @ shares) / _SURE_SDS) ** 4)
+    scale = np.sqrt((_CAUTION * sure * variances)[owner[kept]])
     columns, inner = design.columns.take(kept, 1) * scale, design.gram[np.ix_(kept, kept)] * np.outer(scale, scale)
     if fixed:
         columns, inner = np.concatenate([columns, *fixed], axis=1), _bordered(inner, columns, np.hstack(fixed))
     inner = inner + np.eye(len(inner))
     return Artefacts(columns, linalg.cho_factor(inner) if columns.size else (inner, False))
+
+
+def _variances(design: Design, seen: Array, rounds: int) -> Array:
+    owner = design.owner
+    variances = np.r_[100.0, np.ones(owner.max())]
+    for _ in range(rounds):
+        kept = np.flatnonzero(variances[owner] > _NEGLIGIBLE)
+        variances = _update(design.gram.take(kept, 0).take(kept, 1), seen[:, kept], owner[kept], variances)
+    return variances
 
 
 def _update(gram: Array, seen: Array, owner: Array, variances: Array) -> Array:

@@ -1,7 +1,7 @@
 """Learn the response's pattern from the trials, and score each trial by what the others show.
 
-No target enters here, and a trial's own noise never shapes its template. So no orientation is favoured, however
-many of the trials were given there.
+The targets only say what to leave out (see `turning`), and a trial's own noise never shapes its template. So no
+orientation is favoured, however many of the trials were given there.
 """
 
 from dataclasses import dataclass
@@ -20,6 +20,42 @@ _TYPICAL_SHARE = 0.7
 
 
 @dataclass(frozen=True)
+class Basis:
+    """The prior's patterns without what the artefacts may explain, turned so that their noise is independent."""
+
+    axes: Array
+    """`(patterns, patterns)`: from these coordinates to the prior's."""
+    strengths: Array
+    sense: Array
+    """`(components × bins, patterns)`: from a whitened row to these coordinates."""
+
+    @classmethod
+    def of(cls, cleaned: Array, prior: Prior) -> "Basis":
+        """`cleaned` is the prior's columns as rows, without what the artefacts may explain."""
+        strengths, axes = np.linalg.eigh(cleaned @ prior.columns)
+        return cls(axes, np.maximum(strengths, 1e-12), cleaned.T @ axes)
+
+    def white(self, rows: Array) -> Array:
+        """Whitened rows, in coordinates whose noise has unit variance."""
+        return np.asarray(rows @ self.sense / np.sqrt(self.strengths))
+
+    def white_template(self, weights: Array) -> Array:
+        """A template's direction in those coordinates."""
+        return np.asarray(weights @ self.axes * np.sqrt(self.strengths))
+
+    def on_scalp(self, prior: Prior) -> Array:
+        """The Gram matrix of those coordinates' patterns."""
+        patterns = prior.patterns.reshape(-1, len(self.axes)) @ self.axes / np.sqrt(self.strengths)
+        return np.asarray(patterns.T @ patterns)
+
+    def orthonormal(self) -> Array:
+        """Columns that span all that a response may add to a row."""
+        energies, axes = np.linalg.eigh(self.sense.T @ self.sense)
+        kept = energies > 1e-12 * energies[-1]
+        return np.asarray(self.sense @ (axes[:, kept] / np.sqrt(energies[kept])))
+
+
+@dataclass(frozen=True)
 class Templates:
     """For each trial, the pattern that the other trials show."""
 
@@ -29,14 +65,9 @@ class Templates:
     """`(trials + 1, components × bins)`: a filter gives 1 for its own template."""
 
 
-def fit_templates(trials: Array, blanks: Array, trust: Array, prior: Prior, cleaned: Array) -> Templates:
-    """`trials` and `blanks` are whitened rows, and `trust` is the inverse of the trials' noise variances.
-
-    `cleaned` is the prior's columns as rows, without what the artefacts may explain.
-    """
-    strengths, axes = np.linalg.eigh(cleaned @ prior.columns)
-    strengths = np.maximum(strengths, 1e-12)
-    sense = cleaned.T @ axes
+def fit_templates(trials: Array, blanks: Array, trust: Array, prior: Prior, basis: Basis) -> Templates:
+    """`trials` and `blanks` are whitened rows, and `trust` is the inverse of the trials' noise variances."""
+    axes, strengths, sense = basis.axes, basis.strengths, basis.sense
     others = np.r_[1 - np.eye(len(trials)), np.ones((1, len(trials)))] * trust
     seen = trials @ sense
     weights = _from_the_mean(seen, others, strengths, prior.typical @ sense)
