@@ -25,8 +25,10 @@ WRONG_MM = 8.0
 GROUPS = ("recorded", "empty", "mild", "hard")
 
 
-def search(config: closedloop.Config, recorded: MotorMap, seed: int) -> dict[str, float]:
+def search(config: closedloop.Config, recorded: MotorMap, seed: int, *, shuffle: bool = False) -> dict[str, float]:
     subject = MapSubject(config, recorded, seed=seed)
+    if shuffle:
+        subject.map = MotorMap(subject.map.places_mm, np.random.default_rng(seed).permutation(recorded.amplitudes_uv))
     with tempfile.TemporaryDirectory() as folder:
         result, truth = closedloop.simulate(config, subject=subject, seed=seed, out=folder), subject.truth
         events = [entry for _, entry in journal.entries(result.folder / "events.jsonl")]
@@ -58,11 +60,13 @@ def recorded_rows(config: closedloop.Config, each: int) -> dict[str, dict[str, f
 def empty_rows(config: closedloop.Config, each: int) -> dict[str, dict[str, float]]:
     rng, maps, rows = np.random.default_rng(1000), each * list(recorded_maps(common.DATA).values()), {}
     for name, made, used in (
-        ("shuffled over places", rng.permutation, maps),
+        ("shuffled over places", np.copy, maps),
+        ("shuffled, with the highest chance peak moved within reach", rng.permutation, maps),
         ("the same everywhere", lambda own: 300 * rng.lognormal(size=len(own)), maps),
         ("a dead lead", np.zeros_like, maps[:3]),
     ):
-        runs = [search(config, MotorMap(own.places_mm, made(own.amplitudes_uv)), seed) for seed, own in enumerate(used)]
+        changed = [MotorMap(own.places_mm, made(own.amplitudes_uv)) for own in used]
+        runs = [search(config, own, seed, shuffle=made is np.copy) for seed, own in enumerate(changed)]
         rows[name] = {key: means(runs)[key] for key in ("searches", "pulses", "reliable")}
     return rows
 

@@ -11,6 +11,7 @@ from closedloop.planners.search.settings import SearchSettings
 from closedloop.planners.search.space import Space
 
 _NEAR_MM, _SURELY_NEAR = 8.0, 0.85
+_RELIABLE_ODDS = 60.0  # more than for other searches, since a map has lumps that repeated pulses do not average out
 _MOST_BEYOND = 0.15
 _TEST_MM, _TEST_DEG = 3.0, 30.0  # the SDs of the weight that makes a trial near
 _TESTED, _RIDGE_TESTED = 1.5, 6.0  # trials that must lie near the estimate
@@ -34,7 +35,9 @@ class HotSpotEstimate(Estimate):
         self._tested, self._shortfall = _test(space, belief, self._mean, self._optimum.point)
         self._needed = float(np.interp(np.median(belief.maps.elongation()), _RIDGE, (_TESTED, _RIDGE_TESTED)))
         self._own_doubt = ""
-        if belief.beyond_range() > _MOST_BEYOND:
+        if belief.log_odds < np.log(_RELIABLE_ODDS):
+            self._own_doubt = "the response may be the same everywhere"
+        elif belief.beyond_range() > _MOST_BEYOND:
             self._own_doubt = "the hot spot may lie beyond the places searched"
         elif np.mean(squares <= near_mm**2) < _SURELY_NEAR:
             self._own_doubt = f"the hot spot may lie more than {near_mm:g} mm away"
