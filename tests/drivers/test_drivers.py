@@ -30,6 +30,7 @@ def failures(endpoint):
     return [(each.check, each.text) for each in conform(endpoint, 50) if each.verdict != "ok"]
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize(
     ("kind", "serial"), [*((kind, False) for kind in REAL), ("magventure", True), ("magstim", True)]
 )
@@ -41,6 +42,7 @@ def test_conformance(kind, serial):
         wait_for(lambda: kind == "ttl" or not emulator.enabled)
 
 
+@pytest.mark.paired
 def test_conformance_passes_the_simulated_coil_and_fails_a_lax_driver(monkeypatch):
     with serving("simulated", LIMITS) as endpoint:
         done = cli("conform", "--driver", endpoint, "--intensity", 50, input="fire\n")
@@ -61,6 +63,7 @@ FAULTS = [
 CAUSES = {"garbled": ("garbled",), "overheated": ("°C", "overtemperature"), "unplugged": ("lost",)}
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize(("kind", "fault"), FAULTS)
 def test_a_misbehaving_stimulator_disarms_until_the_operator_arms_again(kind, fault):
     with rig(kind) as (emulator, probe):
@@ -84,6 +87,7 @@ def test_a_misbehaving_stimulator_disarms_until_the_operator_arms_again(kind, fa
         assert {target.intensity for _, target in wait_for(lambda: emulator.fired)} == {50}
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize(("kind", "serial"), [("mtms", False), ("magventure", False), ("magventure", True)])
 def test_an_accepted_pulse_that_does_not_come_is_unconfirmed_and_counts(kind, serial):
     with rig(kind, serial=serial) as (emulator, probe):
@@ -94,6 +98,7 @@ def test_an_accepted_pulse_that_does_not_come_is_unconfirmed_and_counts(kind, se
         assert probe.ask(Describe(), Description).pulses == 1
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize(("model", "change"), [("bistim", {"second_power": 30}), ("rapid", {"single_pulse": False})])
 def test_a_magstim_that_would_give_more_than_one_pulse_is_a_fault(model, change):
     from simulators.emulators.magstim import MagstimEmulator
@@ -105,6 +110,7 @@ def test_a_magstim_that_would_give_more_than_one_pulse_is_a_fault(model, change)
         assert b"b@" not in emulator.heard  # the command that ignores the coil's safety switch
 
 
+@pytest.mark.paired
 def test_mtms_caches_the_grid_first_and_keeps_to_its_range():
     with rig("mtms") as (emulator, probe):
         assert probe.device.max_intensity == 135  # the emulator offers 150
@@ -119,6 +125,7 @@ def test_mtms_caches_the_grid_first_and_keeps_to_its_range():
         probe.refuses(probe.pulse(target=probe.target.replace(orientation_deg=7)))
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize(
     ("kind", "serial", "preset", "settings", "message"),
     [
@@ -140,6 +147,7 @@ def test_a_protocol_that_asks_for_more_is_refused_at_the_start(kind, serial, pre
         Engine(load_config(preset, settings), Stream.from_labels("", 1000, CAP), None, device.info, 0, Resources())
 
 
+@pytest.mark.paired
 def test_the_budget_and_the_last_pulse_survive_a_restart():
     with make_emulator("ttl") as emulator:
         settings = settings_for(emulator, {"limits.max_pulses": 2, "limits.min_interval_s": 60})
@@ -153,6 +161,7 @@ def test_the_budget_and_the_last_pulse_survive_a_restart():
         assert len(emulator.fired) == 1
 
 
+@pytest.mark.paired
 def test_a_driver_that_died_armed_counts_one_more_and_a_damaged_budget_is_not_forgotten(processes, state_folder):
     with make_emulator("ttl") as emulator:
         options = [f"--set={key}={value}" for key, value in settings_for(emulator, {"limits.max_pulses": 2}).items()]
@@ -172,6 +181,7 @@ def test_a_driver_that_died_armed_counts_one_more_and_a_damaged_budget_is_not_fo
         assert "--new-budget" in cli("driver", "ttl", "--endpoint", processes.driver_endpoint, *options).stderr
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize("kind", ["magventure", "magstim", "ttl"])
 @pytest.mark.may_stall
 def test_mu_phase_completes_through_a_single_coil(processes, kind):
@@ -186,6 +196,7 @@ def test_mu_phase_completes_through_a_single_coil(processes, kind):
     assert verify(processes.out).ok
 
 
+@pytest.mark.paired
 @pytest.mark.may_stall
 def test_the_orientation_search_completes_through_mtms(processes):
     settings = {"calibration.duration_s": 6, "simulation.snr": 3, "seed": 1, "timing.lead_s": 0.04}
@@ -200,6 +211,7 @@ def test_the_orientation_search_completes_through_mtms(processes):
     assert verify(processes.out).ok
 
 
+@pytest.mark.paired
 def test_doctor_checks_the_rig_and_fires_only_when_confirmed(processes):
     rig_settings = {"eeg.delay_s": 0.047, "simulation.mains_uv": 30, "simulation.mains_hz": 60}
     lab = processes.start(

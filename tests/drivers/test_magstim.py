@@ -26,6 +26,7 @@ def unit(model="200", **panel):
     return emulator
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize(
     ("model", "panel", "cause"),
     [
@@ -43,6 +44,7 @@ def test_a_bistim_does_not_pass_as_a_200_nor_with_an_interval_of_0(model, panel,
         assert (emulator.fired, b"EB" in emulator.heard) == ([], False)
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize("model", ["200", "bistim"])
 def test_a_unit_that_tells_its_mode_fires_one_pulse(model):
     with rig("magstim", emulator=unit(model, tells_mode=True)) as (emulator, probe):
@@ -50,6 +52,7 @@ def test_a_unit_that_tells_its_mode_fires_one_pulse(model):
         assert wait_for(lambda: intensities(emulator)) == [50]
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize("by_serial", [False, True])
 def test_a_break_longer_than_the_unit_stays_armed_is_no_fault(monkeypatch, by_serial):
     assert Magstim.idle_s < MagstimEmulator.idle_s == 60
@@ -64,6 +67,7 @@ def test_a_break_longer_than_the_unit_stays_armed_is_no_fault(monkeypatch, by_se
         wait_for(lambda: intensities(emulator) == [50, 50])
 
 
+@pytest.mark.paired
 def test_a_unit_that_someone_disarms_is_a_fault_and_stays_disarmed():
     with rig("magstim") as (emulator, probe):
         probe.arm()
@@ -72,6 +76,7 @@ def test_a_unit_that_someone_disarms_is_a_fault_and_stays_disarmed():
         assert emulator.heard.count(b"EB") == 1
 
 
+@pytest.mark.paired
 def test_arming_right_after_a_disarm_does_not_arm_an_armed_unit():
     with rig("magstim") as (emulator, probe):
         probe.arm()
@@ -80,6 +85,7 @@ def test_arming_right_after_a_disarm_does_not_arm_an_armed_unit():
         assert wait_for(lambda: intensities(emulator)) == [50]
 
 
+@pytest.mark.paired
 def test_a_stray_pulse_disarms_and_counts():
     with rig("magstim", emulator=unit(recharge_s=2)) as (emulator, probe):
         probe.arm()
@@ -89,6 +95,7 @@ def test_a_stray_pulse_disarms_and_counts():
         assert probe.ask(Describe(), Description).pulses == len(emulator.fired) == 1
 
 
+@pytest.mark.paired
 def test_a_rapid_waits_for_its_coil():
     with rig("magstim", emulator=unit("rapid")) as (emulator, probe):
         probe.arm()
@@ -99,6 +106,7 @@ def test_a_rapid_waits_for_its_coil():
         assert wait_for(lambda: intensities(emulator)) == [50]
 
 
+@pytest.mark.paired
 def test_the_port_is_opened_only_after_a_warning_and_once_the_unit_has_disarmed(monkeypatch, caplog):
     emulator, warnings, plain_open = unit(), [], serial.Serial.open
 
@@ -119,5 +127,6 @@ def test_the_port_is_opened_only_after_a_warning_and_once_the_unit_has_disarmed(
     assert (warnings, emulator.fired) == ([1, 2], [])
 
 
+@pytest.mark.paired
 def test_the_model_may_be_typed_as_a_number():
     assert MagstimSettings(port="COM1", model=200).model == "200"

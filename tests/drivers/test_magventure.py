@@ -29,6 +29,7 @@ def spent(probe):
     return probe.ask(Describe(), Description).pulses
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize("while_disabled", ["keeps", "ignores", "zeroes"])
 def test_it_fires_at_the_asked_amplitude_whatever_a_disabled_unit_does_with_one(while_disabled):
     emulator = unit(while_disabled=while_disabled, intensity=70, reply_s=0.08)
@@ -40,6 +41,7 @@ def test_it_fires_at_the_asked_amplitude_whatever_a_disabled_unit_does_with_one(
         assert (intensities(emulator), probe.state().unasked) == ([50, 45], 0)
 
 
+@pytest.mark.paired
 def test_an_amplitude_that_was_read_back_only_before_enabling_never_fires():
     emulator = unit(while_disabled="zeroes", intensity=50, faults={"stubborn"})
     with rig("magventure", emulator=emulator) as (_, probe):
@@ -49,6 +51,7 @@ def test_an_amplitude_that_was_read_back_only_before_enabling_never_fires():
         assert emulator.fired == []
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize(
     ("panel", "cause"),
     [
@@ -71,6 +74,7 @@ def test_a_timing_that_multiplies_or_moves_the_pulse_is_a_fault_at_the_start_and
         assert emulator.fired == []
 
 
+@pytest.mark.paired
 def test_it_waits_for_the_charge_delay_and_declares_it():
     with rig("magventure", emulator=unit(charge_delay_ms=1500)) as (emulator, probe):
         assert probe.device.recharge_s == 2.0
@@ -80,6 +84,7 @@ def test_it_waits_for_the_charge_delay_and_declares_it():
         assert len(emulator.fired) == 2
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize("announces", [True, False])
 def test_a_sequence_on_a_unit_that_hides_its_timing_is_stopped_and_counted(state_folder, caplog, announces):
     emulator = unit(timing=2, unanswered=OPTIONAL, announces_trains=announces, sequence_pulses=100)
@@ -94,6 +99,7 @@ def test_a_sequence_on_a_unit_that_hides_its_timing_is_stopped_and_counted(state
     assert json.loads((state_folder / "magventure.json").read_text())["pulses"] == len(emulator.fired)
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize("panel", [{"announces_trains": False}, {"unanswered": OPTIONAL}])
 def test_a_running_train_is_a_fault_and_counts_though_no_pulse_of_it_is_reported(panel):
     with rig("magventure", emulator=unit(reports_train_pulses=False, sequence_pulses=100, **panel)) as (
@@ -107,6 +113,7 @@ def test_a_running_train_is_a_fault_and_counts_though_no_pulse_of_it_is_reported
         assert spent(probe) == 1
 
 
+@pytest.mark.paired
 def test_a_stray_pulse_disarms_and_counts_and_the_operator_can_arm_again():
     with rig("magventure") as (emulator, probe):
         probe.fires()
@@ -118,6 +125,7 @@ def test_a_stray_pulse_disarms_and_counts_and_the_operator_can_arm_again():
         assert spent(probe) == len(emulator.fired) == 3
 
 
+@pytest.mark.paired
 @pytest.mark.parametrize("frames", [1, 2])
 def test_both_pulses_of_a_stray_pair_count(frames):
     with rig("magventure", emulator=unit(pair_frames=frames)) as (emulator, probe):
@@ -127,6 +135,7 @@ def test_both_pulses_of_a_stray_pair_count(frames):
         assert spent(probe) == len(emulator.fired) == 2
 
 
+@pytest.mark.paired
 def test_conform_fails_a_unit_that_answers_a_trigger_with_a_sequence():
     emulator = unit(timing=2, unanswered=OPTIONAL, announces_trains=False)
     with emulator, serving("magventure", settings_for(emulator)) as endpoint:

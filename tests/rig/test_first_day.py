@@ -72,6 +72,7 @@ def test_init_writes_a_protocol_with_which_each_amplifier_runs_a_session(process
     assert not [event for event in session.events if event.kind == "gap"]
 
 
+@pytest.mark.paired
 def test_a_held_trigger_is_one_marker_and_init_sees_through_a_wrong_unit(processes, tmp_path):
     found = start_app(processes, "eego")
     inlet, stamps_s = MarkerInlet(wait_for(lambda: find(f"{processes.stream}-markers", "")[0])), []
@@ -92,6 +93,7 @@ def test_a_held_trigger_is_one_marker_and_init_sees_through_a_wrong_unit(process
     assert "exists" in cli(*arguments).stderr
 
 
+@pytest.mark.paired
 @pytest.mark.live
 def test_init_with_no_stream_says_where_it_looked_and_writes_nothing(tmp_path):
     done = cli("init", "--set=eeg.stream=absent", f"--set=driver.endpoint={free_endpoint()}", cwd=tmp_path)

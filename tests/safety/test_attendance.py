@@ -97,6 +97,7 @@ def terminal(processes):
         os.close(theirs)
 
 
+@pytest.mark.paired
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_a_terminal_console_that_quits_dies_or_freezes_disarms_and_a_script_is_left_alone(processes):
     daemon, client = ready(processes, **LONG), processes.client

@@ -143,6 +143,7 @@ def test_simulate_prints_no_result_by_condition_and_records_them(tmp_path):
     assert {hit.condition for hit in closedloop.load_session(tmp_path).summary.phase} == {"0", "180"}
 
 
+@pytest.mark.paired
 @pytest.mark.may_stall
 def test_real_processes_show_no_condition(processes):
     protocol, name = processes.folder / "placebo.toml", f"markers-{processes.stream[6:-1]}"

@@ -72,6 +72,7 @@ def test_a_sender_we_did_not_write(processes):
     assert verify(processes.out).ok
 
 
+@pytest.mark.paired
 @posix
 def test_a_killed_daemon_leaves_a_session_that_opens_and_a_free_driver(processes):
     processes.lab()
@@ -86,6 +87,7 @@ def test_a_killed_daemon_leaves_a_session_that_opens_and_a_free_driver(processes
     assert verify(processes.out).ok
 
 
+@pytest.mark.paired
 @posix
 def test_disarm_reaches_the_driver_past_a_frozen_daemon(processes):
     processes.lab()
@@ -99,6 +101,7 @@ def test_disarm_reaches_the_driver_past_a_frozen_daemon(processes):
     wait_for(lambda: not processes.client.status().armed)
 
 
+@pytest.mark.paired
 def test_a_lost_lab_disarms_and_only_the_operator_arms_again(processes):
     lab = processes.lab()
     daemon = processes.daemon()
@@ -121,6 +124,7 @@ def test_a_lost_lab_disarms_and_only_the_operator_arms_again(processes):
     assert verify(processes.out).ok
 
 
+@pytest.mark.paired
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
 def test_a_failing_recorder_disarms_and_ends_the_session(processes):
     processes.lab()
@@ -132,6 +136,7 @@ def test_a_failing_recorder_disarms_and_ends_the_session(processes):
     assert load_session(processes.out).summary.pulses == 0
 
 
+@pytest.mark.paired
 def test_a_disarm_beats_an_arm_that_was_waiting_for_the_stream(processes):
     processes.daemon()
     asked = wait_for(processes.client.status)
@@ -143,6 +148,7 @@ def test_a_disarm_beats_an_arm_that_was_waiting_for_the_stream(processes):
     assert not processes.client.status().armed
 
 
+@pytest.mark.paired
 def test_malformed_messages_are_refused_and_the_services_go_on(processes):
     processes.driver()
     processes.daemon()
@@ -159,6 +165,7 @@ def test_malformed_messages_are_refused_and_the_services_go_on(processes):
     assert processes.client.status().state == "connecting"
 
 
+@pytest.mark.paired
 def test_what_is_missing_at_the_start_gets_one_message_and_no_folder(processes):
     def run(**overrides):
         settings = {key.replace("__", "."): value for key, value in overrides.items()}
@@ -175,6 +182,7 @@ def test_what_is_missing_at_the_start_gets_one_message_and_no_folder(processes):
     assert not processes.out.exists()
 
 
+@pytest.mark.paired
 @pytest.mark.may_stall
 def test_the_demo_runs_three_processes_and_leaves_a_session_that_verifies(processes, data):
     background = data / "rest/eegmmidb/S001R01.edf"
@@ -190,6 +198,7 @@ def test_the_demo_runs_three_processes_and_leaves_a_session_that_verifies(proces
     assert verify(processes.out).ok
 
 
+@pytest.mark.paired
 @posix
 @pytest.mark.parametrize("number", ["SIGINT", "SIGKILL"])
 def test_an_interrupted_demo_leaves_no_process(processes, number):

@@ -78,6 +78,7 @@ def test_no_pulse_follows_and_none_is_lost(processes, victim, seed):
     assert verify(processes.out).ok
 
 
+@pytest.mark.paired
 def test_a_killed_session_is_resumed_disarmed_with_its_trials_and_its_budget(processes):
     processes.lab()
     daemon = processes.daemon({"safety.max_pulses": 7})
@@ -104,6 +105,7 @@ def test_a_killed_session_is_resumed_disarmed_with_its_trials_and_its_budget(pro
     assert "has run to its end" in cli("run", "--resume", processes.out).stderr
 
 
+@pytest.mark.paired
 def test_a_session_that_is_still_being_written_is_left_alone(processes):
     processes.lab()
     first = processes.daemon()
@@ -116,6 +118,7 @@ def test_a_session_that_is_still_being_written_is_left_alone(processes):
     assert (load_session(processes.out).summary.stop_reason, verify(processes.out).ok) == ("stopped", True)
 
 
+@pytest.mark.paired
 def test_a_command_that_the_journal_never_reached_still_counts(processes):
     processes.lab()
     daemon = processes.daemon()

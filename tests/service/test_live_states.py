@@ -10,6 +10,7 @@ from closedloop import load_session, verify
 from tests.processes import cli
 
 
+@pytest.mark.paired
 @pytest.mark.live
 @pytest.mark.parametrize("preset", ["mu-phase", "motor-network"])
 def test_the_demo_runs_a_gated_preset(tmp_path, preset):
@@ -20,6 +21,7 @@ def test_the_demo_runs_a_gated_preset(tmp_path, preset):
     assert verify(tmp_path).ok
 
 
+@pytest.mark.paired
 @pytest.mark.may_stall
 def test_erd_with_cues_a_second_stream_and_feedback(processes):
     settings = {"calibration.duration_s": 6, "stages.1.pulses": 2, "emg.stream": "muscles", "emg.stale_s": 2}

@@ -157,6 +157,7 @@ def test_13_a_pulse_that_the_stimulator_ignored_is_not_learnt_from():
     assert services.latest.best.orientation_deg == best.orientation_deg
 
 
+@pytest.mark.paired
 @pytest.mark.live
 @posix
 @pytest.mark.parametrize(
@@ -170,6 +171,7 @@ def test_13_a_recharging_stimulator_reports_no_delivery(kind, status):
         assert (report.status, emulator.fired) == (status, [])
 
 
+@pytest.mark.paired
 @pytest.mark.live
 @posix
 @pytest.mark.parametrize("kind", ["mtms", "magventure", "magstim"])
@@ -190,6 +192,7 @@ def sender(processes, rate_hz=500, labels=("FC1", "Cz", "Pz")):
     return process
 
 
+@pytest.mark.paired
 @posix
 @pytest.mark.parametrize(("number", "cause"), [("SIGKILL", "lost"), ("SIGSTOP", "stale")])
 def test_01_a_sender_that_exits_or_is_suspended_and_returns(processes, number, cause):
@@ -206,6 +209,7 @@ def test_01_a_sender_that_exits_or_is_suspended_and_returns(processes, number, c
     processes.arm()
 
 
+@pytest.mark.paired
 def test_02_the_sender_may_start_later_but_not_return_changed(processes):
     processes.driver()
     processes.daemon()
@@ -223,6 +227,7 @@ def test_02_the_sender_may_start_later_but_not_return_changed(processes):
         assert not processes.client.status().armed
 
 
+@pytest.mark.paired
 def test_03_two_matching_streams_are_both_listed(processes):
     senders = [sender(processes), sender(processes)]
     processes.driver()
@@ -231,6 +236,7 @@ def test_03_two_matching_streams_are_both_listed(processes):
     assert all(f"source '{each.pid}'" in done.stderr for each in senders)
 
 
+@pytest.mark.paired
 @pytest.mark.live
 def test_10_a_marker_that_is_not_utf_8_is_kept():
     outlet = pylsl.StreamOutlet(pylsl.StreamInfo("latin", "Markers", 1, 0, "string", "latin"))
@@ -275,6 +281,7 @@ def test_12_fifty_stops_while_the_source_is_gone(processes):
         assert {load_session(folder).summary.stop_reason for folder in folders} == {"stopped"}
 
 
+@pytest.mark.paired
 def test_15_an_arm_sent_while_the_receiver_is_down_does_not_arm_it(processes):
     sender(processes)
     deadline_s = pylsl.local_clock() + 2
@@ -291,6 +298,7 @@ def test_15_an_arm_sent_while_the_receiver_is_down_does_not_arm_it(processes):
     assert not wait_for(lambda: (status := processes.client.status()).state == "ready" and status).armed
 
 
+@pytest.mark.paired
 def test_16_a_client_times_out_on_a_server_that_restarts_and_recovers(processes):
     def swallow():
         with bind(plain_socket(zmq.ROUTER), processes.daemon_endpoint, "daemon") as socket:
@@ -320,6 +328,7 @@ def test_17_a_stalled_console_holds_nothing_up_and_a_late_one_sees_the_present(p
     assert status.trials[-1].attempt >= 4
 
 
+@pytest.mark.paired
 def test_18_a_wrong_or_unlisted_key_is_refused_and_the_client_says_so(processes):
     ours, theirs = processes.folder / "ours", processes.folder / "theirs"
     for folder, names in ((ours, ["desk", "gone"]), (theirs, ["desk"])):
@@ -339,6 +348,7 @@ def test_18_a_wrong_or_unlisted_key_is_refused_and_the_client_says_so(processes)
     assert client.disarm() == ["driver", "daemon"]
 
 
+@pytest.mark.paired
 @pytest.mark.live
 def test_an_oversized_message_is_dropped_and_the_driver_goes_on():
     with serving("simulated", {}) as endpoint, probing(endpoint) as probe:

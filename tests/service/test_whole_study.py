@@ -40,6 +40,7 @@ def test_it_runs_under_simulate_verifies_and_reports_before_against_after(study,
     assert re.search("after.{1,40}before", html.unescape(write_report(result.folder).read_text("utf-8")))
 
 
+@pytest.mark.paired
 @pytest.mark.may_stall
 def test_it_runs_against_the_lab_and_resumes_in_its_middle(study, processes):
     short = {"search.max_pulses": 8, "threshold.max_pulses": 8, "threshold.intensity": [40, 70]}

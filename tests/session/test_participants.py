@@ -54,6 +54,7 @@ def test_the_dose_follows_the_earlier_threshold_and_the_record_needs_no_other_fo
     assert third.safety.motor_threshold == closedloop.load_session(visit).summary.threshold.intensity
 
 
+@pytest.mark.paired
 @pytest.mark.may_stall
 def test_a_session_resumes_without_the_earlier_folder(visit, processes):
     copy = shutil.copytree(visit, processes.folder / "first")

@@ -180,6 +180,7 @@ def test_a_sensor_that_looks_like_eeg_is_known_by_its_type_unit_or_company(tmp_p
         opened(path, kinds={"S10": "eeg"})
 
 
+@pytest.mark.paired
 @pytest.mark.live
 def test_unlabelled_sensors_are_known_by_their_samples_in_files_and_live(tmp_path, caplog):
     own = stream(secrets.token_hex(4), np.c_[eeg() + np.linspace(-2e4, 2e4, 8), sensors()])
@@ -227,6 +228,7 @@ def test_a_background_need_not_have_the_rigs_stream_or_sensors(tmp_path, caplog)
     assert "'rig'" in caplog.text and "'elsewhere'" in caplog.text
 
 
+@pytest.mark.paired
 @pytest.mark.live
 def test_what_init_writes_means_one_stream_even_if_all_share_a_name(tmp_path):
     name = secrets.token_hex(4)
@@ -245,6 +247,7 @@ def test_what_init_writes_means_one_stream_even_if_all_share_a_name(tmp_path):
             assert connected(f"{name}@b").stream.channels == tuple(SITES[:4])
 
 
+@pytest.mark.paired
 @pytest.mark.live
 @pytest.mark.parametrize(
     ("kind", "form", "labels", "rows", "channel", "texts", "warns"),
@@ -280,6 +283,7 @@ def test_an_irregular_stream_that_is_not_read_is_named(tmp_path, caplog):
     assert (opened(path).markers, "'keys'" in caplog.text) == ([], True)
 
 
+@pytest.mark.paired
 @pytest.mark.live
 @pytest.mark.parametrize(
     ("form", "factor", "step_uv"), [("int16", "0.100000", 0.1), ("int16", "0,5", 0.5), ("float32", "0.1", 1)]
