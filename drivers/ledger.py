@@ -3,7 +3,8 @@
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
@@ -25,11 +26,18 @@ class Entry(Model):
     pulses: NonNegativeInt
     last_unix_s: Number | None
     armed: bool
+    patterns: list[tuple[tuple[int, ...], NonNegativeInt]] = []
+    """Each pattern's offsets in µs, and how often it was given."""
+    approved: list[tuple[int, ...]] = []
+
+    def counts(self) -> dict[tuple[int, ...], int]:
+        """Which pattern a driver that died armed gave last is not known, so each counts once more."""
+        return Counter(dict(self.patterns)) + Counter(self.approved if self.armed else [])
 
     def spent(self, now_s: float, now_unix_s: float) -> tuple[int, float]:
         """A driver that died armed may have fired once more than it wrote down, at any time until now."""
         if self.armed:
-            return self.pulses + 1, now_s
+            return self.pulses + max(map(len, self.approved), default=1), now_s
         return self.pulses, -math.inf if self.last_unix_s is None else now_s - max(0.0, now_unix_s - self.last_unix_s)
 
 
@@ -48,6 +56,8 @@ class FileLedger(Ledger):
             entry = Entry(pulses=0, last_unix_s=None, armed=True)
         pulses, last_s = entry.spent(local_clock(), time.time())
         self._spent = 0 if new_budget else pulses, last_s
+        self._counts = dict.fromkeys(entry.counts(), 0) if new_budget else entry.counts()  # their intervals still hold
+        self.note_patterns(self._counts, [])
         self.store(*self._spent, armed=False)
         if self.problem:
             raise InputError(self.problem)
@@ -55,12 +65,20 @@ class FileLedger(Ledger):
     def spent(self) -> tuple[int, float]:
         return self._spent
 
+    def counts(self) -> Mapping[tuple[int, ...], int]:
+        return self._counts
+
+    def note_patterns(self, counts: Mapping[tuple[int, ...], int], approved: Sequence[tuple[int, ...]]) -> None:
+        self._patterns, self._approved = list(counts.items()), list(approved)
+
     def store(self, pulses: int, last_s: float, *, armed: bool) -> None:
         last_unix_s = time.time() + last_s - local_clock() if math.isfinite(last_s) else None
+        entry = Entry(pulses=pulses, last_unix_s=last_unix_s, armed=armed)
+        entry = entry.replace(patterns=self._patterns, approved=self._approved)
         part = self._path.with_suffix(".part")
         try:
             with part.open("w", encoding="utf-8") as file:
-                file.write(Entry(pulses=pulses, last_unix_s=last_unix_s, armed=armed).model_dump_json())
+                file.write(entry.model_dump_json())
                 file.flush()
                 os.fsync(file.fileno())
             replace_file(part, self._path)

@@ -49,7 +49,7 @@ def serve(
         stack.callback(device.close)
         if os.environ.get("CLOSEDLOOP_EMULATED"):  # set by the virtual lab
             device.info = device.info.replace(emulated=True)
-        server = _Server(Interlock(device, secrets.token_hex(8), ledger), socket, device.info.handover_s)
+        server = _Server(Interlock(device, secrets.token_hex(8), ledger), socket)
         stack.callback(server.close)
         log.info("%s driver on %s, disarmed", device.info.name, endpoint)
         if not device.info.simulated:
@@ -64,18 +64,19 @@ def serve(
 
 
 class _Server:
-    def __init__(self, interlock: Interlock, socket: zmq.Socket[Any], handover_s: float) -> None:
-        self._interlock, self._socket, self._handover_s = interlock, socket, handover_s
+    def __init__(self, interlock: Interlock, socket: zmq.Socket[Any]) -> None:
+        self._interlock, self._socket = interlock, socket
         self._daemon: bytes | None = None
         self._was_armed = False
 
     def turn(self) -> None:
         interlock = self._interlock
         self._send(interlock.watch(local_clock()))
-        left_s = interlock.pending.fire_s - self._handover_s - local_clock() if interlock.pending else 1.0
+        left_s = min(1.0, interlock.due_s - local_clock())
         if left_s <= _DEAF_S:
             self._receive_waiting()
-            self._send(interlock.fire(_spin_until))
+            if interlock.due_s - local_clock() <= _DEAF_S:  # what came may have put another command in its place
+                self._send(interlock.fire(_spin_until))
         elif self._socket.poll(max(0, min(_IDLE_MS, int(1e3 * (left_s - _AWAKE_S))))):
             self._receive()
         if interlock.armed != self._was_armed:

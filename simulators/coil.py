@@ -9,12 +9,18 @@ import zmq
 
 from closedloop.core.limits import DeviceInfo, Limits
 from closedloop.core.model import Count, Model, NonNegative, Positive
+from closedloop.core.patterns import Ability, Pattern
 from closedloop.core.target import Parameter, Target
 from closedloop.core.validation import validate
 from closedloop.safety.device import Device, RefusedError
 from closedloop.safety.guard import device_refusal
 from closedloop.wire.codec import encode
 from closedloop.wire.sockets import connect, plain_socket
+
+_ABILITIES = (
+    Ability(name="a short pattern", timed_by="device", longest_s=0.25, ratio=None, moves=True),
+    Ability(name="a long pattern", timed_by="host", ratio=None, moves=True),
+)
 
 
 class Firing(Model):
@@ -59,6 +65,8 @@ class SimulatedCoil(Device):
             recharge_s=own.recharge_s,
             sham_coil=True,
             grid=own.grid,
+            abilities=_ABILITIES,
+            nerve_clear_s=(0.001, 0.001),
             limits=Limits(**dict(own.limits)),
         )
         self._on_fire = _sender(own.subject) if own.subject else on_fire
@@ -67,6 +75,18 @@ class SimulatedCoil(Device):
     def fire(self, fire_s: float, target: Target, sham: bool) -> float:
         if fire_s - self._fired_s < self.info.recharge_s:
             raise RefusedError("the coil is recharging")
+        return self.fire_next(fire_s, target, sham)
+
+    def fire_pattern(self, fire_s: float, pattern: Pattern, sham: bool) -> float:
+        self.fire(fire_s, pattern.targets[0], sham)
+        for offset_s, target in zip(pattern.offsets_s[1:], pattern.targets[1:], strict=True):
+            self.fire_next(fire_s + offset_s, target, sham)
+        return fire_s
+
+    def trigger_nerve(self, at_s: float) -> None:
+        """The virtual subject has no nerve."""
+
+    def fire_next(self, fire_s: float, target: Target, sham: bool) -> float:
         if refusal := device_refusal(self.info, target):
             raise RefusedError(refusal)
         self._fired_s = fire_s

@@ -6,6 +6,7 @@ from typing import Annotated
 from pydantic import Field
 
 from closedloop.core.model import Count, Model, NonNegative, Positive, Span
+from closedloop.core.patterns import Ability, Approval, Pattern
 from closedloop.core.target import PARAMETERS, Parameter, Target
 
 ONE_HZ_S = 1.0
@@ -34,6 +35,8 @@ class Limits(Model):
     """Allowed range of the place, left to right."""
     y_mm: Span | None = None
     """Allowed range of the place, back to front."""
+    patterns: tuple[Approval, ...] = ()
+    """The pairs, bursts and trains that the lab has approved. They need a motor threshold."""
 
     @property
     def allows_trains(self) -> bool:
@@ -75,8 +78,20 @@ class DeviceInfo(Model):
     """Whether it can give a pulse through a coil that does not reach the brain."""
     grid: dict[Parameter, Positive] = {}
     """It makes only whole multiples of these steps."""
+    abilities: tuple[Ability, ...] = ()
+    """The kinds of pattern that it can give. The first that fits is used."""
+    nerve_clear_s: tuple[NonNegative, NonNegative] | None = None
+    """It has an output for a nerve stimulator, from this long before the first pulse or this long after the last."""
     limits: Limits = Limits()
     """The lab's own limits for this driver."""
+
+    @property
+    def takes_any_pattern(self) -> bool:
+        """Nobody sits under the simulated coil, so unless it has a list of its own, the protocol's is enough."""
+        return self.simulated and not self.limits.patterns
+
+    def ability_for(self, pattern: Pattern) -> Ability | None:
+        return next((each for each in self.abilities if not each.lacks(pattern)), None)
 
     def has_other_unit(self, unit: str) -> bool:
         """An empty unit is the driver's."""

@@ -4,6 +4,7 @@ from typing import Any, Literal
 
 from closedloop.core.limits import DeviceInfo, Limits
 from closedloop.core.model import Model
+from closedloop.core.patterns import Pattern
 from closedloop.core.target import Target
 
 DRIVER_ENDPOINT = "tcp://127.0.0.1:5871"
@@ -70,6 +71,14 @@ class Pulse(Model):
     target: Target
     sham: bool = False
     """Through the sham coil. It counts against every limit all the same."""
+    pattern: Pattern | None = None
+    """These pulses in place of one. `fire_s` is the time of the first, and `target` that of the test pulse."""
+    nerve_s: float | None = None
+    """When the second output triggers a nerve stimulator, from `fire_s`."""
+
+    @property
+    def duration_s(self) -> float:
+        return self.pattern.duration_s if self.pattern else 0.0
 
 
 class Standby(Model):
@@ -89,6 +98,7 @@ class Expect(Model):
     type: Literal["expect"] = "expect"
     token: str
     targets: list[Target]
+    patterns: list[Pattern] = []
 
 
 class Prepare(Model):
@@ -97,6 +107,7 @@ class Prepare(Model):
     type: Literal["prepare"] = "prepare"
     token: str
     target: Target
+    pattern: Pattern | None = None
 
 
 class DriverState(Model):
@@ -110,6 +121,8 @@ class DriverState(Model):
     """Why it is not armed."""
     ready: Target | None = None
     """The prepared target, once it could be given."""
+    ready_pattern: Pattern | None = None
+    """The pattern that was prepared with it."""
     waiting_for: str = ""
     """Until then."""
     unasked: int = 0
@@ -123,6 +136,7 @@ class PulseReport(Model):
     id: int
     status: Literal["delivered", "refused", "unconfirmed"]
     fired_s: float | None = None
+    """Of a pattern, the time of its first pulse."""
     reason: str = ""
     late: bool = False
     """Refused only because the moment had passed: a missed chance, not a fault."""

@@ -5,9 +5,10 @@ from pathlib import Path
 from typing import Literal
 
 from closedloop.core.model import Model
+from closedloop.core.patterns import Pattern
 from closedloop.core.recruitment import Recruitment
 from closedloop.core.responses import Comparison, StageSummary
-from closedloop.core.target import Target
+from closedloop.core.target import PARAMETERS, Target
 
 Values = dict[str, float | str | None]
 EventKind = Literal["armed", "disarmed", "denied", "stage", "gap", "warning", "info", "operator", "note", "hold"]
@@ -20,7 +21,7 @@ SKIPPED = "skipped"
 
 
 class Trial(Target):
-    """One attempt to give a pulse, and a row of `trials.tsv`."""
+    """One attempt to give a pulse or a pattern, and a row of `trials.tsv`. Target and onset are the test pulse's."""
 
     type: Literal["trial"] = "trial"
     attempt: int
@@ -44,8 +45,23 @@ class Trial(Target):
     """The name of its condition, if its stage has any."""
     take: int = 1
     """Of its stage: 2 once the operator has repeated that, and so on."""
+    pattern: Pattern | None = None
+    nerve_s: float | None = None
+    """When a nerve stimulator was triggered, from `onset`."""
     values: Values = {}
     """Further columns, which depend on the protocol."""
+
+    @property
+    def pulses(self) -> int:
+        """What it costs of the budget, if it was given."""
+        return len(self.pattern.offsets_s) if self.pattern else 1
+
+    def each_pulse(self) -> list[tuple[float, Target]]:
+        """The onset and the target of each. Within a pattern, the times are as commanded."""
+        if self.pattern is None:
+            return [(self.onset, Target(**{name: getattr(self, name) for name in PARAMETERS}))]
+        first_s = self.onset - self.pattern.test_s
+        return [(first_s + at_s, own) for at_s, own in zip(self.pattern.offsets_s, self.pattern.targets, strict=True)]
 
     @property
     def given(self) -> bool:
@@ -201,7 +217,7 @@ class Summary(Model):
 
     type: Literal["summary"] = "summary"
     pulses: int
-    """All that were given: delivered or unconfirmed, accepted or not."""
+    """All that were given: delivered or unconfirmed, accepted or not. Each pulse of a pattern counts."""
     stop_reason: str
     detail: str = ""
     accepted: int = 0

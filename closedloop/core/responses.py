@@ -12,7 +12,7 @@ class Responses(Model):
 
     name: str
     pulses: int = 0
-    """All that were given, accepted or not, and sham or not."""
+    """All that were given, accepted or not, and sham or not. Each pulse of a pattern counts."""
     count: int = 0
     """Of the responses that the numbers describe."""
     median: float | None = None

@@ -52,6 +52,8 @@ class Dose(Model):
     highest_percent_mt: float | None = None
     next_hidden: bool = False
     """The session is blind, and the next dose would tell its condition."""
+    patterns: list[str] = []
+    """In words, each pattern that is still to come."""
 
 
 class Manual(Model):

@@ -12,16 +12,31 @@ from closedloop.engine.jobs import describe_failure
 from closedloop.engine.measuring import Measuring, Reading, Sweep
 from closedloop.engine.services import Services
 from closedloop.measures.base import Measurement
+from closedloop.protocol.patterns import LONGEST_MEASURED_S
 from closedloop.stages.epoch import Epoch
 from closedloop.stages.resolved import ResolvedStage
 from closedloop.stages.scores import Scores
 
+_TURNAROUND_S = 0.4  # for the amplifier's delay, the slow path and the next command
+
+
+def _trial_of(pulse: Pulse, stage: int, first_s: float) -> Trial:
+    """`first_s` is the onset of the command's first pulse."""
+    test_s = pulse.pattern.test_s if pulse.pattern else 0.0
+    return Trial(
+        **dict(pulse.target),
+        attempt=pulse.id,
+        stage=stage,
+        onset=first_s + test_s,
+        status="unconfirmed",
+        pattern=pulse.pattern,
+        nerve_s=None if pulse.nerve_s is None else round(pulse.nerve_s - test_s, 9),
+    )
+
 
 def interrupted_trial(pulse: Pulse, stage: int, onset: float) -> Trial:
     """For a command whose outcome is on no record."""
-    return Trial(
-        **dict(pulse.target), attempt=pulse.id, stage=stage, onset=onset, status="unconfirmed", reason="interrupted"
-    )
+    return _trial_of(pulse, stage, onset).replace(reason="interrupted")
 
 
 def unasked_trial(target: Target, attempt: int, stage: int, onset: float) -> Trial:
@@ -43,9 +58,11 @@ class Attempt:
     ) -> None:
         self._services, self._pulse, self._stage, self._states = services, pulse, stage, states
         self._measuring, self._close = measuring, close
-        self._indices = [signal.index(pulse.fire_s) for signal in services.feed.signals]
-        if services.feed.emg:
-            self._states = states | {"emg_onset": self._indices[1] / services.feed.emg.stream.rate_hz}
+        # The pulse that is looked for in the recording: the first, unless that will be out of reach by the end.
+        self._anchor_s = pulse.duration_s if pulse.duration_s > LONGEST_MEASURED_S else 0.0
+        self._indices = [signal.index(pulse.fire_s + self._anchor_s) for signal in services.feed.signals]
+        if emg := services.feed.emg:
+            self._states = states | {"emg_onset": emg.index(pulse.fire_s + stage.pattern.test_s) / emg.stream.rate_hz}
         self._report: PulseReport | None = None
         self._submitted, self._witnessed = False, services.device.confirms
         self._lag_ms: float | None = None
@@ -55,6 +72,10 @@ class Attempt:
     def waiting_for(self) -> str:
         return "the driver's report" if self._report is None else "the response"
 
+    @property
+    def unreported(self) -> bool:
+        return self._report is None
+
     def report(self, report: PulseReport) -> None:
         services, pulse = self._services, self._pulse
         if report.id != pulse.id or self._report is not None:
@@ -63,15 +84,18 @@ class Attempt:
             report = PulseReport(id=report.id, status="unconfirmed", reason="the driver reported an impossible time")
         self._report = report
         if report.status != "refused":
-            services.feed.pulse_index = self._indices[0]
+            left_s = pulse.duration_s - self._anchor_s
+            services.feed.pulse_index = self._indices[0] + left_s * services.feed.stream.rate_hz
         if report.status == "delivered" and report.fired_s is not None:
-            services.pacing.record(report.fired_s, pulse.target)
+            services.pacing.record(report.fired_s, pulse.target, pulse.pattern)
             for which, signal in enumerate(services.feed.signals):
                 self._indices[which] += (report.fired_s - pulse.fire_s) * signal.stream.rate_hz
+            if self._needs_no_epoch():
+                self._close(self._row("").replace(accepted=True))
             return
         if report.status == "unconfirmed":
-            services.pacing.record(pulse.fire_s, pulse.target)
-            services.pacing.start_over(max(pulse.deadline_s, services.feed.now_s))
+            services.pacing.record(pulse.fire_s, pulse.target, pulse.pattern)
+            services.pacing.start_over(max(pulse.deadline_s + pulse.duration_s, services.feed.now_s))
         if not report.late:
             services.arming.disarm(f"pulse {pulse.id} was {report.status}: {report.reason}")
         self._close(self._row(report.reason))
@@ -86,10 +110,17 @@ class Attempt:
     def advance(self) -> None:
         services = self._services
         if self._report is None:
-            if services.feed.now_s > self._pulse.deadline_s + services.confirm_s:
+            last_s = self._pulse.deadline_s + max(self._pulse.duration_s, self._pulse.nerve_s or 0.0)
+            if services.feed.now_s > last_s + services.confirm_s:
                 self.report(PulseReport(id=self._pulse.id, status="unconfirmed", reason="no report from the driver"))
         elif not self._submitted:
             self._await_epoch()
+
+    def _needs_no_epoch(self) -> bool:
+        """With no measure, the epoch only refines the time and the phase. That is not worth slowing the pace for."""
+        measuring, services = self._measuring, self._services
+        brisk = services.pacing.wait_s(self._stage.timing) < measuring.after_s + _TURNAROUND_S
+        return brisk and self._witnessed and not measuring.measures and self._stage.onset.source in ("auto", "driver")
 
     def _on_time(self, fired_s: float | None) -> bool:
         return fired_s is not None and abs(fired_s - self._pulse.fire_s) <= self._services.confirm_s
@@ -112,7 +143,8 @@ class Attempt:
         stamps_s = [marker.stamp_s for marker in feed.markers if marker.text == self._stage.onset.marker != ""]
         markers = [round(feed.signal.index(stamp_s)) - start for stamp_s in stamps_s]
         fraction = self._indices[0] - round(self._indices[0])
-        eeg = replace(epochs[0], attempt=self._pulse.id, target=self._pulse.target)
+        pulses_s = tuple(offset_s - self._anchor_s for offset_s in self._stage.pattern.offsets_s)
+        eeg = replace(epochs[0], attempt=self._pulse.id, target=self._pulse.target, pulses_s=pulses_s)
         sweep = Sweep(eeg, epochs[1] if feed.emg else None, fraction, markers, self._stage, calibrated)
         self._submitted = True
         self._services.jobs.submit(
@@ -124,8 +156,8 @@ class Attempt:
             self._measuring.warned = True
             self._services.outbox.warn(reading.warning, until="stage")
         if reading.source != "driver":
-            self._lag_ms = 1e3 * (start + reading.aligned.zero - self._indices[0]) / self._services.feed.stream.rate_hz
-            self._indices[0], self._witnessed = start + reading.aligned.zero, True
+            self._lag_ms = 1e3 * (start + reading.found - self._indices[0]) / self._services.feed.stream.rate_hz
+            self._indices[0], self._witnessed = start + reading.found, True
         if self._witnessed:
             self._complete(reading)
             return
@@ -171,12 +203,9 @@ class Attempt:
     def _row(self, reason: str) -> Trial:
         report, pulse = self._report, self._pulse
         fired_s = report.fired_s if report else None
-        return Trial(
-            **dict(pulse.target),
-            attempt=pulse.id,
-            stage=self._stage.number,
+        first_s = self._indices[0] / self._services.feed.stream.rate_hz - self._anchor_s
+        return _trial_of(pulse, self._stage.number, first_s).replace(
             condition=self._stage.condition,
-            onset=self._indices[0] / self._services.feed.stream.rate_hz,
             status=report.status if report and (self._witnessed or report.status == "refused") else "unconfirmed",
             onset_lag_ms=self._lag_ms,
             reason=reason,

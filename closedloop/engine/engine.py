@@ -17,6 +17,7 @@ from closedloop.engine.summary import summarise
 from closedloop.protocol.changes import change_setting
 from closedloop.protocol.checks import check_safety, known_before
 from closedloop.protocol.config import Config
+from closedloop.protocol.patterns import check_approvals
 from closedloop.protocol.people import check_earlier_rig, check_participant
 from closedloop.protocol.resolve import naming, resolve
 
@@ -38,6 +39,7 @@ class Engine:
         self._opening_warnings = check_participant(config, resources)
         check_earlier_rig(config, device)
         check_safety(config, stages)
+        check_approvals(stages, config.safety, device)
         self.config, self.resources = config, resources
         """The protocol holds the operator's changes."""
         services = self.services = Services.of(config, stream, emg, device, seed, resources)
@@ -101,7 +103,8 @@ class Engine:
     def change(self, assignment: str, number: int) -> None:
         """Take an operator's `set` in that stage, or raise `InputError`."""
         config = change_setting(self.config, assignment, number)
-        self.sequence.change(resolve(config))
+        check_approvals(stages := resolve(config), config.safety, self.services.device)
+        self.sequence.change(stages)
         self.config = config
 
     def _resume(self, now_s: float, resume: Resume) -> None:
@@ -127,7 +130,7 @@ class Engine:
             take=self.sequence.course.take
         )
         self.services.log.attempts = pulse.id
-        self.pacing.record(pulse.fire_s, pulse.target)
+        self.pacing.record(pulse.fire_s, pulse.target, pulse.pattern)
         self.services.log.record(trial)
         return trial
 
@@ -229,4 +232,8 @@ class Engine:
         self.arming.arm(self.feed.now_s)
         if self.services.device.prepares:
             targets = [target for run in self.sequence.stimulations_left for target in run.planning.targets]
-            self.services.outbox.emit(Expect(token=self.arming.token, targets=targets[:_MOST_EXPECTED]))
+            patterns = [pattern for run in self.sequence.stimulations_left for pattern in run.planning.patterns]
+            expect = Expect(
+                token=self.arming.token, targets=targets[:_MOST_EXPECTED], patterns=patterns[:_MOST_EXPECTED]
+            )
+            self.services.outbox.emit(expect)

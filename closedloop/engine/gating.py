@@ -19,6 +19,7 @@ from closedloop.stages.resolved import ResolvedStage
 
 _GROSS_WINDOW_S = 0.5
 _GROSS_FACTOR = 30.0
+_PULSE_CLEARS_S = _GROSS_WINDOW_S + 0.05
 
 
 class Gating:
@@ -110,12 +111,13 @@ class Gating:
         if cause := monitor.spoilt(signal.ring.end, self._window_s):
             return f"a window free of {cause}"
         for gate in self.gates:
-            answer = gate.offer(fire_s, waited_s)
+            later_s = self._stage.variants[self.variant].pattern.aimed_s if gate.needs_precision else 0.0
+            answer = gate.offer(fire_s + later_s, waited_s)
             if isinstance(answer, str):
                 return answer
-            if answer > until_s:
+            if answer - later_s > until_s:
                 return gate.moment
-            fire_s = answer
+            fire_s = max(fire_s, answer - later_s)
         return fire_s if monitor.newest_are_steady() else "a window free of a blink or a jump"
 
     def states(self, fire_s: float) -> Values:
@@ -179,5 +181,7 @@ def gross_artefact(services: Services, stage: ResolvedStage) -> str:
     range_uv = float(np.sort(np.ptp(samples, axis=0))[samples.shape[1] // 2])
     if range_uv == 0 and not (calibration.silent if calibration else services.device.simulated):
         return "most channels are flat or saturated"
+    if services.feed.signal.ring.end - services.feed.pulse_index < _PULSE_CLEARS_S * services.feed.stream.rate_hz:
+        return ""  # the swing is the last pulse's own
     limit_uv = max(stage.clean.gross_uv, _GROSS_FACTOR * (calibration.spread_uv if calibration else 0.0))
     return f"most channels swing by {range_uv:.0f} µV" if range_uv > limit_uv else ""

@@ -12,6 +12,7 @@ from closedloop.engine.calibrator import Calibrated
 from closedloop.measures.base import BaseMeasure, Measurement
 from closedloop.measures.onset import OnsetFinder, Source
 from closedloop.protocol import registry
+from closedloop.protocol.patterns import LONGEST_MEASURED_S
 from closedloop.stages.calibration import Calibration
 from closedloop.stages.epoch import Epoch
 from closedloop.stages.feed import Feed
@@ -21,7 +22,7 @@ from closedloop.stages.scores import Scores
 
 @dataclass(frozen=True)
 class Sweep:
-    """All that the slow path may read about a pulse. The epochs' zero is the driver's time."""
+    """All that the slow path may read about a pulse. The epochs' zero is the driver's time of the first pulse."""
 
     eeg: Epoch
     emg: Epoch | None
@@ -38,6 +39,9 @@ class Reading:
     """What the slow path has made of a sweep."""
 
     aligned: Epoch
+    """At the test pulse."""
+    found: int
+    """The sample at which the recording shows the pulse that was looked for."""
     source: Source = "driver"
     phase_deg: float | None = None
     rejection: str = ""
@@ -66,9 +70,11 @@ class Measuring:
         ]
         windows_s = [(0.0, 0.0), *(measure.window_s for measure in self.measures)]
         windows_s += [(-gate.hindsight_s, gate.hindsight_s) for gate in self._watchers]
+        durations_s = [each.pattern.offsets_s[-1] for each in stage.variants]
+        later_s = max((each_s for each_s in durations_s if each_s <= LONGEST_MEASURED_S), default=0.0)
         reach_s = self._finder.reach_s + 3 / feed.stream.rate_hz
         self.before_s = reach_s - min(window[0] for window in windows_s)
-        self.after_s = reach_s + max(window[1] for window in windows_s)
+        self.after_s = reach_s + max(window[1] for window in windows_s) + later_s
         self.columns = [column for measure in self.measures for column in measure.columns]
         self.columns += ["emg_onset"] * self._second_stream
         on_eeg = [measure for measure in self.measures if not (self._on_emg(measure) or stage.optional)]
@@ -118,14 +124,16 @@ class Measuring:
         """Our own measures. A lab's are run apart, each under its own deadline."""
         found, calibrated = self._finder.find(sweep.eeg, sweep.markers), sweep.calibrated
         if found is None:
-            return Reading(sweep.eeg, rejection=f"the pulse shows in no {sweep.stage.onset.source}")
+            return Reading(sweep.eeg, sweep.eeg.zero, rejection=f"the pulse shows in no {sweep.stage.onset.source}")
         aligned = replace(sweep.eeg, zero=found[1])
         flat = frozenset() if calibrated and calibrated.calibration.silent else _flat_channels(aligned)
-        reading = Reading(replace(aligned, bad=aligned.bad | flat), found[0])
+        pattern = sweep.stage.pattern
+        reading = Reading(replace(aligned.at_pulse(pattern.test_place), bad=aligned.bad | flat), found[1], found[0])
         reading.warning = self._finder.disagreement(sweep.eeg, sweep.markers, found)
-        for gate in self._watchers:
+        aimed = aligned.at_pulse(pattern.test_place if pattern.phase_of == "test" else 0)
+        for gate in self._watchers if pattern.offsets_s[-1] <= LONGEST_MEASURED_S else ():
             model = calibrated.fits[sweep.stage.number].models[gate.name] if calibrated else None
-            reading.phase_deg = gate.phase_at(model, aligned, sweep.fraction if reading.source == "driver" else 0.0)
+            reading.phase_deg = gate.phase_at(model, aimed, sweep.fraction if reading.source == "driver" else 0.0)
         for place, measure in enumerate(self.measures):
             epoch = self._emg_epoch(sweep) if self._on_emg(measure) else reading.aligned
             if damage := measure.damage(epoch, frozenset() if self._on_emg(measure) else flat):
@@ -140,7 +148,8 @@ class Measuring:
     def _emg_epoch(self, sweep: Sweep) -> Epoch:
         emg = sweep.emg or sweep.eeg
         found = self._emg_finder.find(emg, ()) if self._emg_finder else None
-        return replace(emg, zero=found[1]) if found else emg
+        emg = replace(emg, zero=found[1] if found else emg.zero, pulses_s=sweep.eeg.pulses_s)
+        return emg.at_pulse(sweep.stage.pattern.test_place)
 
 
 def _connect(measure: BaseMeasure, feed: Feed) -> bool:

@@ -5,8 +5,17 @@ from collections.abc import Callable
 from copy import deepcopy
 
 from closedloop.core.limits import TRAIN_INTERVAL_S, DeviceInfo, Limits
+from closedloop.core.patterns import Pattern
 from closedloop.core.target import Target
-from closedloop.safety.guard import Guard, device_refusal, intensity_refusal, pace_refusal, target_refusal
+from closedloop.safety.guard import (
+    Guard,
+    ability_refusal,
+    device_refusal,
+    intensity_refusal,
+    pace_refusal,
+    rest_after_s,
+    target_refusal,
+)
 from closedloop.settings.stimulation import TimingSettings
 
 
@@ -15,7 +24,10 @@ class Pacing:
 
     def __init__(self, limits: Limits, device: DeviceInfo, rate_hz: float) -> None:
         self._device = device
-        self._guards = (Guard(limits), Guard(device.limits))
+        self._guards = (Guard(limits), Guard(device.limits, any_pattern=device.takes_any_pattern))
+        self._guards[1].threshold = limits.motor_threshold
+        self._rest_s = 0.0
+        """What the last pattern needs after its end."""
         self._interim: list[Guard] = []
         """The protocol's limits by an active threshold, until the resting one is found."""
         # Recorded onsets are rounded to samples, and must not appear closer than the limit either.
@@ -44,7 +56,7 @@ class Pacing:
     def bind(self, motor_threshold: float) -> None:
         """Judge every later pulse by this threshold too."""
         self._guards[0].tighten(self.limits.replace(motor_threshold=motor_threshold))
-        self._interim = []
+        self._guards[1].threshold, self._interim = self.limits.motor_threshold, []
 
     def bind_active(self, threshold: float, *, resting_follows: bool) -> None:
         """An active threshold is the lower, so it can stand in for a resting one that is not known.
@@ -110,10 +122,30 @@ class Pacing:
             protocol = protocol or refusal(guard.limits)
         return f"safety: {protocol}" if protocol else f"the driver's limits: {driver}" if driver else ""
 
-    def too_soon(self, fire_s: float, target: Target) -> str:
-        if self._interim and (reason := self._interim[0].too_soon(fire_s, target)):
+    def pattern_refusal(
+        self, pattern: Pattern | None, nerve_s: float | None, *, threshold_follows: bool = False
+    ) -> str:
+        """With `threshold_follows`, the protocol's ceilings wait for a threshold that is not known yet."""
+        if pattern:
+            protocol, driver = (guard.pattern_refusal(pattern) for guard in self._guards)
+            if threshold_follows and self.limits.motor_threshold is None:
+                protocol = next(filter(None, (target_refusal(self.limits, each) for each in pattern.targets)), "")
+            if protocol or driver:
+                return f"safety: {protocol}" if protocol else f"the driver's limits: {driver}"
+        return ability_refusal(self._device, pattern, nerve_s)
+
+    def budget_refusal(self, pattern: Pattern | None) -> str:
+        guards = sorted(self._guards, key=lambda guard: guard.limits.max_pulses)
+        return guards[0].budget_refusal(pattern) or guards[1].budget_refusal(pattern)
+
+    def too_soon(self, fire_s: float, target: Target, pattern: Pattern | None = None) -> str:
+        if self._interim and (reason := self._interim[0].too_soon(fire_s, target, pattern)):
             return reason
-        return self._guards[0].too_soon(fire_s, target) or self._guards[1].too_soon(fire_s, target)
+        return self._guards[0].too_soon(fire_s, target, pattern) or self._guards[1].too_soon(fire_s, target, pattern)
+
+    def wait_s(self, timing: TimingSettings) -> float:
+        """From the last pulse that was given to the next."""
+        return max(self.interval_s(timing), self._rest_s + self._margin_s)
 
     def start_over(self, now_s: float) -> None:
         """The last pulse's time is in doubt, so it counts as just given, and as the end of a train."""
@@ -121,7 +153,11 @@ class Pacing:
         for guard in (*self._guards, *self._interim):
             guard.restore(guard.pulses, now_s)
 
-    def record(self, fire_s: float, target: Target) -> None:
-        self.last_s = fire_s
+    def record(self, fire_s: float, target: Target, pattern: Pattern | None = None) -> None:
+        self.last_s, self._rest_s = fire_s + (pattern.duration_s if pattern else 0.0), 0.0
         for guard in (*self._guards, *self._interim):
-            guard.record(fire_s, target)
+            guard.record(fire_s, target, pattern)
+        if pattern:
+            ability = self._device.ability_for(pattern)
+            rests_s = [rest_after_s(guard.limits, pattern) for guard in self._guards]
+            self._rest_s = max(*rests_s, ability.recharge_s if ability else 0.0)

@@ -4,6 +4,7 @@ from functools import partial
 
 from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo
+from closedloop.core.patterns import Pattern
 from closedloop.core.target import PARAMETERS, Target
 from closedloop.engine.services import Services
 from closedloop.planners.base import Rig
@@ -22,6 +23,8 @@ class Planning:
         self._services, self.planner = services, registry.planner_of(stage)
         self.targets: list[Target] = []
         """The stage's, if they are known and few."""
+        self.patterns: list[Pattern] = []
+        """The same."""
         self.intensities = (0.0, 0.0)
         """The lowest and the highest that it may give, in any condition."""
         with naming(stage.label):
@@ -35,15 +38,20 @@ class Planning:
 
     def connect(self, stage: ResolvedStage) -> None:
         """Check its targets again, by the results and the limits as they are now."""
-        services, targets = self._services, []
+        services, targets, patterns = self._services, [], list[Pattern]()
         for variant in stage.variants:
             rig = Rig(services.device, services.pacing.limits, partial(self._refusal, variant), services.results)
             with naming(variant.label):
                 self._check_dose(variant)
                 own = self.planner.connect(rig, variant)
-            targets += own if services.results.is_settled(variant) else []
-        doses = [dose for each in stage.variants for dose in self.planner.intensities(each, services.results)]
-        self.targets, self.intensities = targets, (min(doses), max(doses))
+                self._check_pattern(variant, own)
+            if services.results.is_settled(variant) and variant.pattern.pulses == 1:
+                targets += own
+            elif services.results.is_settled(variant) and services.pacing.motor_threshold:
+                patterns += filter(None, (services.results.pattern(variant, each) for each in own))
+        spans = [(each, *self.planner.intensities(each, services.results)) for each in stage.variants]
+        highest = max(services.results.highest_in_pattern(each, high) for each, _, high in spans)
+        self.targets, self.patterns, self.intensities = targets, patterns, (min(low for _, low, _ in spans), highest)
 
     def check_pace(self, stage: ResolvedStage) -> None:
         """`stage` may hold a change that the operator asks for."""
@@ -56,7 +64,22 @@ class Planning:
 
     def _refusal(self, stage: ResolvedStage, target: Target) -> str:
         pacing = self._services.pacing
-        return pacing.target_refusal(target) or pacing.dose_refusal(stage.timing, target.intensity)
+        return (
+            pacing.target_refusal(target)
+            or pacing.dose_refusal(stage.timing, target.intensity)
+            or self._pattern_refusal(stage, target)
+        )
+
+    def _pattern_refusal(self, stage: ResolvedStage, target: Target) -> str:
+        pattern = self._services.results.pattern(stage, target)
+        return self._services.pacing.pattern_refusal(pattern, stage.pattern.nerve_offset_s, threshold_follows=True)
+
+    def _check_pattern(self, stage: ResolvedStage, targets: list[Target]) -> None:
+        """A planner does not ask about a target whose place is still to be found."""
+        if self._services.results.awaits_place(stage) and targets:
+            centred = targets[0].replace(x_mm=0.0, y_mm=0.0)
+            if refusal := self._pattern_refusal(stage, centred):
+                raise InputError(f"the pattern is not allowed: {refusal}")
 
     def _check_dose(self, stage: ResolvedStage) -> None:
         """Of a dose that waits for a result, only the lowest that it can come to."""
@@ -91,6 +114,8 @@ def _check_timing(stage: ResolvedStage, device: DeviceInfo) -> None:
         raise InputError(
             f"the {device.name} driver needs a timing.lead_s of at least {device.handover_s + _TRANSIT_S:g}"
         )
+    if (nerve_s := stage.pattern.nerve_offset_s or 0.0) < 0 and timing.lead_s < _TRANSIT_S - nerve_s:
+        raise InputError(f"pattern.nerve_s needs a timing.lead_s of at least {_TRANSIT_S - nerve_s:g}")
     exact = any(gate.needs_precision for gate in registry.gates_of(stage)) or (by_driver and stage.measure)
     if exact and device.timing_s > timing.precision_s:
         raise InputError(

@@ -88,8 +88,9 @@ class _Restoring:
             log.trials.append(new[-1])
         for trial in log.trials:
             if trial.given:
-                services.pacing.record(trial.onset, trial)
-                services.feed.pulse_index = trial.onset * services.feed.stream.rate_hz
+                onsets_s = [onset_s for onset_s, _ in trial.each_pulse()]
+                services.pacing.record(onsets_s[0], trial, trial.pattern)
+                services.feed.pulse_index = onsets_s[-1] * services.feed.stream.rate_hz
         self._news += new
 
     def _cut_short(self, sent: OpenPulse) -> Trial:
@@ -99,7 +100,7 @@ class _Restoring:
         if report and report.status == "delivered" and report.fired_s is not None and self._services.device.confirms:
             error_s = report.fired_s - sent.pulse.fire_s
             if abs(error_s) <= self._services.confirm_s:
-                timed = {"onset": sent.onset + error_s, "onset_source": "driver", "fire_error_ms": 1e3 * error_s}
+                timed = {"onset": trial.onset + error_s, "onset_source": "driver", "fire_error_ms": 1e3 * error_s}
                 return trial.replace(status="delivered", **timed)
         return trial
 

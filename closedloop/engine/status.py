@@ -94,6 +94,7 @@ def _dose(engine: Engine) -> Dose:
         threshold=threshold,
         next_percent_mt=100 * upcoming / threshold if threshold and upcoming else None,
         highest_percent_mt=100 * highest / threshold if threshold else None,
+        patterns=list(dict.fromkeys(words for run in engine.sequence.stimulations_left for words in run.pattern_words)),
     )
 
 

@@ -6,9 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from closedloop.core.messages import DriverState, Prepare, Pulse, PulseReport, Standby
+from closedloop.core.patterns import Pattern
 from closedloop.core.records import Estimate, StageResult, Trial
 from closedloop.core.status import Level, Manual
 from closedloop.core.target import Target
+from closedloop.engine.aftermath import AFTER_S, Aftermath
 from closedloop.engine.attempt import Attempt
 from closedloop.engine.gating import Gating
 from closedloop.engine.given import Given
@@ -21,10 +23,12 @@ from closedloop.engine.stage import StageRun
 from closedloop.planners.base import Plan
 from closedloop.protocol.resolve import naming
 from closedloop.stages.epoch import Epoch
+from closedloop.stages.prose import pattern_in_words
 from closedloop.stages.resolved import ResolvedStage
 from closedloop.stages.scores import Scores
 
 _MOST_MISSED = 20
+_AFTERMATH = "the EMG after the last pattern"
 _SHORT_BLOCK_S = 0.005
 _LOOK_AHEAD_S = 0.02
 _BLOCK_SLACK_S = 0.001
@@ -53,9 +57,20 @@ class Stimulating(StageRun):
         self._planning = False
         self._variant, self._planned_after = stage.variants[0], 0
         """The condition that the plan was made for, and after how many pulses."""
+        self._planned_at = 0
+        """The session's pulses then."""
         self._orders: object = None
         """The operator's, that the plan was made for."""
+        self._pattern: Pattern | None = None
+        """Of the plan."""
         self._refusal = ""
+        self._aftermath = Aftermath(services.feed)
+        self._finished = False
+        """Its last trial is in, and it is done once the muscles have been looked at."""
+        unit = services.device.intensity_unit
+        self.pattern_words = list(
+            dict.fromkeys(filter(None, (pattern_in_words(each, unit) for each in stage.variants)))
+        )
         self._commanded: Pulse | None = None
         self._attempt: Attempt | None = None
         self._due_s = self._ready_s = -math.inf
@@ -90,8 +105,11 @@ class Stimulating(StageRun):
         """The intensity of its next pulse, if that is known, and the highest that it may give."""
         low, high = self.planning.intensities
         if plan := self._plan or (None if self.stage.conditions else self._last_plan):
-            return plan.target.intensity, high
+            pulses = self._pattern.targets if self._pattern else [plan.target]
+            return max(each.intensity for each in pulses), high
         known = self._services.results.is_settled(self.stage) and not self.stage.conditions
+        if known and self.stage.pattern.pulses > 1 and not self.planning.planner.steered:
+            return high, high
         return low if known or low == high or self.planning.planner.own_intensities else None, high
 
     @property
@@ -203,6 +221,7 @@ class Stimulating(StageRun):
         self._given.trials += unrecorded
         self._due_s = self._ready_s = -math.inf
         self._gating.resume()
+        self._aftermath.forget()
 
     def report(self, report: PulseReport) -> None:
         self._open_attempt()
@@ -213,6 +232,8 @@ class Stimulating(StageRun):
         self._open_attempt()
         if self._orders and (self._services.control.paused or not self._arming.armed):
             self.planning.planner.cancel_orders()
+        if self._aftermath.pending or self._finished:
+            self._look_at_muscles()
         # With short blocks the upkeep waits until after the decision, and skips a block that has something to send.
         short = self._feed.signal.block_s < _SHORT_BLOCK_S
         if new_samples and not short:
@@ -220,6 +241,14 @@ class Stimulating(StageRun):
         self._cycle(new_samples)
         if new_samples and short and not self._services.outbox.outputs:
             self._gating.update()
+
+    def _look_at_muscles(self) -> None:
+        control = self._services.control
+        if not (self._attempt and self._attempt.unreported) and (finding := self._aftermath.finding()):
+            control.hold_for(finding)
+        if self._finished:
+            self.waiting_for = "the operator to resume" if control.hold else _AFTERMATH
+            self.done = not (self._aftermath.pending or control.hold)
 
     def _cycle(self, new_samples: int) -> None:
         if self._attempt:
@@ -238,16 +267,16 @@ class Stimulating(StageRun):
         """The condition or a setting has changed, or pulses have come to light that it does not know of."""
         changed = self._revised or self._variant is not self.stage.variants[self._gating.variant]
         changed |= self._orders is not self.planning.planner.orders
-        return changed or self._planned_after < len(self._given) or self._pacing.pulses >= self._pacing.budget
+        return changed or self._planned_after < len(self._given) or self._planned_at != self._pacing.pulses
 
     def _prepare(self, plan: Plan) -> None:
         """Once for each word of the driver's that does not say that it is ready."""
         arming, state = self._arming, self._arming.driver
         if self._services.device.prepares and arming.armed and state is not self._answered and not self._refusal:
             self._answered = state
-            self._prepared = bool(state and state.ready == plan.target)
+            self._prepared = bool(state and (state.ready, state.ready_pattern) == (plan.target, self._pattern))
             if not self._prepared:
-                self._services.outbox.emit(Prepare(token=arming.token, target=plan.target))
+                self._services.outbox.emit(Prepare(token=arming.token, target=plan.target, pattern=self._pattern))
 
     def _long_wait(self, plan: Plan) -> str:
         if self._services.control.paused:
@@ -287,8 +316,10 @@ class Stimulating(StageRun):
                 return "samples without gaps or invalid values"
         if wait := self._measuring.waiting_for():
             return wait
+        if self._aftermath.pending and self._due_s - self._pacing.last_s > AFTER_S[1] + _LOOK_AHEAD_S:
+            return _AFTERMATH
         moment = self._gating.offer(fire_s, until_s, fire_s - max(self._due_s, self._ready_s))
-        if not isinstance(moment, str) and (too_soon := self._pacing.too_soon(moment, plan.target)):
+        if not isinstance(moment, str) and (too_soon := self._pacing.too_soon(moment, plan.target, self._pattern)):
             return f"the safety limits: {too_soon}"
         return moment
 
@@ -303,6 +334,8 @@ class Stimulating(StageRun):
             deadline_s=fire_s + self._variant.timing.tolerance_s,
             target=plan.target,
             sham=self._gating.sham and self.stage.sham_by == "driver",
+            pattern=self._pattern,
+            nerve_s=self._variant.pattern.nerve_offset_s,
         )
         if self._refusal:
             self.report(PulseReport(id=log.attempts, status="refused", reason=self._refusal))
@@ -315,6 +348,7 @@ class Stimulating(StageRun):
                 self._gating.states(pulse.fire_s) | (self._plan.values if self._plan else {}),
                 None,
             )
+            self._aftermath.follow(pulse.fire_s, pulse.duration_s or None, self._variant.condition)
             self._attempt = Attempt(self._services, pulse, self._variant, values, self._measuring, self._close)
 
     def _close(self, trial: Trial) -> None:
@@ -325,6 +359,8 @@ class Stimulating(StageRun):
             self._given.take(self._attempt.rescored)
         self._attempt, self._prepared, self._answered = None, False, self._arming.driver
         log.record(trial)
+        if trial.pattern and not trial.given:
+            self._aftermath.withdraw()
         self._missed = 0 if trial.given else self._missed + 1
         if trial.given:
             self._given.trials.append(trial)
@@ -367,13 +403,17 @@ class Stimulating(StageRun):
         if plan.best:
             found = Estimate(pulses=pacing.pulses, best=plan.best, curve=plan.curve, surface=plan.surface)
             services.outbox.emit(found.replace(rescored=services.log.rescored_in_brief()))
+        pattern, self._planned_at = services.results.pattern(self._variant, plan.target), pacing.pulses
         if plan.stop_reason:
-            self.done = True
-        elif pacing.pulses >= pacing.budget:
-            services.control.end("budget", f"the budget of {pacing.budget} pulses is spent", self._replan)
+            self._finished = self._aftermath.pending or (bool(services.control.hold) and bool(self.pattern_words))
+            self.done = not self._finished
+        elif spent := pacing.budget_refusal(pattern):
+            services.control.end("budget", spent, self._replan)
         else:
-            wait_s = pacing.interval_s(timing) + self._rng.uniform(0, timing.jitter_s)
+            wait_s = pacing.wait_s(timing) + self._rng.uniform(0, timing.jitter_s)
             self._plan, self._ready_s, self._prepared = plan, self._feed.now_s, False
-            self._refusal, services.log.last_target = pacing.target_refusal(plan.target), plan.target
+            self._pattern, services.log.last_target = pattern, plan.target
+            nerve_s = self._variant.pattern.nerve_offset_s
+            self._refusal = pacing.target_refusal(plan.target) or pacing.pattern_refusal(pattern, nerve_s)
             self._gating.aim(plan.phase_deg)
             self._due_s = pacing.last_s + max(wait_s, plan.break_s)

@@ -86,7 +86,9 @@ def _responses(name: str, given: Sequence[Trial], rescored: Mapping[str, float])
         for trial in real or given
         if trial.accepted and trial.response is not None
     ]
-    return describe_responses(name, values).replace(pulses=len(given), sham=bool(given) and not real)
+    return describe_responses(name, values).replace(
+        pulses=sum(each.pulses for each in given), sham=bool(given) and not real
+    )
 
 
 def grouped(stage: ResolvedStage, trials: Sequence[Trial]) -> dict[str, list[Trial]]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from closedloop.core.channels import Stream
+from closedloop.core.errors import InputError
 from closedloop.core.records import Trial, Values
 from closedloop.core.status import Level
 from closedloop.stages.calibration import Calibration
@@ -46,6 +47,16 @@ class BaseMeasure(Component):
     def scale(self) -> str:
         """The settings that decide what its response means. Stages are compared only if theirs are equal."""
         return repr(self.stage.plugins.options)
+
+    def check_clear(self, until_s: float) -> None:
+        """Refuse a pattern that has another pulse within that long after its test pulse."""
+        for pattern in (each.pattern for each in self.stage.variants):
+            later_s = [offset_s - pattern.test_s for offset_s in pattern.offsets_s[pattern.test_place + 1 :]]
+            if later_s and later_s[0] <= until_s:
+                raise InputError(
+                    f"a pulse comes {1e3 * later_s[0]:g} ms after the test pulse, within the {1e3 * until_s:g} ms that "
+                    f"the measure {self.name} reads; make it the test pulse (pattern.test)"
+                )
 
     def connect(self, stream: Stream) -> None:
         """Find its channels, or refuse the stream."""

@@ -92,10 +92,9 @@ class VirtualRig:
 
     def advance(self, to_s: float) -> None:
         """Let the driver act up to that time."""
-        pulse = self.interlock.pending
         # The amplifier's next sample may be the pulse's own.
-        if pulse and pulse.fire_s <= to_s + 1 / self.engine.feed.stream.rate_hz:
-            self.now_s = max(self.now_s, min(pulse.fire_s, to_s))
+        while (due_s := self.interlock.due_s) <= to_s + 1 / self.engine.feed.stream.rate_hz:
+            self.now_s = max(self.now_s, min(due_s, to_s))
             self._answer(self.interlock.fire(lambda fire_s: fire_s))
             self._drain()
         self.now_s = max(self.now_s, to_s)

@@ -6,9 +6,10 @@ from closedloop.core.limits import TRAIN_INTERVAL_S, Limits
 from closedloop.core.records import StageResult, Threshold
 from closedloop.protocol import registry
 from closedloop.protocol.config import Config
+from closedloop.protocol.patterns import check_approvals
 from closedloop.protocol.people import check_earlier, takes_earlier_place
 from closedloop.protocol.resolve import naming, resolve
-from closedloop.safety.guard import check_limits, intensity_refusal, pace_refusal, target_refusal
+from closedloop.safety.guard import check_limits, intensity_refusal, pace_refusal, pattern_refusal, target_refusal
 from closedloop.stages.resolved import ResolvedStage
 from closedloop.stages.results import Results
 
@@ -36,7 +37,13 @@ def check_safety(config: Config, stages: Sequence[ResolvedStage]) -> None:
         limits = Limits(**dict(limits))  # a program has written out every default
     follows = any(registry.planner_of(stage).finds == "threshold" for stage in stimulations[:-1])
     check_limits(limits, "safety", threshold_follows=follows)
+    check_approvals(stages, limits)
     for stage in (variant for each in stimulations for variant in each.variants):
+        finds = any(
+            registry.planner_of(each).finds == "threshold" for each in stimulations if each.number < stage.number
+        )
+        if stage.pattern.pulses > 1 and not (limits.motor_threshold or finds):
+            raise stage.error("a pattern needs a threshold stage before it, or safety.motor_threshold")
         interval_s, percent = stage.timing.interval_s, stage.target.percent_mt
         if interval_s is not None and interval_s < TRAIN_INTERVAL_S and not limits.allows_trains:
             raise stage.error(
@@ -82,4 +89,7 @@ def _dose_refusal(stage: ResolvedStage, limits: Limits, results: Results) -> str
     target = results.target(stage).replace(intensity=high if planner.own_intensities else low)
     if results.awaits_place(stage) or {"x_mm", "y_mm"} & set(planner.steered):
         limits = limits.replace(x_mm=None, y_mm=None)
+    pattern = results.pattern(stage, target)
+    if pattern and limits.motor_threshold and (refusal := pattern_refusal(limits, pattern)):
+        return refusal
     return target_refusal(limits, target) or pace_refusal(limits, shortest_interval_s(stage, limits), target.intensity)

@@ -14,6 +14,7 @@ from closedloop.protocol.config import Config
 from closedloop.protocol.overrides import override
 from closedloop.protocol.stage import Stage
 from closedloop.protocol.tables import TABLE_NAMES, Tables
+from closedloop.settings.pattern import PatternSettings
 from closedloop.stages.resolved import ResolvedStage, Source, StageKeys, stage_label
 from closedloop.stages.results import Results
 
@@ -71,6 +72,8 @@ def _with(tables: Tables, settings: Mapping[str, Any]) -> Tables:
 
 
 def _value(config: Config, stage: Stage, number: int, tables: Tables, own: Mapping[str, Any]) -> ResolvedStage:
+    if dose := _test_dose(tables.pattern) if stage.kind == "stimulation" else {}:
+        tables, own = _with(tables, dose), {**own, **dose}
     by_name = {name: getattr(tables, name) for name in TABLE_NAMES}
     return ResolvedStage.model_construct(
         **{name: getattr(stage, name) for name in StageKeys.model_fields},
@@ -81,6 +84,12 @@ def _value(config: Config, stage: Stage, number: int, tables: Tables, own: Mappi
         site=tables.site,
         eeg=config.eeg,
     )
+
+
+def _test_dose(pattern: PatternSettings) -> dict[str, float]:
+    """A pattern that states its doses gives the target that of its test pulse."""
+    names = [name for name in ("percent_mt", "intensity") if getattr(pattern, name)]
+    return {f"target.{name}": pattern.each(name)[pattern.test_place] for name in names}
 
 
 def _implied(config: Config) -> list[dict[str, Any]]:

@@ -7,6 +7,7 @@ from closedloop.core.errors import InputError, suggest
 from closedloop.core.limits import ONE_HZ_S
 from closedloop.protocol import registry
 from closedloop.protocol.config import Config
+from closedloop.protocol.patterns import check_pattern_stage
 from closedloop.stages.resolved import ResolvedStage
 from closedloop.stages.results import Results
 
@@ -19,10 +20,10 @@ def check_per_trial(keys: Iterable[str], stage: ResolvedStage) -> None:
     """A condition cannot change what was fitted for its stage, or the length of its epochs."""
     able = [*_PER_TRIAL, *(key for component in registry.components_of(stage) for key in component.per_trial)]
     for key in keys:
-        if key not in able and (not key.startswith("target.") or key == "target.site"):
+        if key not in able and (not key.startswith(("target.", "pattern.")) or key == "target.site"):
             raise InputError(
-                f"{key} cannot differ between conditions; in this stage only the target and {', '.join(able)} can. "
-                "Use a stage for each value"
+                f"{key} cannot differ between conditions; in this stage only the target, the pattern and "
+                f"{', '.join(able)} can. Use a stage for each value"
             )
 
 
@@ -33,6 +34,7 @@ def check_stage(stage: ResolvedStage, earlier: Sequence[ResolvedStage], config: 
         raise InputError("onset.source = 'marker' needs eeg.marker_stream and onset.marker")
     if stage.kind != "stimulation":
         return
+    check_pattern_stage(stage)
     _check_planner(stage)
     _check_interval(stage, config)
     planner = registry.planner_of(stage)

@@ -16,6 +16,7 @@ from closedloop.planners.map.settings import MapSettings
 from closedloop.planners.search.settings import SearchSettings
 from closedloop.planners.threshold.settings import ThresholdSettings
 from closedloop.settings.calibration import CalibrationSettings, CleanSettings, SignalSettings, SourceSettings
+from closedloop.settings.pattern import PatternSettings
 from closedloop.settings.plugins import PluginSettings
 from closedloop.settings.rig import OnsetSettings
 from closedloop.settings.stimulation import TargetSettings, TimingSettings
@@ -28,6 +29,7 @@ class Tables(Model):
     calibration: CalibrationSettings = CalibrationSettings()
     timing: TimingSettings = TimingSettings()
     target: TargetSettings = TargetSettings()
+    pattern: PatternSettings = PatternSettings()
     search: SearchSettings = SearchSettings()
     map: MapSettings = MapSettings()
     threshold: ThresholdSettings = ThresholdSettings()

@@ -2,10 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from closedloop.core.errors import ClosedLoopError
 from closedloop.core.limits import DeviceInfo
+from closedloop.core.patterns import Pattern
 from closedloop.core.target import Target
 
 UNASKED_FAULT = "it gave a discharge that nobody asked for"
@@ -21,7 +22,10 @@ class RefusedError(ClosedLoopError):
 
 
 class Device(ABC):
-    """A stimulator, built from its table of settings. Only `fire` may wait."""
+    """A stimulator, built from its table of settings. Only the methods that fire may wait.
+
+    The methods for patterns and for the nerve are called only if `info` declares those.
+    """
 
     info: DeviceInfo
 
@@ -31,6 +35,18 @@ class Device(ABC):
 
         `RefusedError` means that nothing fired. Any other exception means that the outcome is unknown.
         """
+
+    def fire_pattern(self, fire_s: float, pattern: Pattern, sham: bool) -> float:
+        """As `fire`, for a pattern that the device times. Returns the first pulse's time, once all are confirmed."""
+        raise RefusedError(f"the {self.info.name} driver cannot time a pattern")
+
+    def fire_next(self, fire_s: float, target: Target, sham: bool) -> float:
+        """As `fire`, for each pulse after the first of a pattern that the host times."""
+        return self.fire(fire_s, target, sham)
+
+    def trigger_nerve(self, at_s: float) -> None:
+        """Called at that time. `RefusedError` means that no edge was sent."""
+        raise RefusedError(f"the {self.info.name} driver has no output for a nerve stimulator")
 
     def fault(self) -> str:
         """What is wrong with it now, or an empty string."""
@@ -55,6 +71,18 @@ class Device(ABC):
         """What it waits for before it could fire at that target, or an empty string."""
         return ""
 
+    def expect_patterns(self, patterns: Sequence[Pattern]) -> None:
+        """As `expect`."""
+        return
+
+    def prepare_pattern(self, pattern: Pattern) -> None:
+        """As `prepare`. A later `prepare` must bring the device back to single pulses."""
+        self.prepare(pattern.targets[0])
+
+    def unready_for(self, pattern: Pattern) -> str:
+        """As `unready`."""
+        return self.unready(pattern.targets[0])
+
     def close(self) -> None:
         """Leave the stimulator disarmed."""
         return
@@ -69,6 +97,13 @@ class Ledger:
     def spent(self) -> tuple[int, float]:
         """The pulses before this run, and when the last may have been."""
         return 0, -math.inf
+
+    def counts(self) -> Mapping[tuple[int, ...], int]:
+        """How often each pattern was given before this run, by its key."""
+        return {}
+
+    def note_patterns(self, counts: Mapping[tuple[int, ...], int], approved: Sequence[tuple[int, ...]]) -> None:
+        """For the next `store`. While armed, any of the approved may be given once more."""
 
     def store(self, pulses: int, last_s: float, *, armed: bool) -> None:
         """While `armed`, one more pulse may be given before the next call."""

@@ -1,14 +1,18 @@
 """Check each pulse against one set of limits. Daemon and driver each keep their own guards."""
 
 import math
-from dataclasses import dataclass
+from collections import Counter
+from collections.abc import Mapping
 
 from closedloop.core.errors import InputError
 from closedloop.core.limits import LEAST_TRAIN_PAUSE_S, NEAR_TRAIN_INTERVAL_S, TRAIN_INTERVAL_S, DeviceInfo, Limits
+from closedloop.core.patterns import Pattern, key_of, timing_in_words
 from closedloop.core.target import PARAMETERS, Target
+from closedloop.safety.approvals import Stretch, approval_of, approval_refusal, stretches
 from closedloop.safety.trains import longest_train_s
 
 _ROUNDING_S = 1e-9
+_NERVE_WITHIN_S = 0.25
 
 
 def check_limits(limits: Limits, table: str, *, threshold_follows: bool = False) -> None:
@@ -18,6 +22,10 @@ def check_limits(limits: Limits, table: str, *, threshold_follows: bool = False)
             f"{table}.train_pause_s is {limits.train_pause_s:g}; the least pause between trains is "
             f"{LEAST_TRAIN_PAUSE_S:g} s"
         )
+    if len({key_of(each.offsets_s) for each in limits.patterns}) < len(limits.patterns):
+        raise InputError(f"{table}.patterns lists the same offsets twice; give each pattern one entry")
+    if limits.patterns and limits.motor_threshold is None and not threshold_follows:
+        raise InputError(f"{table}.patterns needs a motor threshold for its ceilings; set {table}.motor_threshold")
     # A full copy of the limits names every key, and so says nothing of what a person set.
     named = "max_percent_mt" in limits.model_fields_set and "motor_threshold" not in limits.model_fields_set
     stated = named or limits.max_percent_mt != Limits().max_percent_mt
@@ -41,7 +49,7 @@ def intensity_refusal(limits: Limits, intensity: float) -> str:
 
 def pace_refusal(limits: Limits, interval_s: float, intensity: float) -> str:
     """Why these limits allow no train at this pace and intensity, however short; or an empty string."""
-    return _train_refusal(limits, _Train(0.0, interval_s, intensity), 0.0)
+    return _train_refusal(limits, Stretch(0.0, 0.0, interval_s, intensity))
 
 
 def target_refusal(limits: Limits, target: Target) -> str:
@@ -72,14 +80,60 @@ def device_refusal(device: DeviceInfo, target: Target) -> str:
     return ""
 
 
-@dataclass(frozen=True)
-class _Train:
-    start_s: float
-    shortest_interval_s: float
-    highest_intensity: float
+def pattern_refusal(limits: Limits, pattern: Pattern, threshold: float | None = None) -> str:
+    """Why these limits forbid the pattern whenever it comes, or an empty string. `threshold` may lower their own."""
+    if refusal := next(filter(None, (target_refusal(limits, target) for target in pattern.targets)), ""):
+        return refusal
+    if limits.motor_threshold is None:
+        unlisted = approval_refusal(limits, pattern.offsets_s, [0.0] * len(pattern.offsets_s))
+        return unlisted or "a pattern needs a motor threshold"
+    limits = limits.replace(motor_threshold=(lowest := min(limits.motor_threshold, threshold or math.inf)))
+    if refusal := approval_refusal(
+        limits, pattern.offsets_s, [100 * each.intensity / lowest for each in pattern.targets]
+    ):
+        return refusal
+    trains = [each for each in _stretches(limits, 0.0, Target(), pattern) if each.is_train]
+    return next(filter(None, (_train_refusal(limits, each) for each in trains)), "")
 
 
-def _train_refusal(limits: Limits, train: _Train, fire_s: float) -> str:
+def rest_after_s(limits: Limits, pattern: Pattern) -> float:
+    """From its last pulse to the next: what its approval leaves, and after a train the pause."""
+    approval, last = approval_of(limits, pattern.offsets_s), _stretches(limits, 0.0, Target(), pattern)[-1]
+    return max(approval.min_interval_s - pattern.duration_s if approval else 0.0, _pause_s(limits) * last.is_train)
+
+
+def ability_refusal(device: DeviceInfo, pattern: Pattern | None, nerve_s: float | None = None) -> str:
+    """Why the stimulator cannot give the pattern, or trigger the nerve at that time; or an empty string."""
+    if pattern and device.ability_for(pattern) is None:
+        kinds = "; ".join(f"as {each.name}, {each.lacks(pattern)}" for each in device.abilities)
+        words = timing_in_words(pattern.offsets_s)
+        return f"the {device.name} driver cannot give {words}: {kinds or 'it gives only single pulses'}"
+    if pattern and (refusal := next(filter(None, (device_refusal(device, each) for each in pattern.targets)), "")):
+        return refusal
+    if nerve_s is None:
+        return ""
+    if device.nerve_clear_s is None:
+        return f"the {device.name} driver has no output for a nerve stimulator"
+    (before_s, after_s), end_s = device.nerve_clear_s, pattern.duration_s if pattern else 0.0
+    if -_NERVE_WITHIN_S <= nerve_s <= -before_s or after_s <= round(nerve_s - end_s, 9) <= _NERVE_WITHIN_S:
+        return ""
+    return (
+        f"the {device.name} driver triggers a nerve only from {1e3 * before_s:g} ms before the first pulse, or from "
+        f"{1e3 * after_s:g} ms after the last"
+    )
+
+
+def _pause_s(limits: Limits) -> float:
+    return max(limits.train_pause_s or 0.0, LEAST_TRAIN_PAUSE_S)
+
+
+def _stretches(limits: Limits, fire_s: float, target: Target, pattern: Pattern | None) -> list[Stretch]:
+    if pattern is None:
+        return [Stretch(fire_s, fire_s, math.inf, target.intensity)]
+    return stretches(fire_s, pattern.offsets_s, [each.intensity for each in pattern.targets], _pause_s(limits))
+
+
+def _train_refusal(limits: Limits, train: Stretch) -> str:
     interval_s = train.shortest_interval_s
     if interval_s < TRAIN_INTERVAL_S - _ROUNDING_S and not limits.allows_trains:
         return "a train needs motor_threshold and train_pause_s"
@@ -90,26 +144,38 @@ def _train_refusal(limits: Limits, train: _Train, fire_s: float) -> str:
     what = f"a train at {1 / interval_s:.3g} Hz and {percent:.4g}% of motor threshold"
     if longest_s is None:
         return f"{what} is off the safety table"
-    return f"{what} may last {longest_s:g} s" if fire_s - train.start_s > longest_s + _ROUNDING_S else ""
+    return f"{what} may last {longest_s:g} s" if train.end_s - train.start_s > longest_s + _ROUNDING_S else ""
 
 
 class Guard:
     """One set of limits, and what it remembers of the pulses so far."""
 
-    def __init__(self, limits: Limits) -> None:
-        self.limits = limits
+    def __init__(self, limits: Limits, *, any_pattern: bool = False) -> None:
+        """`any_pattern` is for the simulated coil's own limits, which then only count a pattern's pulses."""
+        self.limits, self._any_pattern = limits, any_pattern
         self.pulses = 0
+        self.counts = Counter[tuple[int, ...]]()
+        """Of each pattern, by its key."""
         self.last_s = -math.inf
-        self._last_intensity = 0.0
-        self._train: _Train | None = None
-        self._rest_until_s = -math.inf
+        self.threshold: float | None = None
+        """A motor threshold that another knows. If it is lower, patterns are judged by it."""
+        self._last = Stretch(-math.inf, -math.inf, math.inf, 0.0)
+        self._rest_until_s = self._clear_s = -math.inf
+        self._after_unknown_s = 0.0
 
     def restore(self, pulses: int, last_s: float) -> None:
         """When the last pulse's time is known only to be no later. It may be part of a train, so the pause applies."""
         limits = self.limits
         near_trains = limits.motor_threshold is not None and limits.min_interval_s < NEAR_TRAIN_INTERVAL_S
-        self.pulses, self.last_s, self._train = pulses, last_s, None
-        self._rest_until_s = last_s + (self._pause_s if limits.train_pause_s or near_trains else 0.0)
+        self.pulses, self.last_s, self._clear_s = pulses, last_s, last_s + self._after_unknown_s
+        self._last = Stretch(last_s, last_s, math.inf, self._last.highest_intensity)
+        self._rest_until_s = last_s + (_pause_s(limits) if limits.train_pause_s or near_trains else 0.0)
+
+    def restore_counts(self, counts: Mapping[tuple[int, ...], int]) -> None:
+        """Before `restore`. Any of those patterns may have been the last."""
+        self.counts = Counter(dict(counts))
+        given = [each for each in self.limits.patterns if key_of(each.offsets_s) in counts]
+        self._after_unknown_s = max((each.min_interval_s for each in given), default=0.0)
 
     def tighten(self, limits: Limits) -> None:
         """Take on their motor threshold if it is the first, or lower. Nothing else changes in a session."""
@@ -118,42 +184,65 @@ class Guard:
             self.limits = self.limits.replace(motor_threshold=threshold)
 
     @property
-    def _pause_s(self) -> float:
-        return max(self.limits.train_pause_s or 0.0, LEAST_TRAIN_PAUSE_S)
-
-    @property
     def spent(self) -> bool:
         return self.pulses >= self.limits.max_pulses
 
-    def refusal(self, fire_s: float, target: Target) -> str:
-        """Why this pulse must not be given, or an empty string."""
-        if self.spent:
-            return f"the budget of {self.limits.max_pulses} pulses is spent"
-        return target_refusal(self.limits, target) or self.too_soon(fire_s, target)
+    def refusal(self, fire_s: float, target: Target, pattern: Pattern | None = None) -> str:
+        """Why this pulse, or this pattern in its place, must not be given; or an empty string."""
+        return (
+            self.budget_refusal(pattern)
+            or target_refusal(self.limits, target)
+            or (self.pattern_refusal(pattern) if pattern else "")
+            or self.too_soon(fire_s, target, pattern)
+        )
 
-    def too_soon(self, fire_s: float, target: Target) -> str:
+    def budget_refusal(self, pattern: Pattern | None) -> str:
+        budget = self.limits.max_pulses
+        if self.spent:
+            return f"the budget of {budget} pulses is spent"
+        if pattern is None:
+            return ""
+        if self.pulses + len(pattern.offsets_s) > budget:
+            return f"{len(pattern.offsets_s)} pulses do not fit in the {budget - self.pulses} left of the budget"
+        approval = approval_of(self.limits, pattern.offsets_s)
+        if approval and self.counts[key_of(pattern.offsets_s)] >= approval.max_count:
+            return f"the pattern of {timing_in_words(pattern.offsets_s)} has reached its max_count {approval.max_count}"
+        return ""
+
+    def pattern_refusal(self, pattern: Pattern) -> str:
+        if self._any_pattern:
+            return next(filter(None, (target_refusal(self.limits, target) for target in pattern.targets)), "")
+        return pattern_refusal(self.limits, pattern, self.threshold)
+
+    def too_soon(self, fire_s: float, target: Target, pattern: Pattern | None = None) -> str:
         """The part of `refusal` that waiting cures."""
         interval_s = fire_s - self.last_s
         if not (math.isfinite(fire_s) and interval_s >= self.limits.min_interval_s):
             return f"{interval_s:.3f} s after the last pulse is below min_interval_s {self.limits.min_interval_s:g}"
         if fire_s < self._rest_until_s:
             return "the pause after a restart or an unconfirmed pulse has not passed"
-        train = self._train_with(fire_s, target)
-        return _train_refusal(self.limits, train, fire_s) if train else ""
+        if fire_s < self._clear_s - _ROUNDING_S:
+            return "the interval or the pause after the last pattern has not passed"
+        if pattern and self._any_pattern:
+            return ""
+        first = self._joined(_stretches(self.limits, fire_s, target, pattern)[0])
+        return _train_refusal(self.limits, first) if first.is_train else ""
 
-    def record(self, fire_s: float, target: Target) -> None:
-        """Count a pulse that was, or may have been, given."""
-        self._train = self._train_with(fire_s, target)
-        self.pulses += 1
-        self.last_s, self._last_intensity = fire_s, target.intensity
+    def record(self, fire_s: float, target: Target, pattern: Pattern | None = None) -> None:
+        """Count a pulse, or all of a pattern, that was or may have been given."""
+        own = _stretches(self.limits, fire_s, target, pattern)
+        self._last, self._after_unknown_s = own[-1] if own[1:] else self._joined(own[0]), 0.0
+        self.pulses += len(pattern.offsets_s) if pattern else 1
+        self.last_s = self._last.end_s
+        if pattern and self._any_pattern:
+            self._last = Stretch(self.last_s, self.last_s, math.inf, target.intensity)
+        elif pattern:
+            rest_s = rest_after_s(self.limits, pattern)
+            self.counts[key_of(pattern.offsets_s)] += 1
+            self._clear_s, self._after_unknown_s = self.last_s + rest_s, pattern.duration_s + rest_s
 
-    def _train_with(self, fire_s: float, target: Target) -> _Train | None:
-        """The train that this pulse would be part of. Only the pause ends one."""
-        interval_s, train = max(fire_s - self.last_s, _ROUNDING_S), self._train
-        if train is None or interval_s >= self._pause_s:
-            if interval_s >= NEAR_TRAIN_INTERVAL_S - _ROUNDING_S:
-                return None
-            train = _Train(self.last_s, interval_s, self._last_intensity)
-        return _Train(
-            train.start_s, min(train.shortest_interval_s, interval_s), max(train.highest_intensity, target.intensity)
-        )
+    def _joined(self, new: Stretch) -> Stretch:
+        """With what came before, if they make one train. Only the pause ends a train."""
+        last, interval_s = self._last, new.start_s - self.last_s
+        ends_s = _pause_s(self.limits) if last.is_train or new.is_train else NEAR_TRAIN_INTERVAL_S - _ROUNDING_S
+        return new if interval_s >= ends_s else last.joined(new)

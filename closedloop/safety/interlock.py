@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from itertools import chain
 
 from closedloop.core.limits import Limits
 from closedloop.core.messages import (
@@ -21,9 +22,11 @@ from closedloop.core.messages import (
     Standby,
     ToDriver,
 )
+from closedloop.core.patterns import Pattern, key_of
 from closedloop.core.target import Target
 from closedloop.safety.device import UNASKED_FAULT, Device, Ledger, RefusedError
-from closedloop.safety.guard import Guard, check_limits, device_refusal, target_refusal
+from closedloop.safety.guard import Guard, ability_refusal, check_limits, device_refusal, target_refusal
+from closedloop.safety.sequence import Step, steps_of
 
 _MAX_AHEAD_S = 0.5  # a time further ahead comes from a wrong clock
 _MAX_TOLERANCE_S = 0.051
@@ -41,28 +44,35 @@ class Interlock:
         self._disarms = 0
         self._reason = "not armed yet"
         # Two guards, so that a daemon's limits can only add to the driver's.
-        self._own = Guard(device.info.limits)
+        self._own = Guard(device.info.limits, any_pattern=device.info.takes_any_pattern)
         self._daemons = Guard(device.info.limits)
         self._ledger = ledger or Ledger()
+        self._own.restore_counts(self._ledger.counts())
         self._own.restore(*self._ledger.spent())
         self._unstored = False
         self._unasked = 0
-        self._prepared: Target | None = None
+        self._prepared: Prepare | None = None
         self._heard_s = -math.inf
         self._last_id = 0
         self.link = ""
         self.armed = False
         self.pending: Pulse | None = None
+        self._steps: list[Step] = []
+        """What is left of it, from the end."""
+        self._begun = False
+        self._fired_s: float | None = None
+        """When its first pulse was given, or may have been."""
 
     @property
     def state(self) -> DriverState:
-        unready = self._device.unready(self._prepared) if self._prepared else ""
+        unready = self._unready(self._prepared) if self._prepared else ""
         ready = None if unready else self._prepared
         return DriverState(
             armed=self.armed,
             token=self._token,
             reason=self._reason,
-            ready=ready,
+            ready=ready.target if ready else None,
+            ready_pattern=ready.pattern if ready else None,
             waiting_for=unready,
             unasked=self._unasked,
         )
@@ -94,58 +104,102 @@ class Interlock:
         """The watchdog. Call it often."""
         if answers := self._count_unasked(now_s):
             return answers
-        if self._unstored:
+        if self._unstored and not (self.pending and self._begun):
             self._store()
         problem = self._problem(now_s) if self.armed else ""
         return self.disarm(problem) if problem else []
 
     def disarm(self, reason: str) -> list[FromDriver]:
         cancelled, self.pending = self.pending, None
+        reports = [self._cancel(cancelled, f"disarmed: {reason}")] if cancelled else []
         was_armed, self.armed, self._reason, self._prepared = self.armed, False, reason, None
         self._disarms += 1
         self._device.set_armed(False)
         if was_armed:
             self._store()
-        return [self.state, *([_refused(cancelled, f"disarmed: {reason}")] if cancelled else [])]
+        return [self.state, *reports]
+
+    @property
+    def due_s(self) -> float:
+        """When `fire` must act next for the pending command."""
+        if self.pending is None:
+            return math.inf
+        step, start_s = self._steps[-1], self.pending.fire_s if self._fired_s is None else self._fired_s
+        return start_s + step.offset_s - self._device.info.handover_s * (step.kind != "nerve")
 
     def fire(self, wait_until: Callable[[float], float]) -> list[FromDriver]:
-        """Fire the pending pulse. `wait_until` returns the time at which the wait really ended."""
-        pulse, handover_s = self.pending, self._device.info.handover_s
+        """Take the pending command's next step. `wait_until` returns the time at which the wait really ended."""
+        pulse, due_s = self.pending, self.due_s
         if pulse is None:
             return []
-        fire_s = wait_until(pulse.fire_s - handover_s) + handover_s
-        if answers := self._count_unasked(fire_s):
+        step, now_s = self._steps[-1], wait_until(due_s)
+        if answers := self._count_unasked(now_s):
             return answers
         if fault := self._device.fault():
             return self.disarm(f"device fault: {fault}")
-        self.pending = None
-        if not fire_s <= pulse.deadline_s:
-            return [_late(pulse, fire_s)]
-        if unready := self._device.unready(pulse.target):
-            return [_refused(pulse, f"still waiting for {unready}").replace(late=True)]
-        return self._discharge(pulse, pulse.fire_s if handover_s else fire_s)
+        if not now_s - due_s <= step.tolerance_s:
+            return self._miss(pulse, f"late by {1e3 * (now_s - due_s):.1f} ms")
+        if self._fired_s is None and (unready := self._unready(pulse)):
+            return self._miss(pulse, f"still waiting for {unready}")
+        handover_s = self._device.info.handover_s * (step.kind != "nerve")
+        return self._take(pulse, step, due_s + handover_s if handover_s else now_s)
 
-    def _discharge(self, pulse: Pulse, fire_s: float) -> list[FromDriver]:
+    def _take(self, pulse: Pulse, step: Step, at_s: float) -> list[FromDriver]:
         try:
-            fired_s = self._device.fire(fire_s, pulse.target, pulse.sham)
-            if not abs(fired_s - fire_s) <= _UNKNOWN_S:
-                raise ValueError(f"it gave {fired_s} as the time of a pulse due at {fire_s}")
+            fired_s = self._act(pulse, step, at_s)
+            if not abs(fired_s - at_s) <= _UNKNOWN_S:
+                raise ValueError(f"it gave {fired_s} as the time of a pulse due at {at_s}")
         except RefusedError as refusal:
-            report = _refused(pulse, str(refusal)).replace(late=refusal.late)
-            return [report] if refusal.late else [report, *self.disarm(str(refusal))]
+            return self._miss(pulse, str(refusal), harmless=refusal.late)
         except Exception as error:
-            self._count(fire_s, pulse.target)
-            for guard in (self._own, self._daemons):
-                guard.restore(guard.pulses, fire_s + _UNKNOWN_S)
-            reason = f"the device failed while firing: {error}"
-            return [PulseReport(id=pulse.id, status="unconfirmed", reason=reason), *self.disarm(reason)]
-        self._count(fired_s, pulse.target)
-        return [PulseReport(id=pulse.id, status="delivered", fired_s=fired_s)]
+            if self._fired_s is None and step.kind != "nerve":
+                self._count(at_s, pulse)
+            return self._miss(pulse, f"the device failed while firing: {error}", harmless=False)
+        if step.kind == "first":
+            self._count(fired_s, pulse)
+        self._steps.pop()
+        self._begun = True
+        if self._steps:
+            return []
+        self.pending = None
+        return [PulseReport(id=pulse.id, status="delivered", fired_s=self._fired_s)]
 
-    def _count(self, fired_s: float, target: Target) -> None:
+    def _act(self, pulse: Pulse, step: Step, at_s: float) -> float:
+        device, pattern = self._device, pulse.pattern
+        if step.kind == "nerve":
+            device.trigger_nerve(at_s)
+            return at_s
+        if pattern is None:
+            return device.fire(at_s, pulse.target, pulse.sham)
+        if step.kind == "next":
+            return device.fire_next(at_s, pattern.targets[step.place], pulse.sham)
+        if any(each.kind == "next" for each in self._steps):
+            return device.fire(at_s, pattern.targets[0], pulse.sham)
+        return device.fire_pattern(at_s, pattern, pulse.sham)
+
+    def _miss(self, pulse: Pulse, reason: str, *, harmless: bool = True) -> list[FromDriver]:
+        """Only a moment that was missed before anything was given is no fault."""
+        self.pending, report = None, self._cancel(pulse, reason)
+        return [report.replace(late=True)] if harmless and not self._begun else [report, *self.disarm(report.reason)]
+
+    def _cancel(self, pulse: Pulse, reason: str) -> PulseReport:
+        """A command that has reached the coil is counted already, and all of it."""
+        if self._fired_s is None:
+            return _refused(pulse, reason + ", after the nerve was stimulated" * self._begun)
         for guard in (self._own, self._daemons):
-            guard.record(fired_s + self._device.info.timing_s, target)
-        self._unstored = True  # until the next `watch`, so that a slow disk does not hold up the report
+            guard.restore(guard.pulses, self._fired_s + pulse.duration_s + _UNKNOWN_S)
+        cut = pulse.pattern and self._begun and self._steps[-1].kind == "next"
+        given = f"the pattern was cut short after {self._steps[-1].place} pulse(s): " if cut else ""
+        return PulseReport(id=pulse.id, status="unconfirmed", reason=given + reason)
+
+    def _unready(self, command: Pulse | Prepare) -> str:
+        return self._device.unready_for(command.pattern) if command.pattern else self._device.unready(command.target)
+
+    def _count(self, fired_s: float, pulse: Pulse) -> None:
+        self._fired_s = fired_s
+        for guard in (self._own, self._daemons):
+            guard.record(fired_s + self._device.info.timing_s, pulse.target, pulse.pattern)
+        self._unstored = True  # until a `watch` with nothing pending, so that a slow disk holds up nothing
 
     def _count_unasked(self, now_s: float) -> list[FromDriver]:
         """Armed or not, they reached the coil: they spend the budget, and the interval starts again."""
@@ -163,6 +217,7 @@ class Interlock:
 
     def _store(self) -> None:
         self._unstored = False
+        self._ledger.note_patterns(self._own.counts, [key_of(each.offsets_s) for each in self._own.limits.patterns])
         self._ledger.store(self._own.pulses, self._own.last_s, armed=self.armed)
 
     def _prepare(self, message: Prepare | Expect) -> list[FromDriver]:
@@ -170,13 +225,19 @@ class Interlock:
         if not self.armed or message.token != self._token:
             return []
         targets = message.targets if isinstance(message, Expect) else [message.target]
-        if refusal := next(filter(None, map(self._target_refusal, targets)), ""):
+        patterns = message.patterns if isinstance(message, Expect) else filter(None, [message.pattern])
+        refusals = chain(map(self._target_refusal, targets), map(self._pattern_refusal, patterns))
+        if refusal := next(filter(None, refusals), ""):
             return self.disarm(f"a target was refused: {refusal}")
         if isinstance(message, Expect):
             self._device.expect(targets)
+            self._device.expect_patterns(message.patterns)
         elif not self.pending:
-            self._prepared = message.target
-            self._device.prepare(message.target)
+            self._prepared = message
+            if message.pattern:
+                self._device.prepare_pattern(message.pattern)
+            else:
+                self._device.prepare(message.target)
         return []
 
     def _target_refusal(self, target: Target) -> str:
@@ -185,6 +246,10 @@ class Interlock:
             or target_refusal(self._daemons.limits, target)
             or device_refusal(self._device.info, target)
         )
+
+    def _pattern_refusal(self, pattern: Pattern) -> str:
+        own, daemons = self._own.pattern_refusal(pattern), self._daemons.pattern_refusal(pattern)
+        return own or daemons or ability_refusal(self._device.info, pattern)
 
     def _held(self, now_s: float) -> bool:
         return now_s - self._heard_s <= HEARTBEAT_TIMEOUT_S
@@ -212,9 +277,16 @@ class Interlock:
         """A threshold that the session has measured binds at once, even the pulse that is waiting."""
         guard, pulse, before = self._daemons, self.pending, self._daemons.limits
         guard.tighten(limits)
-        if pulse and guard.limits is not before and (refusal := guard.refusal(pulse.fire_s, pulse.target)):
+        self._own.threshold = guard.limits.motor_threshold
+        if pulse and guard.limits is not before and (refusal := self._refusal_by_threshold(pulse)):
             return self.disarm(f"a pulse was refused: {refusal}")
         return []
+
+    def _refusal_by_threshold(self, pulse: Pulse) -> str:
+        if self._fired_s is not None:
+            return "the motor threshold has changed during a pattern"
+        daemons = self._daemons.refusal(pulse.fire_s, pulse.target, pulse.pattern)
+        return daemons or (self._pattern_refusal(pulse.pattern) if pulse.pattern else "")
 
     def _arm(self, arm: Arm, now_s: float) -> list[FromDriver]:
         info = self._device.info
@@ -247,10 +319,9 @@ class Interlock:
             return [*answers, _refused(pulse, f"disarmed: {self._reason or 'since this command was made'}")]
         if refusal := self._refusal(pulse, now_s):
             return [_refused(pulse, refusal), *self.disarm(f"a pulse was refused: {refusal}")]
-        if (soonest_s := now_s + self._device.info.handover_s) > pulse.fire_s:
-            return [_late(pulse, soonest_s)]
+        self._steps, self._begun, self._fired_s = steps_of(pulse, self._device.info), False, None
         self.pending = pulse
-        return []
+        return self._miss(pulse, f"late by {1e3 * (now_s - self.due_s):.1f} ms") if now_s > self.due_s else []
 
     def _refusal(self, pulse: Pulse, now_s: float) -> str:
         if self.pending:
@@ -260,15 +331,12 @@ class Interlock:
         if not (pulse.fire_s <= now_s + _MAX_AHEAD_S and 0 <= pulse.deadline_s - pulse.fire_s <= _MAX_TOLERANCE_S):
             return "its time or deadline is out of range"
         return (
-            self._own.refusal(pulse.fire_s, pulse.target)
-            or self._daemons.refusal(pulse.fire_s, pulse.target)
+            self._own.refusal(pulse.fire_s, pulse.target, pulse.pattern)
+            or self._daemons.refusal(pulse.fire_s, pulse.target, pulse.pattern)
             or device_refusal(self._device.info, pulse.target)
+            or ability_refusal(self._device.info, pulse.pattern, pulse.nerve_s)
         )
 
 
 def _refused(pulse: Pulse, reason: str) -> PulseReport:
     return PulseReport(id=pulse.id, status="refused", reason=reason)
-
-
-def _late(pulse: Pulse, now_s: float) -> PulseReport:
-    return _refused(pulse, f"late by {1e3 * (now_s - pulse.fire_s):.1f} ms").replace(late=True)

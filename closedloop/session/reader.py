@@ -190,7 +190,7 @@ class Contents:
     def _summary_so_far(self, samples: int, trials: list[Trial]) -> Summary:
         last = self.estimates[-1] if self.estimates else None
         return Summary(
-            pulses=sum(trial.given for trial in trials),
+            pulses=sum(trial.pulses for trial in trials if trial.given),
             stop_reason="interrupted",
             accepted=sum(trial.accepted for trial in trials),
             refused=sum(not trial.given for trial in trials),

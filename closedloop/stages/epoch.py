@@ -20,6 +20,8 @@ class Epoch:
     bad: frozenset[int] = frozenset()
     attempt: int = 0
     target: Target = field(default_factory=Target)
+    pulses_s: tuple[float, ...] = (0.0,)
+    """When each pulse of the trial came, from `zero`."""
 
     @property
     def good_eeg(self) -> list[int]:
@@ -32,6 +34,12 @@ class Epoch:
         if first > last:
             first = last = round((start + end) / 2)
         return slice(self.zero + first, self.zero + last + 1)
+
+    def at_pulse(self, place: int) -> "Epoch":
+        """With that pulse as its zero."""
+        at_s = self.pulses_s[place]
+        zero = self.zero + round(at_s * self.stream.rate_hz)
+        return replace(self, zero=zero, pulses_s=tuple(each_s - at_s for each_s in self.pulses_s))
 
     def cropped(self, window_s: tuple[float, float]) -> "Epoch":
         span = self.span(window_s)

@@ -9,6 +9,7 @@ from pydantic import Field
 from closedloop.core.errors import InputError
 from closedloop.core.model import Count, Model, Number, Positive
 from closedloop.settings.calibration import CalibrationSettings, CleanSettings, SignalSettings, SourceSettings
+from closedloop.settings.pattern import PatternSettings
 from closedloop.settings.plugins import PluginSettings
 from closedloop.settings.rig import EegSettings, OnsetSettings
 from closedloop.settings.stimulation import TargetSettings, TimingSettings
@@ -98,6 +99,7 @@ class ResolvedStage(StageKeys):
     calibration: CalibrationSettings
     timing: TimingSettings
     target: TargetSettings
+    pattern: PatternSettings
     signals: dict[str, SignalSettings]
     sources: SourceSettings
     clean: CleanSettings
@@ -114,6 +116,20 @@ class ResolvedStage(StageKeys):
     def variants(self) -> tuple["ResolvedStage", ...]:
         """Its conditions, or itself if it has none."""
         return self.conditions or (self,)
+
+    @property
+    def pattern_percents_mt(self) -> tuple[float, ...]:
+        """Each pulse's dose, if it is stated as a share of the threshold."""
+        if self.pattern.intensity or not (self.target.percent_mt and self.threshold_source):
+            return ()
+        return tuple(each or self.target.percent_mt for each in self.pattern.each("percent_mt"))
+
+    @property
+    def stimuli_s(self) -> tuple[float, float]:
+        """The first and the last stimulus of any of its trials, from the test pulse. A nerve's counts too."""
+        patterns = [each.pattern for each in self.variants]
+        times_s = [at_s for own in patterns for at_s in (-own.test_s, own.offsets_s[-1] - own.test_s, own.nerve_s or 0)]
+        return min(times_s), max(times_s)
 
     @property
     def label(self) -> str:

@@ -1,6 +1,7 @@
 """What finished stages have found, and what that makes of a later stage's target."""
 
 from closedloop.core.limits import DeviceInfo
+from closedloop.core.patterns import Pattern
 from closedloop.core.records import Best, StageResult, Threshold
 from closedloop.core.target import Target
 from closedloop.stages.resolved import ResolvedStage, Source
@@ -69,6 +70,40 @@ class Results:
             y_mm=target.y_mm + settings.shift_y_mm,
             orientation_deg=(target.orientation_deg + settings.turn_deg) % 360,
             intensity=self.intensities(stage)[0],
+        )
+
+    def pattern(self, stage: ResolvedStage, test: Target) -> Pattern | None:
+        """The stage's, around that test pulse; None for a single pulse."""
+        settings = stage.pattern
+        if settings.pulses == 1:
+            return None
+        doses = settings.each("intensity")
+        if settings.percent_mt and stage.threshold_source:
+            found = self.threshold(stage)
+            threshold = found.intensity if found else stage.threshold_source.intensities[0]
+            doses = tuple(self._on_grid(threshold * percent / 100) for percent in settings.each("percent_mt"))
+        targets = [
+            Target(
+                x_mm=test.x_mm + x_mm,
+                y_mm=test.y_mm + y_mm,
+                orientation_deg=(test.orientation_deg + turn_deg) % 360,
+                intensity=dose or test.intensity,
+            )
+            for dose, x_mm, y_mm, turn_deg in zip(
+                doses, *map(settings.each, ("shift_x_mm", "shift_y_mm", "turn_deg")), strict=True
+            )
+        ]
+        targets[settings.test_place] = test
+        return Pattern(offsets_s=settings.offsets_s, targets=tuple(targets), test=settings.test_place)
+
+    def highest_in_pattern(self, stage: ResolvedStage, test: float) -> float:
+        """Of all the stage's pulses, if the test pulse has at most that intensity."""
+        settings, source = stage.pattern, stage.threshold_source
+        if not (settings.percent_mt and source):
+            return max([test, *settings.intensity])
+        found = self.threshold(stage)
+        return max(
+            test, self._on_grid((found.intensity if found else source.intensities[1]) * max(settings.percent_mt) / 100)
         )
 
     def _of(self, source: Source | None) -> StageResult | None:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from closedloop.core.errors import InputError
 from closedloop.core.records import Trial, Values
 from closedloop.core.rest import CalibrationReport
 from closedloop.core.status import Level
@@ -24,6 +25,7 @@ from closedloop.stages.prose import in_ms, listed
 from closedloop.stages.resolved import ResolvedStage
 
 _FURTHEST_S = 0.06  # beyond the fitted horizon, the phase is only turned on at the mean frequency
+_LATEST_AIM_S = 0.15
 
 
 class PhaseGate(BaseGate):
@@ -43,10 +45,20 @@ class PhaseGate(BaseGate):
 
     def __init__(self, name: str, stage: ResolvedStage) -> None:
         super().__init__(name, stage)
-        settings = self._settings = stage.table(PhaseSettings)
+        settings = stage.table(PhaseSettings)
+        patterns = [each.pattern for each in stage.variants]
+        aims_s = [each.aimed_s for each in patterns]
+        if max(aims_s) > _LATEST_AIM_S or max(aims_s) - min(aims_s) > _FURTHEST_S:
+            raise InputError(
+                f"pattern.phase_of: a test pulse can be aimed up to {1e3 * _LATEST_AIM_S:g} ms after the first, and "
+                f"within {1e3 * _FURTHEST_S:g} ms of the other conditions' aimed pulses"
+            )
+        self._lead_s, (before_s, after_s) = stage.timing.lead_s + (min(aims_s) + max(aims_s)) / 2, settings.hit_blank_s
+        after_s += max(each.offsets_s[-1] - each.aimed_s for each in patterns)
+        settings = self._settings = settings.replace(hit_blank_s=(before_s - max(aims_s), after_s))
         self.window_s, self.signals = settings.window_s, rhythm_signal(stage)
         self.bands_hz = {"phase.band_hz": settings.search_hz if settings.band_hz == "auto" else settings.band_hz}
-        self.fit_settings = settings.replace(target_deg=()), stage.timing.lead_s
+        self.fit_settings = settings.replace(target_deg=()), self._lead_s
         self._target_deg = self._amplitude_uv = self._waited_s = 0.0
         self._sampled_uv: float | None = None
 
@@ -77,7 +89,7 @@ class PhaseGate(BaseGate):
         settings, working, findings = self._settings, resting.working, resting.findings
         [weights] = [resting.weights(*signal) for signal in self.signals.items()]
         rhythm = find_rhythm(working.samples @ weights, working.rate_hz, settings)
-        age_s = self.stage.eeg.arrival_s + self.stage.timing.lead_s
+        age_s = self.stage.eeg.arrival_s + self._lead_s
         model = fit_phase(working, weights, resting.good, rhythm, settings, age_s, resting.step)
         if findings.rhythm is None:
             findings.rhythm, findings.phase_error_deg = rhythm, model.error_deg

@@ -19,6 +19,7 @@ from closedloop.gates.shared.working import Working, windows
 
 HALF_S = 0.5
 _DECAYS_S = (0.03, 0.1)
+_SHORTEST_SIDE_S = 0.1
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,14 @@ def fit_kernel(working: Working, trace: Array, truth: Array, blank_s: tuple[floa
     half = working.count(HALF_S)
     ends = working.ends(half, half, every_s=0.02)
     before, after = half - math.ceil(-blank_s[0] * working.rate_hz), half - 1 - math.ceil(blank_s[1] * working.rate_hz)
+    after = after if after >= working.count(_SHORTEST_SIDE_S) else 0  # a long pattern leaves only the past
     before_s, after_s = np.arange(before) / working.rate_hz, np.arange(after) / working.rate_hz
     basis = block_diag(
         null_space([before_s**0, before_s]),
         np.zeros((2 * half - before - after, 0)),
-        null_space([after_s**0, after_s, *(np.exp(-after_s / decay_s) for decay_s in _DECAYS_S)]),
+        null_space([after_s**0, after_s, *(np.exp(-after_s / each_s) for each_s in _DECAYS_S)])
+        if after
+        else np.zeros((0, 0)),
     )
     features = windows(trace, ends + half, 2 * half) @ basis
     fit = fit_ridge(features, truth[ends], unit=max(float(features.var()), 1e-12), margin=round(2 * HALF_S / 0.02))

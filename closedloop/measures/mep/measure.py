@@ -30,7 +30,8 @@ class MepMeasure(BaseMeasure):
 
     def __init__(self, name: str, stage: ResolvedStage) -> None:
         super().__init__(name, stage)
-        settings = self._settings = stage.table(MepSettings)
+        settings = self._settings = self._before_the_pattern(stage)
+        self.check_clear(settings.window_s[1])
         self.muscles = tuple(filter(None, [settings.channel, *settings.others]))
         self._others: dict[str, int] = {}
         self._contraction: Contraction | None = None
@@ -38,6 +39,11 @@ class MepMeasure(BaseMeasure):
             if label == settings.channel or columns_of(label).keys() & self.columns.keys():
                 raise InputError(f"mep.others: {label!r} is named twice")
             self.columns = self.columns | columns_of(label)
+
+    def _before_the_pattern(self, stage: ResolvedStage) -> MepSettings:
+        """The baseline ends before the first stimulus of any condition, so that all are judged alike."""
+        settings, first_s = stage.table(MepSettings), self.stage.stimuli_s[0]
+        return settings.replace(baseline_s=(settings.baseline_s[0] + first_s, settings.baseline_s[1] + first_s))
 
     def sentence(self, calibration: CalibrationReport | None) -> str:
         settings = self._settings
@@ -80,7 +86,7 @@ class MepMeasure(BaseMeasure):
         return [self._contraction.level(signal, window_uv)] if self._contraction and window_uv else []
 
     def measure(self, epoch: Epoch, stage: ResolvedStage) -> Measurement:
-        settings = stage.table(MepSettings)
+        settings = self._before_the_pattern(stage)
         own = self._mep.measure(epoch, settings)
         values, rejection = dict(own.values), own.rejection
         for label, channel in self._others.items():

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 
 from closedloop.core.channels import Stream
+from closedloop.core.errors import InputError
 from closedloop.core.records import Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.measures.base import BaseMeasure, Measurement
@@ -16,6 +17,8 @@ from closedloop.stages.resolved import ResolvedStage
 from closedloop.stages.scores import Scores
 
 _ENOUGH_REST_S = 20.0
+_LONGEST_GAP_S = 0.15
+_WIDENED = ("epoch_s", "reject_s")
 _SIZE = {"tep_uv": "Size of the single-trial TMS-evoked potential, as it was first scored."}
 _REMOVED = {"sound": "electrode noise (SOUND; Mutanen et al. 2018)", "decay": "decay", "muscle": "muscle artefacts"}
 
@@ -28,7 +31,7 @@ class TepMeasure(BaseMeasure):
 
     def __init__(self, name: str, stage: ResolvedStage) -> None:
         super().__init__(name, stage)
-        self._settings = stage.table(TepSettings)
+        self._settings = self._around_the_pattern(stage)
         self._matched = self.needs_calibration = self.fills_in = self._settings.method == "matched"
         self.live = self.per_trial = ("tep.reject_factor",) if self._matched else ("tep.reject_uv",)
         self.columns = _SIZE | (
@@ -36,6 +39,19 @@ class TepMeasure(BaseMeasure):
             if self._matched
             else {"range_uv": "The largest range of any EEG channel in the epoch."}
         )
+
+    def _around_the_pattern(self, stage: ResolvedStage) -> TepSettings:
+        """The past ends before the first pulse of any condition, so that all are measured alike."""
+        settings, first_s = stage.table(TepSettings), -max(each.pattern.test_s for each in self.stage.variants)
+        self.check_clear(settings.match_until_s if settings.method == "matched" else settings.trough_s[1])
+        if settings.method == "matched":
+            if first_s < -_LONGEST_GAP_S:
+                raise InputError(
+                    f"the matched filter bridges {_LONGEST_GAP_S:g} s of a pattern at most; see tep.method"
+                )
+            return settings.replace(bridge_s=(settings.bridge_s[0] + first_s, settings.bridge_s[1]))
+        moved = {name: (getattr(settings, name)[0] + first_s, getattr(settings, name)[1]) for name in _WIDENED}
+        return settings.replace(**moved, baseline_s=tuple(each_s + first_s for each_s in settings.baseline_s))
 
     def sentence(self, calibration: CalibrationReport | None) -> str:
         tep = self._settings
@@ -86,4 +102,4 @@ class TepMeasure(BaseMeasure):
         return self._method.recall(epochs) if isinstance(self._method, MatchedTep) else {}
 
     def measure(self, epoch: Epoch, stage: ResolvedStage) -> Measurement:
-        return self._method.measure(epoch, stage.table(TepSettings))
+        return self._method.measure(epoch, self._around_the_pattern(stage))

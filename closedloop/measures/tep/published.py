@@ -12,9 +12,23 @@ from closedloop.measures.tep.settings import TepSettings
 from closedloop.stages.epoch import Epoch
 
 
+def _artefacts(epoch: Epoch, window_s: tuple[float, float]) -> list[slice]:
+    """The samples around each pulse. Spans with too little between them to bridge from are joined."""
+    spans: list[slice] = []
+    for at_s in epoch.pulses_s:
+        span = epoch.span((at_s + window_s[0], at_s + window_s[1]))
+        if spans and span.start < spans[-1].stop + 2:
+            span = slice(spans.pop().start, span.stop)
+        if span.start < epoch.data.shape[1]:
+            spans.append(slice(span.start, min(span.stop, epoch.data.shape[1])))
+    return spans
+
+
 def preprocess(epoch: Epoch, settings: TepSettings) -> Array:
     """The good EEG channels: bridged, band-passed, baseline-corrected, and against their average."""
-    data = bridge(epoch.data[epoch.good_eeg], epoch.span(settings.bridge_s))
+    data = epoch.data[epoch.good_eeg]
+    for span in _artefacts(epoch, settings.bridge_s):
+        data = bridge(data, span)
     data = band_pass(data, settings.band_hz, epoch.stream.rate_hz, settings.filter_order)
     data -= data[:, epoch.span(settings.baseline_s)].mean(axis=1, keepdims=True)
     data -= data.mean(axis=0)

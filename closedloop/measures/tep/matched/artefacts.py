@@ -135,7 +135,7 @@ def _variances(design: Design, seen: Array, rounds: int) -> Array:
     for _ in range(rounds):
         kept = np.flatnonzero(variances[owner] > _NEGLIGIBLE)
         variances = _update(design.gram.take(kept, 0).take(kept, 1), seen[:, kept], owner[kept], variances)
-    return variances
+    return np.asarray(variances)
 
 
 def _update(gram: Array, seen: Array, owner: Array, variances: Array) -> Array:

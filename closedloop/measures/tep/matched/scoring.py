@@ -55,7 +55,7 @@ class Scoring:
     @property
     def pattern(self) -> Array:
         """`(channels, bins after)`, of a response of 1 µV."""
-        return self._pattern * self._level / self._unit_uv
+        return np.asarray(self._pattern * self._level / self._unit_uv)
 
     def artefacts_uv(self) -> Array:
         """`(trials, channels, bins after)`: the decay and the twitch that were found in each."""

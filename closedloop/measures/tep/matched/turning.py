@@ -56,7 +56,7 @@ def reversing(targets: Sequence[Target], trust: Array) -> Regression:
     usual = float(np.mean([target.intensity for target in targets])) or 1.0
 
     def field(asked: Sequence[Target]) -> Array:
-        return np.array([[target.intensity / usual or 1.0] for target in asked]) * _harmonics([1], asked)
+        return np.asarray([[target.intensity / usual or 1.0] for target in asked] * _harmonics([1], asked))
 
     return Regression.of(field, lambda asked: np.c_[_constant(asked), _harmonics([2], asked)], targets, trust)
 
