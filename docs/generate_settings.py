@@ -24,7 +24,7 @@ DRIVERS = {
     "Driver `magventure`": SerialSettings,
     "Driver `magstim`": MagstimSettings,
     "Driver `ttl`": TtlSettings,
-    "A driver's `[trigger]`": TriggerSettings,
+    "A driver's `[trigger]` and `[nerve]`": TriggerSettings,
 }
 INTRO = """\
 # Settings

@@ -19,6 +19,7 @@ from closedloop.wording import describe_target
 from drivers.mtms_outcome import DeclinedError, Outcome
 from drivers.mtms_range import MtmsSettings, describe, electric, highest_intensity
 from drivers.mtms_state import MtmsState
+from drivers.nerve import Nerve
 from drivers.rosbridge import Bridge, BridgeError, Message
 
 _PERFORM, _STOP = "/mtms/trial/perform", "/mtms/device/session/stop"
@@ -26,6 +27,7 @@ _START_S, _CACHE_S, _CHARGE_S, _DRAIN_S = 30.0, 75.0, 25.0, 30.0
 _ECHO_S = 0.15  # until the system's topics show what it was told
 _OBEY_S = 1.0
 _TRIES = 3
+_CONFIRM_S = 0.05  # the driver waits for the system's word on a trial, and sends no edge meanwhile
 
 
 @dataclass
@@ -52,14 +54,15 @@ class Mtms(Device):
         self._trial = secrets.randbelow(1 << 16)  # so that a result meant for an earlier run is not ours
         self._started_device = False
         self._stop_told_s, self._stop_pending, self._stop_ignored = -math.inf, False, False
-        self._state = MtmsState()
+        self._state, self._nerve = MtmsState(), Nerve(own.nerve)
         try:
             self._connect()
         except BridgeError as error:
             raise InputError(str(error)) from None
         try:
             self._start_device()
-            self.info = describe(self._bridge, own)
+            clear_s = self._nerve.clear_s(handover_s=own.handover_s, firing_s=_CONFIRM_S)
+            self.info = describe(self._bridge, own).replace(nerve_clear_s=clear_s)
         except BridgeError as error:
             self._bridge.close()
             raise InputError(f"the mTMS system at {own.url} is not ready: {error}") from None
@@ -67,7 +70,8 @@ class Mtms(Device):
         self._thread.start()
 
     def fault(self) -> str:
-        return self._course.fault or self._bridge.failure or self._state.fault() or self._session_fault()
+        own = self._course.fault or self._bridge.failure or self._state.fault() or self._session_fault()
+        return self._nerve.fault() or own
 
     def unasked(self) -> int:
         return self._state.unasked
@@ -121,7 +125,11 @@ class Mtms(Device):
             course.firing = False
         return clock.local_s(fired_s)
 
+    def trigger_nerve(self, at_s: float) -> None:
+        self._nerve.fire()
+
     def close(self) -> None:
+        self._nerve.close()
         self._course = _Course()
         self._closing.set()
         with suppress(BridgeError):

@@ -10,6 +10,7 @@ from closedloop.core.limits import DeviceInfo, Limits
 from closedloop.core.model import Count, Model, NonNegative, Number, Positive
 from closedloop.core.target import Target
 from drivers.rosbridge import Bridge, BridgeError, Message
+from drivers.trigger import TriggerSettings
 
 _HIGHEST, _REACH_MM = 135, 18
 
@@ -31,6 +32,8 @@ class MtmsSettings(Model):
     """The shortest time between pulses."""
     triggers: tuple[bool, bool] = (True, True)
     """Which of its two trigger outputs mark a pulse."""
+    nerve: TriggerSettings | None = None
+    """A trigger box that triggers a nerve stimulator."""
     limits: Limits = Limits()
 
 

@@ -50,28 +50,28 @@ class TriggerSettings(Model):
         return self
 
 
-def warn_of_line(settings: TriggerSettings) -> None:
+def warn_of_line(settings: TriggerSettings, name: str = "trigger") -> None:
     """Before the port is opened."""
     if settings.line != "byte":
-        log.warning("warning: the trigger is on %s: %s", settings.line.upper(), LINE_WARNING)
+        log.warning("warning: the %s is on %s: %s", name, settings.line.upper(), LINE_WARNING)
 
 
 class Trigger:
     """The output that fires the stimulator."""
 
-    def __init__(self, settings: TriggerSettings, shared: serial.Serial | None = None) -> None:
+    def __init__(self, settings: TriggerSettings, shared: serial.Serial | None = None, name: str = "trigger") -> None:
         """`shared` is the stimulator's own port, when its cable carries the line."""
-        self._settings, self._owned = settings, shared is None
+        self._settings, self._owned, self._name = settings, shared is None, name
         self._port = shared or make_port(
             settings.port, settings.baud, low=() if settings.line == "byte" else ("rts", "dtr")
         )
         self._tried_s, self._lost = -math.inf, ""
         if self._owned:
-            warn_of_line(settings)
+            warn_of_line(settings, name)
         try:
             self._open()
         except PORT_ERRORS as error:
-            raise InputError(f"cannot open the trigger port {settings.port}: {error}") from None
+            raise InputError(f"cannot open the {name} port {settings.port}: {error}") from None
 
     def fault(self) -> str:
         try:
@@ -121,5 +121,5 @@ class Trigger:
             self._port.write(bytes([int(value)]))
 
     def _lose(self, error: Exception) -> None:
-        self._lost = f"the trigger port {self._settings.port} was lost: {error}"
+        self._lost = f"the {self._name} port {self._settings.port} was lost: {error}"
         self.close()
