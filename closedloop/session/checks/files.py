@@ -125,8 +125,11 @@ def _summary(record: Record) -> Iterator[str]:
         listed = summary.model_dump(exclude={"type"}, exclude_unset=True)
         if difference := first_difference(found, listed, "in events.jsonl"):
             yield f"summary.json differs in {difference}"
-    given = sum(trial.given for trial in trials)
-    counts = {"pulses": given, "accepted": sum(trial.accepted for trial in trials), "refused": len(trials) - given}
+    counts = {
+        "pulses": sum(trial.pulses for trial in trials if trial.given),
+        "accepted": sum(trial.accepted for trial in trials),
+        "refused": sum(not trial.given for trial in trials),
+    }
     if difference := first_difference(summary.model_dump(include=set(counts)), counts, "by its trials"):
         yield f"the summary differs in {difference}"
 
