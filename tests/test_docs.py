@@ -57,7 +57,10 @@ def test_toml_examples_are_sound_and_protocols_give_pulses(text, tmp_path):
         return
     if earlier := tomllib.loads(text).get("earlier"):
         closedloop.simulate("mep-hotspot", out=tmp_path / earlier["session"])
-    assert closedloop.simulate(closedloop.load_config(tmp_path / "example.toml", {"safety.max_pulses": 2})).pulses == 2
+    patterns = closedloop.load_config(tmp_path / "example.toml").safety.patterns
+    most = max((len(each.offsets_s) for each in patterns), default=1)
+    result = closedloop.simulate(closedloop.load_config(tmp_path / "example.toml", {"safety.max_pulses": 2 * most}))
+    assert most < result.pulses <= 2 * most
 
 
 def commands_in(page):

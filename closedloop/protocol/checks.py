@@ -13,6 +13,8 @@ from closedloop.safety.guard import check_limits, intensity_refusal, pace_refusa
 from closedloop.stages.resolved import ResolvedStage
 from closedloop.stages.results import Results
 
+_ALWAYS_WRITTEN = {"format", "name", "safety", "eeg", "emg", "markers", "driver", "console", "onset", "plugins", "erd"}
+
 
 def check_protocol(config: Config) -> None:
     """All that can be refused with no rig at hand. It imports the lab's own classes."""
@@ -33,7 +35,7 @@ def check_safety(config: Config, stages: Sequence[ResolvedStage]) -> None:
     """Refuse a `[safety]` table that is unsafe or cannot act, and a pace or a share of threshold that it forbids."""
     check_earlier(config, stages)
     limits, stimulations = config.safety, [stage for stage in stages if stage.kind == "stimulation"]
-    if config.model_fields_set >= set(Config.model_fields) - {"seed", "participant", "blind", "earlier"}:
+    if config.model_fields_set >= _ALWAYS_WRITTEN:
         limits = Limits(**dict(limits))  # a program has written out every default
     follows = any(registry.planner_of(stage).finds == "threshold" for stage in stimulations[:-1])
     check_limits(limits, "safety", threshold_follows=follows)
