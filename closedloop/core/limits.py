@@ -80,6 +80,8 @@ class DeviceInfo(Model):
     """It makes only whole multiples of these steps."""
     abilities: tuple[Ability, ...] = ()
     """The kinds of pattern that it can give. The first that fits is used."""
+    single_pulses: bool = True
+    """False if a pattern is set on the stimulator, so that every trigger gives all of it."""
     nerve_clear_s: tuple[NonNegative, NonNegative] | None = None
     """It has an output for a nerve stimulator, from this long before the first pulse or this long after the last."""
     limits: Limits = Limits()

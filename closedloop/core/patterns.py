@@ -122,6 +122,8 @@ class Ability(Model):
     """All its gaps must be equal."""
     only_offsets_s: tuple[float, ...] = ()
     """The one pattern that is set on the stimulator."""
+    only_intensities: tuple[float, ...] = ()
+    """What is set there for each of its pulses."""
     ratio: Span | None = (1.0, 1.0)
     """The range of a later pulse's intensity over the first's. None: any."""
     moves: bool = False
@@ -135,6 +137,11 @@ class Ability(Model):
         gaps, (fewest, most), (low, high) = gaps_s(offsets_s), self.pulses, self.ratio or (0.0, float("inf"))
         if self.only_offsets_s and key_of(offsets_s) != key_of(self.only_offsets_s):
             return f"it is set to {timing_in_words(self.only_offsets_s)}"
+        if (
+            self.only_intensities
+            and tuple(round(each.intensity, 6) for each in pattern.targets) != self.only_intensities
+        ):
+            return f"its intensities are set to {', '.join(f'{each:g}' for each in self.only_intensities)}"
         if not fewest <= len(offsets_s) <= most:
             return f"it has {fewest} pulses" if fewest == most else f"it has {fewest} to {most} pulses"
         if pattern.duration_s > self.longest_s:

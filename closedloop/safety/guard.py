@@ -104,6 +104,8 @@ def rest_after_s(limits: Limits, pattern: Pattern) -> float:
 
 def ability_refusal(device: DeviceInfo, pattern: Pattern | None, nerve_s: float | None = None) -> str:
     """Why the stimulator cannot give the pattern, or trigger the nerve at that time; or an empty string."""
+    if pattern is None and not device.single_pulses:
+        return f"the {device.name} driver cannot give a single pulse, since a pattern is set on its stimulator"
     if pattern and device.ability_for(pattern) is None:
         kinds = "; ".join(f"as {each.name}, {each.lacks(pattern)}" for each in device.abilities)
         words = timing_in_words(pattern.offsets_s)
