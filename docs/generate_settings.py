@@ -16,7 +16,7 @@ from drivers.magstim import MagstimSettings
 from drivers.mtms import MtmsSettings
 from drivers.single_coil import SerialSettings
 from drivers.trigger import TriggerSettings
-from drivers.ttl import TtlSettings
+from drivers.ttl import SetPattern, TtlSettings
 
 PAGE = Path(__file__).with_name("settings.md")
 DRIVERS = {
@@ -24,6 +24,7 @@ DRIVERS = {
     "Driver `magventure`": SerialSettings,
     "Driver `magstim`": MagstimSettings,
     "Driver `ttl`": TtlSettings,
+    "Driver `ttl`: `[set_pattern]`": SetPattern,
     "A driver's `[trigger]` and `[nerve]`": TriggerSettings,
 }
 INTRO = """\

@@ -14,7 +14,7 @@ from pydantic import NonNegativeInt, ValidationError
 from pylsl import local_clock
 
 from closedloop.core.errors import InputError
-from closedloop.core.model import Model, Number
+from closedloop.core.model import Model, NonNegative, Number
 from closedloop.core.renaming import replace_file
 from closedloop.safety.device import Ledger
 
@@ -29,6 +29,8 @@ class Entry(Model):
     patterns: list[tuple[tuple[int, ...], NonNegativeInt]] = []
     """Each pattern's offsets in µs, and how often it was given."""
     approved: list[tuple[int, ...]] = []
+    runs_on_s: NonNegative = 0.0
+    """How long the stimulator may go on by itself, with a pattern that is set on it."""
 
     def counts(self) -> dict[tuple[int, ...], int]:
         """Which pattern a driver that died armed gave last is not known, so each counts once more."""
@@ -37,15 +39,17 @@ class Entry(Model):
     def spent(self, now_s: float, now_unix_s: float) -> tuple[int, float]:
         """A driver that died armed may have fired once more than it wrote down, at any time until now."""
         if self.armed:
-            return self.pulses + max(map(len, self.approved), default=1), now_s
-        return self.pulses, -math.inf if self.last_unix_s is None else now_s - max(0.0, now_unix_s - self.last_unix_s)
+            return self.pulses + max(map(len, self.approved), default=1), now_s + self.runs_on_s
+        if self.last_unix_s is None:
+            return self.pulses, -math.inf
+        return self.pulses, now_s + min(self.runs_on_s, self.last_unix_s - now_unix_s)
 
 
 class FileLedger(Ledger):
     """Keeps the ledger in a file, which one driver at a time may hold."""
 
     def __init__(self, path: Path, new_budget: bool) -> None:
-        self._path = path
+        self._path, self.runs_on_s = path, 0.0
         try:
             entry = Entry.model_validate_json(path.read_bytes())
         except FileNotFoundError:
@@ -74,7 +78,8 @@ class FileLedger(Ledger):
     def store(self, pulses: int, last_s: float, *, armed: bool) -> None:
         last_unix_s = time.time() + last_s - local_clock() if math.isfinite(last_s) else None
         entry = Entry(pulses=pulses, last_unix_s=last_unix_s, armed=armed)
-        entry = entry.replace(patterns=self._patterns, approved=self._approved)
+        runs_on_s = max(self.runs_on_s, last_s - local_clock())
+        entry = entry.replace(patterns=self._patterns, approved=self._approved, runs_on_s=runs_on_s)
         part = self._path.with_suffix(".part")
         try:
             with part.open("w", encoding="utf-8") as file:

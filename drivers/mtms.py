@@ -12,22 +12,23 @@ from typing import Any
 from pylsl import local_clock
 
 from closedloop.core.errors import InputError
+from closedloop.core.patterns import Pattern
 from closedloop.core.target import Target
 from closedloop.core.validation import validate
 from closedloop.safety.device import Device, RefusedError
-from closedloop.wording import describe_target
 from drivers.mtms_outcome import DeclinedError, Outcome
-from drivers.mtms_range import MtmsSettings, describe, electric, highest_intensity
+from drivers.mtms_range import MtmsSettings, cache_trial, describe, electric
 from drivers.mtms_state import MtmsState
 from drivers.nerve import Nerve
-from drivers.rosbridge import Bridge, BridgeError, Message
+from drivers.rosbridge import Bridge, BridgeError
 
 _PERFORM, _STOP = "/mtms/trial/perform", "/mtms/device/session/stop"
-_START_S, _CACHE_S, _CHARGE_S, _DRAIN_S = 30.0, 75.0, 25.0, 30.0
+_START_S, _CHARGE_S, _DRAIN_S = 30.0, 25.0, 30.0
 _ECHO_S = 0.15  # until the system's topics show what it was told
 _OBEY_S = 1.0
 _TRIES = 3
 _CONFIRM_S = 0.05  # the driver waits for the system's word on a trial, and sends no edge meanwhile
+_Targets = tuple[Target, ...]  # of one trial
 
 
 @dataclass
@@ -35,8 +36,8 @@ class _Course:
     """From one arming to the next disarm."""
 
     armed: bool = False
-    expected: list[Target] = field(default_factory=list)
-    wanted: Target | None = None
+    expected: list[_Targets] = field(default_factory=list)
+    wanted: _Targets = ()
     started: bool = False
     prepared: bool = False
     firing: bool = False
@@ -84,14 +85,26 @@ class Mtms(Device):
                     self._stop_session()
 
     def expect(self, targets: Sequence[Target]) -> None:
-        self._course.expected = list(targets)
+        self._course.expected = [(target,) for target in targets]
+
+    def expect_patterns(self, patterns: Sequence[Pattern]) -> None:
+        self._course.expected = [*(pattern.targets for pattern in patterns), *self._course.expected]
 
     def prepare(self, target: Target) -> None:
-        self._course.wanted = target
+        self._course.wanted = (target,)
+
+    def prepare_pattern(self, pattern: Pattern) -> None:
+        self._course.wanted = pattern.targets
 
     def unready(self, target: Target) -> str:
+        return self._unready((target,))
+
+    def unready_for(self, pattern: Pattern) -> str:
+        return self._unready(pattern.targets)
+
+    def _unready(self, targets: _Targets) -> str:
         course = self._course
-        if left := len(course.expected) or target not in self._cached:
+        if left := len(course.expected) or targets not in self._cached:
             return f"the mTMS system to cache {int(left)} more targets"
         if not (course.started and self._state.clock.is_known):
             return "the mTMS system to stop its last session" if self._state.stopping else "the mTMS session"
@@ -100,14 +113,20 @@ class Mtms(Device):
         return "" if course.prepared and self._state.charged else "the mTMS system to charge"
 
     def fire(self, fire_s: float, target: Target, sham: bool) -> float:
+        return self._perform(fire_s, (target,), (0.0,))
+
+    def fire_pattern(self, fire_s: float, pattern: Pattern, sham: bool) -> float:
+        return self._perform(fire_s, pattern.targets, pattern.offsets_s)
+
+    def _perform(self, fire_s: float, targets: _Targets, offsets_s: tuple[float, ...]) -> float:
         state, clock, self._trial = self._state, self._state.clock, (self._trial + 1) % (1 << 16)
-        course, outcome = self._course, Outcome(state, self._trial, fire_s)
-        state.asked_s = clock.remote_s(fire_s)
+        course, outcome = self._course, Outcome(state, self._trial, fire_s + offsets_s[-1], len(targets))
+        state.asked_offsets_s, state.asked_s = offsets_s, clock.remote_s(fire_s)
         trial = {
             "id": self._trial,
-            "targets": [electric(target)],
+            "targets": list(map(electric, targets)),
             "start_time": state.asked_s,
-            "pulse_times_since_trial_start": [0.0],
+            "pulse_times_since_trial_start": list(offsets_s),
             "trigger_enabled": list(self._own.triggers),
             "trigger_delay": [0.0, 0.0],
         }
@@ -116,7 +135,7 @@ class Mtms(Device):
             self._bridge.publish(_PERFORM, trial)
             fired_s = outcome.wait()
         except DeclinedError as refusal:  # as when the charge has just drooped; a restart also empties its cache
-            self._cached.discard(target)
+            self._cached.discard(targets)
             course.prepared, course.declined = False, course.declined + 1
             raise RefusedError(str(refusal), late=course.declined < _TRIES) from None
         else:
@@ -155,7 +174,7 @@ class Mtms(Device):
         state = MtmsState()
         state.unasked = self._state.unasked
         bridge = Bridge(self._own.url, state.subscriptions, {_PERFORM: "mtms_trial_interfaces/msg/Trial"})
-        self._cached: set[Target] = set()
+        self._cached: set[_Targets] = set()
         self._state, self._bridge = state, bridge
 
     def _start_device(self) -> None:
@@ -206,19 +225,17 @@ class Mtms(Device):
         """After each pulse, and whenever a capacitor has drooped."""
         course.prepared = False
         for _ in range(_TRIES):
-            self._insist("/mtms/trial/prepare", {}, _CHARGE_S)
+            self._bridge.insist("/mtms/trial/prepare", {}, _CHARGE_S)
             if self._wait(lambda: self._state.charged or course is not self._course, _OBEY_S):
                 course.prepared = True
                 return
         raise BridgeError("the system does not hold its charge")
 
-    def _cache(self, target: Target) -> None:
-        """A call caches one trial, whose pulses are the list. So each target needs its own."""
-        if target not in self._cached:
-            if target.intensity > (highest := highest_intensity(self._bridge, target)):
-                raise BridgeError(f"the system gives at most {highest} V/m at {describe_target(target)}")
-            self._insist("/mtms/trial/cache", {"targets": [electric(target)]}, _CACHE_S)
-            self._cached.add(target)
+    def _cache(self, targets: _Targets) -> None:
+        """The key is a trial's whole list, so a pair is not cached by caching its two targets."""
+        if targets not in self._cached:
+            cache_trial(self._bridge, targets)
+            self._cached.add(targets)
 
     def _start_session(self, course: _Course) -> None:
         state = self._state
@@ -252,14 +269,6 @@ class Mtms(Device):
 
     def _is_stopped(self) -> bool:
         return self._state.stopped and self._state.session_s > self._stop_told_s + _ECHO_S
-
-    def _insist(self, service: str, arguments: Message, timeout_s: float) -> None:
-        """It stays busy for a moment after it has reported a trial's end."""
-        try:
-            self._bridge.call(service, arguments, timeout_s)
-        except BridgeError:
-            time.sleep(0.1)
-            self._bridge.call(service, arguments, timeout_s)
 
     def _wait(self, holds: Callable[[], bool], within_s: float) -> bool:
         deadline_s = local_clock() + within_s

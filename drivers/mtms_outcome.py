@@ -38,22 +38,25 @@ class DeclinedError(RefusedError):
 class Outcome:
     """Made before the trial is sent. Each coil gives its own feedback, under an id that is not the trial's."""
 
-    def __init__(self, state: MtmsState, trial: int, fire_s: float) -> None:
+    def __init__(self, state: MtmsState, trial: int, last_s: float, pulses: int = 1) -> None:
+        """`last_s` is when its last pulse is due."""
         while not state.results.empty():
             state.results.get()
-        self._state, self._trial, self._fire_s, self._counts = state, trial, fire_s, state.pulse_counts
+        self._state, self._trial, self._last_s, self._counts = state, trial, last_s, state.pulse_counts
+        self._pulses = pulses
         self._states: list[int] = []
         self._feedback: list[Message] = []
         self._failed_s = math.inf
 
     def wait(self) -> float:
-        """When it fired, on the system's clock. `RefusedError` if it did not, and `BridgeError` if nobody knows."""
+        """The first pulse's time on the system's clock. `RefusedError` if none fired, and `BridgeError` in doubt."""
         while not self._is_complete():
             if self._never_reached_the_coils():
                 raise RefusedError("it reached the mTMS system too late", late=True)
-            deadline_s = self._fire_s + (_FAILED_RESULT_S if _FAILED in self._states else _RESULT_S)
+            deadline_s = self._last_s + (_FAILED_RESULT_S if _FAILED in self._states else _RESULT_S)
             if local_clock() > deadline_s and self._state.results.empty():
-                raise BridgeError("the system did not confirm the pulse")
+                what = "the pulse" if self._pulses == 1 else f"each of the {self._pulses} pulses"
+                raise BridgeError(f"the system did not confirm {what}")
             self._listen()
         return self._judge()
 
@@ -70,17 +73,21 @@ class Outcome:
                 self._failed_s = local_clock()
 
     def _is_complete(self) -> bool:
-        if _SUCCEEDED in self._states:  # the system has seen all five, though some may be lost on their way to us
-            return bool(self._feedback)
+        if _SUCCEEDED in self._states:  # the system has heard every coil, though some may be lost on their way to us
+            return len(self._times_s()) == self._pulses
         if self._states == [_FAILED] and not self._feedback:
             return True
-        return _FAILED in self._states and len(self._feedback) >= _COILS
+        return _FAILED in self._states and len(self._feedback) >= _COILS * self._pulses
+
+    def _times_s(self) -> dict[int, float]:
+        """Of each pulse that some coil has confirmed, by its place."""
+        return {each["place"]: float(each["execution_time"]) for each in self._feedback if "place" in each}
 
     def _never_reached_the_coils(self) -> bool:
         """Accepted and failed, with no feedback. Feedback can be lost, so a later report of health must agree."""
         state = self._state
         return (
-            state.health_s > max(self._failed_s, self._fire_s) + _SETTLE_S
+            state.health_s > max(self._failed_s, self._last_s) + _SETTLE_S
             and not self._feedback
             and state.results.empty()
             and state.pulse_counts == self._counts
@@ -92,9 +99,11 @@ class Outcome:
         if not errors:
             raise DeclinedError("the mTMS system refused the trial: it was busy, uncached or uncharged", late=True)
         if errors == {0}:
+            if len(times_s := self._times_s()) < self._pulses:
+                raise BridgeError("the pulses did not come at their offsets")
             if _FAILED in self._states:
                 log.warning("warning: the pulse was given, but a trigger output of the mTMS system failed")
-            return float(self._feedback[0]["execution_time"])
+            return times_s[0]
         named = ", ".join(_UNFIRED.get(error, f"error {error}") for error in sorted(errors - {0}))
         if errors <= set(_UNFIRED):
             raise RefusedError(f"the mTMS system refused the pulse: {named}", late=errors <= {_LATE, _NOT_ALLOWED})

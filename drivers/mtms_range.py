@@ -1,5 +1,6 @@
 """The multi-locus driver's settings, and the targets that the system can give."""
 
+from collections.abc import Sequence
 from itertools import product
 from math import hypot
 from typing import Annotated, Literal
@@ -8,11 +9,24 @@ from pydantic import Field
 
 from closedloop.core.limits import DeviceInfo, Limits
 from closedloop.core.model import Count, Model, NonNegative, Number, Positive
+from closedloop.core.patterns import Ability
 from closedloop.core.target import Target
+from closedloop.wording import describe_target
 from drivers.rosbridge import Bridge, BridgeError, Message
 from drivers.trigger import TriggerSettings
 
 _HIGHEST, _REACH_MM = 135, 18
+_CACHE_S = 75.0
+# Our own bounds. Nothing recharges within a trial, and the driver's loop waits for its end.
+_TRIAL = Ability(
+    name="one trial",
+    timed_by="device",
+    pulses=(2, 5),
+    gaps_s=((0.001, 0.2, 0.0),),
+    longest_s=0.2,
+    ratio=None,
+    moves=True,
+)
 
 
 class MtmsSettings(Model):
@@ -68,8 +82,25 @@ def describe(bridge: Bridge, own: MtmsSettings) -> DeviceInfo:
         timing_s=own.timing_s,
         handover_s=own.handover_s,
         prepares=True,
+        abilities=(_TRIAL,),
         limits=own.limits,
     )
+
+
+def cache_trial(bridge: Bridge, targets: Sequence[Target]) -> None:
+    for target in targets:
+        if target.intensity > (highest := highest_intensity(bridge, target)):
+            raise BridgeError(f"the system gives at most {highest} V/m at {describe_target(target)}")
+    try:
+        bridge.insist("/mtms/trial/cache", {"targets": list(map(electric, targets))}, _CACHE_S)
+    except BridgeError as error:
+        if len(targets) == 1 or bridge.failure:
+            raise
+        doses = ", ".join(f"{target.intensity:g}" for target in targets)
+        raise BridgeError(
+            f"the system cannot make pulses of {doses} V/m in one trial; nothing recharges between them, so too "
+            f"little voltage may be left ({error})"
+        ) from None
 
 
 def highest_intensity(bridge: Bridge, target: Target) -> int:

@@ -27,6 +27,7 @@ class MtmsState:
         self.pulse_counts: list[int | None] = []
         self.asked_s = self._ours_s = self._unasked_s = -math.inf
         """When our last trial was due, on the system's clock."""
+        self.asked_offsets_s: tuple[float, ...] = (0.0,)
         self.unasked = 0
         self._errors: list[str] = []
         self._session_time_s = self.health_s = self.session_s = -math.inf
@@ -82,15 +83,20 @@ class MtmsState:
     def _take_feedback(self, message: Message) -> None:
         """Every client hears of every pulse, once for each coil."""
         at_s = float(message["execution_time"])
-        if message["error"]["value"] or self._is_ours(at_s):
+        if message["error"]["value"]:
             self.results.put(message)
+        elif (place := self._place_in_ours(at_s)) is not None:
+            self.results.put(message | {"place": place})
         elif abs(at_s - self._unasked_s) > _SAME_PULSE_S:
             self.unasked, self._unasked_s = self.unasked + 1, at_s
 
-    def _is_ours(self, at_s: float) -> bool:
-        """Only the first pulse near the time that we asked for. One that follows it closely is somebody else's."""
-        if abs(at_s - self.asked_s) > _AS_ASKED_S:
-            return False
-        if abs(self._ours_s - self.asked_s) > _AS_ASKED_S:
-            self._ours_s = at_s
-        return abs(at_s - self._ours_s) <= _SAME_PULSE_S
+    def _place_in_ours(self, at_s: float) -> int | None:
+        """The first pulse near a time that we asked for fixes our trial's start. One off its offsets is not ours."""
+        offsets_s, started = self.asked_offsets_s, abs(self._ours_s - self.asked_s) <= _AS_ASKED_S
+        start_s = self._ours_s if started else self.asked_s
+        miss_s, place = min((abs(at_s - start_s - offset_s), place) for place, offset_s in enumerate(offsets_s))
+        if not miss_s <= (_SAME_PULSE_S if started else _AS_ASKED_S):
+            return None
+        if not started:
+            self._ours_s = at_s - offsets_s[place]
+        return place

@@ -4,6 +4,7 @@ import itertools
 import json
 import queue
 import threading
+import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any
@@ -67,6 +68,14 @@ class Bridge:
         if not (answer.get("result") and isinstance(values, dict) and values.get("success") is True):
             raise BridgeError(self.failure or f"{service} failed: {values}")
         return values
+
+    def insist(self, service: str, arguments: Message, timeout_s: float) -> None:
+        """Calls again after a failure, for a service that stays busy for a moment after its last work."""
+        try:
+            self.call(service, arguments, timeout_s)
+        except BridgeError:
+            time.sleep(0.1)
+            self.call(service, arguments, timeout_s)
 
     def close(self) -> None:
         self._stack.close()

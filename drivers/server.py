@@ -21,7 +21,7 @@ from closedloop.scheduling import DRIVER, take_priority
 from closedloop.wire.codec import WireError, decode, encode
 from closedloop.wire.keys import admitting
 from closedloop.wire.sockets import bind, start_threads
-from drivers.ledger import open_ledger
+from drivers.ledger import FileLedger, open_ledger
 
 log = logging.getLogger("closedloop")
 _IDLE_MS = 20
@@ -49,6 +49,8 @@ def serve(
         stack.callback(device.close)
         if os.environ.get("CLOSEDLOOP_EMULATED"):  # set by the virtual lab
             device.info = device.info.replace(emulated=True)
+        if isinstance(ledger, FileLedger):
+            ledger.runs_on_s = max((0.0, *(at_s for each in device.info.abilities for at_s in each.only_offsets_s)))
         server = _Server(Interlock(device, secrets.token_hex(8), ledger), socket)
         stack.callback(server.close)
         log.info("%s driver on %s, disarmed", device.info.name, endpoint)
@@ -68,6 +70,8 @@ class _Server:
         self._interlock, self._socket = interlock, socket
         self._daemon: bytes | None = None
         self._was_armed = False
+        self._last_beat: list[bytes] = []
+        self._beats_owed = 0
 
     def turn(self) -> None:
         interlock = self._interlock
@@ -79,6 +83,8 @@ class _Server:
                 self._send(interlock.fire(_spin_until))
         elif self._socket.poll(max(0, min(_IDLE_MS, int(1e3 * (left_s - _AWAKE_S))))):
             self._receive()
+        if left_s <= _DEAF_S or interlock.due_s - local_clock() > _AWAKE_S:
+            self._answer_beats()
         if interlock.armed != self._was_armed:
             self._was_armed = interlock.armed
             log.info("armed" if interlock.armed else f"disarmed: {interlock.state.reason}")
@@ -95,7 +101,20 @@ class _Server:
             self._receive()
 
     def _receive(self) -> None:
-        sender, *frames = self._socket.recv_multipart()
+        """A heartbeat that is the same as the last says nothing new, so it can wait until the edge is out."""
+        frames = self._socket.recv_multipart()
+        if frames == self._last_beat and self._interlock.due_s - local_clock() <= _AWAKE_S:
+            self._beats_owed += 1
+        else:
+            self._handle(frames)
+
+    def _answer_beats(self) -> None:
+        while self._beats_owed:
+            self._beats_owed -= 1
+            self._handle(self._last_beat)
+
+    def _handle(self, frames: list[bytes]) -> None:
+        sender = frames[0]
         try:
             message = decode(frames[-1], ToDriver)
         except WireError as error:
@@ -103,7 +122,7 @@ class _Server:
             return
         answers = self._interlock.handle(message, local_clock())
         if isinstance(message, Heartbeat) and message.link == self._interlock.link:
-            self._daemon = sender
+            self._daemon, self._last_beat = sender, frames
         self._send(answers, sender)
 
     def _send(self, answers: list[FromDriver], sender: bytes | None = None) -> None:

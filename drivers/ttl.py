@@ -1,17 +1,32 @@
 """Any stimulator, through its trigger input alone."""
 
 from collections.abc import Mapping
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from closedloop.core.limits import DeviceInfo, Limits
-from closedloop.core.model import Model, NonNegative, Positive
+from closedloop.core.model import Model, NonNegative, OneOrMany, Positive
+from closedloop.core.patterns import Ability, Offsets, Pattern, check_one_or_each, for_each
 from closedloop.core.target import Target
 from closedloop.core.validation import validate
-from closedloop.safety.device import Device
+from closedloop.safety.approvals import approval_of
+from closedloop.safety.device import Device, RefusedError
 from drivers.nerve import Nerve, check_apart
 from drivers.trigger import Trigger, TriggerSettings
+
+_LEAST_SHARE = 0.9  # of a gap, when the edge before it is as late as the interlock allows
+_SPARE_S = 0.001
+_LONGEST_GAP_S = 600.0
+
+
+class SetPattern(Model):
+    """A pattern that the operator has set on the stimulator, and that every edge starts."""
+
+    offsets_s: Annotated[Offsets, Field(min_length=2)]
+    """The time of each pulse, from the first."""
+    intensity: Annotated[tuple[Positive, ...], OneOrMany] = ()
+    """For each pulse, if they differ. The driver's own `intensity` is then the highest."""
 
 
 class TtlSettings(Model):
@@ -27,6 +42,10 @@ class TtlSettings(Model):
     """How long the stimulator needs between pulses at that intensity."""
     confirm: Literal["recording", "none"] = "recording"
     """A pulse is delivered only if a trigger, a marker or the artefact shows it; or the edge is taken on trust."""
+    follows_edges: bool = False
+    """The stimulator gives a full pulse for each edge, `recharge_s` after the last. The host may then time patterns."""
+    set_pattern: SetPattern | None = None
+    """The pattern that is set on the stimulator. Single pulses and all other patterns are then refused."""
     nerve: TriggerSettings | None = None
     """A second output, on a port of its own, that triggers a nerve stimulator."""
     limits: Limits = Limits()
@@ -34,7 +53,26 @@ class TtlSettings(Model):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         check_apart(self.nerve, self.trigger.port)
+        if pattern := self.set_pattern:
+            check_one_or_each("set_pattern.intensity", pattern.intensity, len(pattern.offsets_s))
+            if self.follows_edges:
+                raise ValueError("give either follows_edges or set_pattern, since every edge starts a set pattern")
+            if max(pattern.intensity, default=self.intensity) != self.intensity:
+                raise ValueError("intensity must be the highest of set_pattern.intensity")
+            if approval_of(self.limits, pattern.offsets_s) is None:
+                raise ValueError("set_pattern needs an entry with the same offsets_s in [[limits.patterns]]")
         return self
+
+
+def _abilities(own: TtlSettings) -> tuple[Ability, ...]:
+    if pattern := own.set_pattern:
+        intensities = for_each(pattern.intensity or (own.intensity,), len(pattern.offsets_s))
+        only = Ability(name="the set pattern", timed_by="device", only_offsets_s=pattern.offsets_s, ratio=None)
+        return (only.replace(only_intensities=tuple(round(each, 6) for each in intensities)),)
+    # The output must be low for as long as it was high.
+    least_s = round(max(own.recharge_s / _LEAST_SHARE, 2 * own.trigger.width_s + _SPARE_S), 6)
+    name = f"edges at least {1e3 * least_s:.4g} ms apart"
+    return (Ability(name=name, timed_by="host", gaps_s=((least_s, _LONGEST_GAP_S, 0.0),)),) * own.follows_edges
 
 
 class Ttl(Device):
@@ -42,6 +80,7 @@ class Ttl(Device):
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
         own = validate(TtlSettings, settings)
+        unequal = own.set_pattern and len(set(own.set_pattern.intensity)) > 1  # its ability then holds each of them
         self._nerve = Nerve(own.nerve)
         self.info = DeviceInfo(
             name="ttl",
@@ -49,10 +88,12 @@ class Ttl(Device):
             intensity_unit=own.intensity_unit,
             steers=(),
             max_intensity=own.intensity,
-            fixed_intensity=own.intensity,
+            fixed_intensity=None if unequal else own.intensity,
             recharge_s=own.recharge_s,
             timing_s=own.trigger.timing_s,
             confirms=own.confirm == "none",
+            abilities=_abilities(own),
+            single_pulses=own.set_pattern is None,
             nerve_clear_s=self._nerve.clear_s(firing_s=own.trigger.width_s),
             limits=own.limits,
         )
@@ -62,6 +103,14 @@ class Ttl(Device):
         return self._trigger.fault() or self._nerve.fault()
 
     def fire(self, fire_s: float, target: Target, sham: bool) -> float:
+        if not self.info.single_pulses:
+            raise RefusedError("a pattern is set on the stimulator, so it cannot give a single pulse")
+        return self._trigger.fire()
+
+    def fire_pattern(self, fire_s: float, pattern: Pattern, sham: bool) -> float:
+        """Returns at once, since nothing could be heard by waiting. The guards count the pattern to its end."""
+        if self.info.single_pulses or self.info.ability_for(pattern) is None:
+            raise RefusedError("that pattern is not set on the stimulator")
         return self._trigger.fire()
 
     def trigger_nerve(self, at_s: float) -> None:

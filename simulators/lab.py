@@ -1,6 +1,5 @@
 """The virtual lab: the subject in this process, and its coil's driver in another."""
 
-import json
 import logging
 import sys
 import tempfile
@@ -13,9 +12,12 @@ import zmq
 from threadpoolctl import threadpool_limits
 
 from closedloop.core.errors import ClosedLoopError
+from closedloop.core.limits import Limits
 from closedloop.core.target import Target
 from closedloop.protocol.config import Config
 from closedloop.protocol.outline import stated_unit
+from closedloop.protocol.resolve import resolve
+from closedloop.rig.toml_text import toml_value
 from closedloop.service.children import Child
 from closedloop.sources.lsl_config import configure
 from closedloop.wire.client import Client
@@ -93,13 +95,14 @@ def _simulated(stack: ExitStack, config: Config) -> tuple[Child, Firings]:
 
 def _emulated(stack: ExitStack, config: Config, kind: str) -> tuple[Child, Firings]:
     """The real driver, with a budget of its own that ends with the lab."""
-    emulator = stack.enter_context(make_emulator(kind, config.target.intensity or 50.0))
+    emulator = stack.enter_context(
+        make_emulator(kind, config.target.intensity or 50.0, patterns=bool(config.safety.patterns))
+    )
     sys.setswitchinterval(2e-4)  # the emulator notes a pulse when its thread next runs
     state = stack.enter_context(tempfile.TemporaryDirectory())
-    limits = {
-        "limits.max_intensity": config.safety.max_intensity or 100,
-        "limits.min_interval_s": config.safety.min_interval_s,
-    }
+    settings = emulator.driver_settings | {f"limits.{key}": value for key, value in _limits(config.safety).items()}
+    if any(each.pattern.nerve_s is not None for stage in resolve(config) for each in stage.variants):
+        settings["nerve.port"] = stack.enter_context(make_emulator("ttl")).driver_settings["trigger.port"]
     seen = 0
 
     def firings() -> Iterator[tuple[float, Target]]:
@@ -108,8 +111,20 @@ def _emulated(stack: ExitStack, config: Config, kind: str) -> tuple[Child, Firin
             seen += 1
             yield emulator.fired[seen - 1]
 
-    arguments = _arguments(kind, config, {**emulator.driver_settings, **limits})
+    arguments = _arguments(kind, config, settings)
     return stack.enter_context(Child(arguments, {"CLOSEDLOOP_STATE": state, "CLOSEDLOOP_EMULATED": "1"})), firings
+
+
+def _limits(safety: Limits) -> dict[str, object]:
+    """What a lab would write for its driver, had it approved this protocol."""
+    highest = safety.max_intensity or 100
+    limits: dict[str, object] = {"max_intensity": highest, "min_interval_s": safety.min_interval_s}
+    limits["max_pulses"] = max(safety.max_pulses, Limits().max_pulses)
+    if safety.patterns:
+        limits |= safety.model_dump(mode="json", include={"patterns", "train_pause_s"}, exclude_none=True)
+        # Nobody has measured this subject. The driver takes on the session's threshold, which is lower.
+        limits |= {"motor_threshold": safety.motor_threshold or highest, "max_percent_mt": safety.max_percent_mt}
+    return limits
 
 
 def _arguments(kind: str, config: Config, settings: Mapping[str, object]) -> list[str]:
@@ -117,5 +132,5 @@ def _arguments(kind: str, config: Config, settings: Mapping[str, object]) -> lis
     if kind == "simulated" and (unit := stated_unit(config)):
         settings = {**settings, "intensity_unit": unit}
     settings = {**settings, **{f"limits.{key}": value for key, value in trains.items()}}
-    options = [f"--set={key}={json.dumps(value)}" for key, value in settings.items()]
+    options = [f"--set={key}={toml_value(value)}" for key, value in settings.items()]
     return ["driver", kind, "--endpoint", config.driver.endpoint, "--keys", config.driver.keys, *options]

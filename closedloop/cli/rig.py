@@ -97,9 +97,13 @@ def conform(intensity: float, driver: str | None, keys: str, as_json: bool) -> N
     description = describe_driver(common.load(common.DEFAULT_PRESET, link))
     if description.held:
         raise ClosedLoopError("a daemon holds the driver; stop it first")
-    _confirm(conformance.PULSES, intensity, description.device)
-    _conclude(_tell(conformance.conform(driver or DRIVER_ENDPOINT, intensity, keys), as_json), as_json)
-    click.echo(f"The stimulator must have fired exactly {conformance.PULSES} times. Only you can check that.", err=True)
+    pulses = conformance.most_pulses(description.device, intensity)
+    if pulses > conformance.PULSES:
+        click.echo("Some of the pulses come in patterns that the driver approves.", err=True)
+    _confirm(pulses, intensity, description.device)
+    _conclude(findings := _tell(conformance.conform(driver or DRIVER_ENDPOINT, intensity, keys), as_json), as_json)
+    fired = findings[-1].values["fired"]
+    click.echo(f"The stimulator must have fired exactly {fired:g} times. Only you can check that.", err=True)
 
 
 @click.command()
@@ -133,6 +137,7 @@ def init(preset: str, out: Path, assignments: tuple[str, ...]) -> None:
     from closedloop.rig.doctor import find_device
     from closedloop.rig.drafting import draft, placed, unfilled
     from closedloop.rig.looking import look
+    from closedloop.rig.pattern_advice import pattern_advice
 
     rig, given = look(config), parse_overrides(assignments)
     parent = preset if preset in preset_names() else user_path(preset).resolve().as_posix()
@@ -149,6 +154,8 @@ def init(preset: str, out: Path, assignments: tuple[str, ...]) -> None:
     until = "the simulated coil takes the preset's" if device and device.simulated else "the protocol cannot fire"
     for number, key in unfilled(text):
         click.echo(printable(f"Fill in line {number}: {key}, in {unit}. Until then, {until}."))
+    for line in pattern_advice(config, device):
+        click.echo(printable(line))
     click.echo("Set its [target] and [safety], then run `closedloop check` on it")
 
 

@@ -20,8 +20,14 @@ def measure_delay(
     source: str, assignments: list[str], config: Config, pulses: int, folder: Path, stop: threading.Event
 ) -> Finding:
     """It arms once, so call it only when the operator has confirmed."""
-    own = {"eeg.delay_s": 0, "onset.source": "trigger", "onset.search_s": _SEARCH_S, "phase.record": False}
+    own: dict[str, object] = {
+        "eeg.delay_s": 0,
+        "onset.source": "trigger",
+        "onset.search_s": _SEARCH_S,
+        "phase.record": False,
+    }
     own |= {"search.phase_covariate": False, "timing.stall_s": 120, "timing.lead_s": 0.1, "name": "doctor"}
+    own |= {"pattern": {}, "safety.patterns": []}  # the operator has confirmed single pulses
     options = [*assignments, *(f"{key}={json.dumps(value)}" for key, value in own.items())]
     options.append(f'stages=[{{kind = "stimulation", measure = [], pulses = {pulses}}}]')
     client = Client(config.console.endpoint, config.driver.endpoint, keys=config.console.keys)

@@ -16,6 +16,7 @@ from closedloop.protocol.checks import check_protocol
 from closedloop.protocol.config import Config
 from closedloop.protocol.outline import outline
 from closedloop.rig.findings import Finding, judged
+from closedloop.rig.pattern_advice import abilities_in_words, patterns_in_words
 from closedloop.rig.streams import check_streams
 from closedloop.session.earlier import with_earlier
 from closedloop.session.resources import named_resources
@@ -57,6 +58,8 @@ def find_device(config: Config) -> DeviceInfo | None:
 
 def check_test_dose(config: Config, device: DeviceInfo) -> float:
     """`--pulses` fires at the target, whatever the protocol's stages do, and with no protocol at a preset's."""
+    if not device.single_pulses:
+        raise InputError("--pulses gives single pulses; take the pattern off the stimulator and the driver first")
     if config.target.intensity is None:
         raise InputError("--pulses needs a dose that depends on no threshold: add --set target.intensity=NUMBER")
     if device.has_other_unit(config.target.unit):
@@ -72,6 +75,7 @@ def _judge_driver(description: Description) -> Finding:
     text = (
         f"{device.name}; intensity in {device.intensity_unit}; steers {', '.join(device.steers) or 'nothing'}; "
         f"times to {1e3 * device.timing_s:g} ms; {description.pulses} of {limits.max_pulses} pulses spent"
+        f"{abilities_in_words(device)}"
     )
     problems = {
         description.fault: description.fault,
@@ -92,6 +96,7 @@ def _judge_protocol(config: Config, streams: dict[str, Stream], device: DeviceIn
         return judged("protocol", True, str(error))
     highest = outline(config).highest_intensity
     dose = f"; its highest dose is {highest:g} {device.intensity_unit}" if highest else ""
+    dose += "".join(f"; it gives {words}" for words in patterns_in_words(config, device.intensity_unit))
     return judged("protocol", False, f"{config.name} fits the stream and the driver{dose}")
 
 

@@ -1,6 +1,5 @@
 """A commented protocol for the rig that was seen."""
 
-import json
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -13,6 +12,8 @@ from closedloop.dsp import head
 from closedloop.protocol.config import Config
 from closedloop.protocol.outline import inherited_dose_tables
 from closedloop.rig.looking import Rig
+from closedloop.rig.pattern_advice import pattern_advice
+from closedloop.rig.toml_text import toml_value
 from closedloop.sources.amplifiers import PROFILES
 from closedloop.sources.montage import is_banked
 
@@ -37,7 +38,8 @@ def draft(preset: str, config: Config, rig: Rig, given: Mapping[str, Any], devic
         f"# For a stream of {kinds} channels at {stream.rate_hz:g} Hz, which varied by {rig.sd_uv:.1f} µV.",
         "# Set [target] and [safety] for your stimulator and your approval. Then run `closedloop check` and",
         "# `closedloop doctor` on this file.",
-        f"extends = {_toml(preset)}",
+        *(f"# {line}" for line in pattern_advice(config, device)),
+        f"extends = {toml_value(preset)}",
     ]
     for table in sorted(dict.fromkeys(_table(key) for key, _, _ in lines), key=bool):
         text += ["", f"[{table}]"] * bool(table)
@@ -59,16 +61,8 @@ def _table(key: str) -> str:
 
 
 def _line(key: str, value: Any, comment: str) -> str:
-    setting = f"{key.lstrip('#').rpartition('.')[2]} = {_toml(value)}"
+    setting = f"{key.lstrip('#').rpartition('.')[2]} = {toml_value(value)}"
     return "# " * key.startswith("#") + setting + f"  # {comment}" * bool(comment)
-
-
-def _toml(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_toml(key)} = {_toml(inner)}" for key, inner in value.items()) + " }"
-    if isinstance(value, list):
-        return f"[{', '.join(map(_toml, value))}]"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
 def _eeg(config: Config, rig: Rig) -> Iterator[Line]:

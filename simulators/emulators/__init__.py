@@ -9,8 +9,11 @@ if TYPE_CHECKING:
     from simulators.emulators.base import Emulator
 
 
-def make_emulator(kind: str, intensity: float = 50.0) -> "Emulator":
-    """Use it as a context. A serial stimulator gets a trigger box too; `intensity` is the one set by hand for `ttl`."""
+def make_emulator(kind: str, intensity: float = 50.0, *, patterns: bool = False) -> "Emulator":
+    """Use it as a context. A serial stimulator gets a trigger box too; `intensity` is the one set by hand for `ttl`.
+
+    With `patterns` it is a model that can give them.
+    """
     if kind == "mtms":
         from simulators.emulators.mtms import MtmsEmulator
 
@@ -21,8 +24,6 @@ def make_emulator(kind: str, intensity: float = 50.0) -> "Emulator":
     from simulators.emulators.magventure import MagVentureEmulator
     from simulators.emulators.terminal import TtlEmulator
 
-    return (
-        TtlEmulator(intensity)
-        if kind == "ttl"
-        else {"magstim": MagstimEmulator, "magventure": MagVentureEmulator}[kind]()
-    )
+    if kind == "ttl":
+        return TtlEmulator(intensity, fast=patterns)
+    return MagstimEmulator("bistim" if patterns else "200") if kind == "magstim" else MagVentureEmulator()

@@ -8,6 +8,7 @@ import queue
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from pylsl import local_clock
@@ -24,6 +25,7 @@ STOPPED, STARTED, STOPPING = 0, 2, 3
 _ACCEPTED, _SUCCEEDED, _FAILED = range(3)
 _ALLOWED = "/mtms/stimulation/allowed"
 _MARGIN_S, _FEEDBACK_TIMEOUT_S = 0.001, 10.0
+_QUEUE, _VOLTAGE_KEPT = 10, 0.95  # the system's own simulator loses 5% with each pulse
 
 
 def highest_intensity(place: Message) -> int:
@@ -33,6 +35,13 @@ def highest_intensity(place: Message) -> int:
 
 def _is_sound(place: Message) -> bool:
     return all(type(place.get(name)) is int and low <= place[name] <= high for name, (low, high) in _FIELDS.items())
+
+
+def _has_voltage(targets: list[Message]) -> bool:
+    """Nothing recharges within a trial. The highest intensity at a place is taken to need the full voltage."""
+    return all(
+        each["intensity"] <= highest_intensity(each) * _VOLTAGE_KEPT**place for place, each in enumerate(targets)
+    )
 
 
 class MtmsEmulator(Emulator):
@@ -52,6 +61,9 @@ class MtmsEmulator(Emulator):
         self.trigger_fails = False
         self.feedbacks = 5
         """How many of a pulse's five get through their best-effort queue."""
+        self.slow_reader = False
+        """The bridge reads that queue only once a trial is over, and finds the last ten."""
+        self._unread: list[Message] = []
         self.calls: list[tuple[str, int]] = []
         """Each service that was called, with the session's state at the time."""
         self._drain_s, self._draining, self._said_allowed = drain_s, False, True
@@ -158,9 +170,7 @@ class MtmsEmulator(Emulator):
         if service == "targeting/get_maximum_intensity":
             answer(_is_sound(arguments), maximum_intensity=highest_intensity(arguments))
         elif service == "trial/cache":
-            sound = all(
-                _is_sound(each) and each["intensity"] <= highest_intensity(each) for each in arguments["targets"]
-            )
+            sound = all(map(_is_sound, arguments["targets"])) and _has_voltage(arguments["targets"])
             key = json.dumps(arguments["targets"], sort_keys=True)  # the whole list is one entry
             self._work(sound and "stubborn" not in self.faults, self._cache_s, lambda: self.cached.add(key), answer)
         elif service == "trial/prepare":
@@ -214,14 +224,20 @@ class MtmsEmulator(Emulator):
         elif "dud" in self.faults:  # as with the FPGA down
             self._after(_FEEDBACK_TIMEOUT_S, lambda: self._end(trial, _FAILED))
         else:
-            self._after(ahead_s, lambda: self._finish(trial, at_s))
+            errors: list[int] = []
+            for offset_s in trial["pulse_times_since_trial_start"]:
+                own_s = at_s + offset_s / (1 + self._drift)
+                self._after(own_s - local_clock(), partial(self._pulse, trial, own_s, errors))
 
-    def _finish(self, trial: Message, at_s: float) -> None:
+    def _pulse(self, trial: Message, at_s: float, errors: list[int]) -> None:
+        """Each is an event of its own, which fires whatever became of those before it."""
         error = 10 if not self.on_target else 8 if "recharging" in self.faults else 0
-        own = trial["targets"][0]
+        own, offset_s = trial["targets"][len(errors)], trial["pulse_times_since_trial_start"][len(errors)]
         place = {"x_mm": own["displacement_x"], "y_mm": own["displacement_y"], "orientation_deg": own["rotation_angle"]}
-        self._discharge(Target(**place, intensity=own["intensity"]), at_s, trial["start_time"], error)
-        self._end(trial, _FAILED if error or self.trigger_fails else _SUCCEEDED)
+        self._discharge(Target(**place, intensity=own["intensity"]), at_s, trial["start_time"] + offset_s, error)
+        errors.append(error)
+        if len(errors) == len(trial["targets"]):
+            self._end(trial, _FAILED if any(errors) or self.trigger_fails else _SUCCEEDED)
 
     def _discharge(self, target: Target, at_s: float, session_s: float, error: int) -> None:
         if not error:
@@ -230,8 +246,16 @@ class MtmsEmulator(Emulator):
         for _ in range(self.feedbacks):
             self._event = (self._event + 1) % 65_536
             feedback = {"id": self._event, "error": {"value": error}, "execution_time": 0.0 if error else session_s}
+            self._unread.append(feedback)
+        if not self.slow_reader:
+            self._read_queue()
+
+    def _read_queue(self) -> None:
+        for feedback in self._unread[-_QUEUE:]:
             self._publish("/mtms/device/events/feedback/pulse", feedback)
+        self._unread.clear()
 
     def _end(self, trial: Message, state: int) -> None:
+        self._read_queue()
         self._busy = False
         self._publish("/mtms/trial/state", {"id": trial["id"], "state": state})

@@ -6,6 +6,7 @@ import select
 import sys
 import tempfile
 from collections import deque
+from collections.abc import Sequence
 from pathlib import Path
 
 from pylsl import local_clock
@@ -135,10 +136,25 @@ class TerminalEmulator(Emulator):
 class TtlEmulator(TerminalEmulator):
     """Armed and set by hand. The driver hears nothing of it."""
 
-    def __init__(self, intensity: float) -> None:
+    def __init__(self, intensity: float, *, fast: bool = False, set_offsets_s: Sequence[float] = ()) -> None:
+        """A `fast` one follows every edge. With `set_offsets_s`, an edge starts that pattern, and nothing stops it."""
         super().__init__()
+        self._later_s, self._due_s = set_offsets_s[1:], deque[float]()
         self.intensity, self.enabled = intensity, True
         self.driver_settings = {"trigger.port": str(self._box.path), "intensity": intensity, "recharge_s": 0.4}
+        if fast:
+            self.recharge_s = 0.0
+            self.driver_settings |= {"follows_edges": True, "recharge_s": 0.0, "trigger.width_s": 0.001}
+        if set_offsets_s:
+            self.driver_settings["set_pattern.offsets_s"] = list(set_offsets_s)
+
+    def trigger(self) -> None:
+        if not self._due_s and self.discharge():
+            self._due_s.extend(self.fired[-1][0] + offset_s for offset_s in self._later_s)
+
+    def tick(self) -> None:
+        while self._due_s and self._due_s[0] <= local_clock():
+            self.fired.append((self._due_s.popleft(), Target(intensity=self.intensity)))
 
     def discharge(self) -> bool:
         return not self.faults & {"silent", "overheated"} and super().discharge()
