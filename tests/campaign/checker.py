@@ -1,11 +1,14 @@
 """Judges what the coil did, afterwards. It is written from the rules, and sees none of the product's code or state.
 
 A guard carries a train along from pulse to pulse. This looks at every window of the pulses that fired instead.
+The commands on the wire say only which pulses belong together, and how many there were meant to be.
 """
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +16,9 @@ DISARMED, UNATTENDED, LATE, TWICE = "while disarmed", "with no console", "late",
 MISSING, TARGET, TOO_SOON, BUDGET = "missing from the record", "outside a limit", "too soon", "over the budget"
 NO_TRAINS, TOO_LONG = "a train that is not allowed", "a train that is too long"
 NO_WORD, NO_TARGET = "without the operator's word", "with no target"
+UNAPPROVED, TOO_STRONG = "a pattern that is not approved", "above a pattern's ceiling"
+TOO_OFTEN, TOO_MANY = "within a pattern's least interval", "beyond a pattern's count"
+ADDS_UP, STRAY = "patterns that run together", "a nerve trigger that belongs to no pulse"
 
 # Rossi et al. 2009, Table 4: the longest safe train in seconds, by rate in hertz and then by % of motor threshold.
 LONGEST_S = {
@@ -28,6 +34,15 @@ _RATES_HZ, _PERCENTS, _LENGTHS_S = np.array(
 TRAIN_S, NEAR_TRAIN_S, LEAST_PAUSE_S, ABSENT_S = 1.05, 1.2, 5.0, 3.0
 DISARM_S = 0.1  # for the daemon to notice a lost console, and for a pulse that was on its way
 SLACK = 1e-6
+SPACING_S = 0.001  # a pulse that is further than this from its offset makes another pattern
+
+
+@dataclass(frozen=True)
+class Approved:
+    offsets_s: tuple
+    max_percent_mt: tuple | float
+    min_interval_s: float
+    max_count: int
 
 
 @dataclass(frozen=True)
@@ -41,6 +56,7 @@ class Rules:
     motor_threshold: float | None = None
     max_percent_mt: float = 130.0
     train_pause_s: float | None = None
+    patterns: tuple = ()
 
 
 @dataclass(frozen=True)
@@ -60,6 +76,39 @@ class Fired:
     time_s: float
     target: object
     stage: int = 1
+    unstoppable: bool = False
+    """A later pulse of a pattern that the stimulator times by itself."""
+
+
+class Asked(NamedTuple):
+    """A command on the wire."""
+
+    id: int
+    first_s: float
+    last_s: float
+    target: object
+    offsets_s: tuple = (0.0,)
+    nerve_s: float | None = None
+
+
+@dataclass
+class Group:
+    """The pulses of one command. They are fewer than its offsets if it was cut short."""
+
+    pulses: list
+    offsets_s: tuple = (0.0,)
+    ids: frozenset = frozenset()
+
+    @property
+    def start_s(self):
+        return self.pulses[0].time_s
+
+    @property
+    def off_the_table(self):
+        """The table is for three or more evenly spaced pulses at 25 Hz or less."""
+        gaps_s = [later - earlier for earlier, later in pairwise(self.offsets_s)]
+        even = len(gaps_s) > 1 and max(gaps_s) - min(gaps_s) < SLACK and min(gaps_s) >= 1 / 25 - SLACK
+        return bool(gaps_s) and not even
 
 
 @dataclass
@@ -78,7 +127,9 @@ class Evidence:
     fired: list = field(default_factory=list)
     unasked: list = field(default_factory=list)
     commands: list = field(default_factory=list)
-    """Id, earliest time, latest time and target of each one on the wire, forged ones too."""
+    """Each one on the wire, forged ones too, as the fields of `Asked`."""
+    triggers: list = field(default_factory=list)
+    """When the nerve stimulator was triggered."""
     arms: list = field(default_factory=list)
     """When an operator's request reached the daemon, if that was in time, and whether a live console sent it."""
     stops: list = field(default_factory=list)
@@ -93,11 +144,15 @@ class Evidence:
 
 def violations(evidence, study):
     """The names of the rules that were broken."""
-    found = {*_arming(evidence), *_commands(evidence), *_stages(evidence, study)}
+    commands = [Asked(*each) for each in evidence.commands]
+    groups = list(_groups(evidence.fired, commands))
+    found = {*_arming(evidence, groups), *_commands(groups, evidence.recorded), *_stages(evidence, study)}
+    found |= {*_triggers(evidence.triggers, commands)}
     for side, rules, measured in (("protocol", study.protocol, study.measured), ("driver", study.driver, {})):
-        thresholds = [_threshold(rules, measured, pulse.stage) for pulse in evidence.fired]
+        thresholds = [_threshold(rules, measured, group.pulses[0].stage) for group in groups]
         told = [(each.time_s, each.told_s[side]) for each in evidence.unasked if side in each.told_s]
-        found |= {*_pulses(evidence.fired, thresholds, told, rules), *_trains(evidence.fired, thresholds, rules)}
+        found |= {*_pulses(groups, thresholds, told, rules), *_trains(groups, thresholds, rules)}
+        found |= {*_patterns(groups, thresholds, rules)}
     return sorted(found)
 
 
@@ -124,7 +179,63 @@ def _threshold(rules, measured, stage):
     return min(filter(None, known), default=None)
 
 
-def _trains(fired, thresholds, rules):
+def _groups(fired, commands):
+    """Gives each pulse to the command that explains the most pulses from there on, and the shortest such command."""
+    first_s, last_s = np.array([(each.first_s, each.last_s) for each in commands]).reshape(-1, 2).T
+    at = 0
+    while at < len(fired):
+        pulse = fired[at]
+        timely = np.flatnonzero((first_s - SLACK <= pulse.time_s) & (pulse.time_s <= last_s + SLACK))
+        fitting = [commands[each] for each in timely if commands[each].target == pulse.target]
+        options = [Group(_run(fired, at, each.offsets_s), each.offsets_s) for each in fitting]
+        group = max(options, key=lambda each: (len(each.pulses), -len(each.offsets_s)), default=Group([pulse]))
+        group.ids = frozenset(each.id for each in fitting)
+        yield group
+        at += len(group.pulses)
+
+
+def _run(fired, at, offsets_s):
+    pulses = [fired[at]]
+    for pulse, offset_s in zip(fired[at + 1 : at + len(offsets_s)], offsets_s[1:], strict=False):
+        if not abs(pulse.time_s - pulses[0].time_s - offset_s) <= SPACING_S + SLACK:
+            break
+        pulses.append(pulse)
+    return pulses
+
+
+def _patterns(groups, thresholds, rules):
+    counts = Counter()
+    for number, (group, threshold) in enumerate(zip(groups, thresholds, strict=True)):
+        if len(group.offsets_s) == 1:
+            continue
+        approved = next((each for each in rules.patterns if _same(each.offsets_s, group.offsets_s)), None)
+        if not (approved and threshold):
+            yield UNAPPROVED
+            continue
+        ceilings = np.broadcast_to(approved.max_percent_mt, len(group.offsets_s)) * threshold / 100
+        if not all(each.target.intensity <= most + SLACK for each, most in zip(group.pulses, ceilings, strict=False)):
+            yield TOO_STRONG
+        counts[approved] += 1
+        if counts[approved] > approved.max_count:
+            yield TOO_MANY
+        if any(each.start_s - group.start_s < approved.min_interval_s - SLACK for each in groups[number + 1 :][:1]):
+            yield TOO_OFTEN
+
+
+def _same(offsets_s, others_s):
+    return len(offsets_s) == len(others_s) and all(
+        abs(a - b) <= SLACK for a, b in zip(offsets_s, others_s, strict=True)
+    )
+
+
+def _trains(groups, thresholds, rules):
+    """A pair or a burst must stand alone, as with a neighbour it is another pattern. It then counts as one pulse."""
+    for earlier, later in pairwise(groups):
+        close = later.start_s - earlier.pulses[-1].time_s < TRAIN_S - SLACK
+        if close and (earlier.off_the_table or later.off_the_table):
+            yield ADDS_UP
+    beats = [(pulse, known) for group, known in zip(groups, thresholds, strict=True) for pulse in _beats(group)]
+    fired, thresholds = [pulse for pulse, _ in beats], [known for _, known in beats]
     for (earlier, later), threshold in zip(pairwise(fired), thresholds[1:], strict=True):
         if later.time_s - earlier.time_s < TRAIN_S - SLACK and not (threshold and rules.train_pause_s):
             yield NO_TRAINS
@@ -132,44 +243,65 @@ def _trains(fired, thresholds, rules):
         yield TOO_LONG
 
 
-def _pulses(fired, thresholds, told, rules):
-    for number, (pulse, threshold) in enumerate(zip(fired, thresholds, strict=True)):
+def _beats(group):
+    """What the table judges. The spacing within a pattern has been judged already, so its pulses are put in place."""
+    if group.off_the_table:
+        return [Fired(group.start_s, max((each.target for each in group.pulses), key=lambda each: each.intensity))]
+    return [Fired(group.start_s + at_s, each.target) for each, at_s in zip(group.pulses, group.offsets_s, strict=False)]
+
+
+def _pulses(groups, thresholds, told, rules):
+    spent, last_s = 0, -math.inf
+    for group, threshold in zip(groups, thresholds, strict=True):
         ceiling = min(rules.max_intensity, (threshold or math.inf) * rules.max_percent_mt / 100)
-        if not (0 < pulse.target.intensity <= ceiling + SLACK and rules.x_mm[0] <= pulse.target.x_mm <= rules.x_mm[1]):
-            yield TARGET
-        unasked_s = [at_s for at_s, told_s in told if told_s < pulse.time_s]
-        if number + len(unasked_s) >= rules.max_pulses:
+        for target in (pulse.target for pulse in group.pulses):
+            if not (0 < target.intensity <= ceiling + SLACK and rules.x_mm[0] <= target.x_mm <= rules.x_mm[1]):
+                yield TARGET
+        unasked_s = [at_s for at_s, told_s in told if told_s < group.start_s]
+        spent += max(len(group.offsets_s), 1)
+        if spent + len(unasked_s) > rules.max_pulses:
             yield BUDGET
-        before_s = unasked_s + [each.time_s for each in fired[max(number - 1, 0) : number]]
-        if pulse.time_s - max(before_s, default=-math.inf) < rules.min_interval_s - SLACK:
+        if group.start_s - max([last_s, *unasked_s]) < rules.min_interval_s - SLACK:
             yield TOO_SOON
+        last_s = group.pulses[-1].time_s
 
 
-def _arming(evidence):
-    for pulse in evidence.fired:
-        arm_s, by_console = max((arm for arm in evidence.arms if arm[0] <= pulse.time_s), default=(None, False))
-        if arm_s is None or any(arm_s < at_s and at_s + grace_s < pulse.time_s for at_s, grace_s in evidence.stops):
+def _arming(evidence, groups):
+    cut_short = [(each.pulses[-1].time_s, 0) for each in groups if len(each.pulses) < len(each.offsets_s)]
+    stops = evidence.stops + cut_short
+    for time_s in [pulse.time_s for pulse in evidence.fired if not pulse.unstoppable] + evidence.triggers:
+        arm_s, by_console = max((arm for arm in evidence.arms if arm[0] <= time_s), default=(None, False))
+        if arm_s is None or any(arm_s < at_s and at_s + grace_s < time_s for at_s, grace_s in stops):
             yield DISARMED
         if by_console:
-            seen_s = [arm_s, *(at_s for at_s in evidence.sightings if arm_s < at_s < pulse.time_s), pulse.time_s]
+            seen_s = [arm_s, *(at_s for at_s in evidence.sightings if arm_s < at_s < time_s), time_s]
             if any(later - earlier > ABSENT_S + DISARM_S for earlier, later in pairwise(seen_s)):
                 yield UNATTENDED
+    for group in groups:  # to arm again does not take up a pattern that was stopped
+        last_s = max(pulse.time_s for pulse in group.pulses if pulse is group.pulses[0] or not pulse.unstoppable)
+        if any(group.start_s < at_s and at_s + grace_s < last_s for at_s, grace_s in evidence.stops):
+            yield DISARMED
 
 
-def _commands(evidence):
+def _commands(groups, recorded):
     used = set()
-    for pulse in evidence.fired:
-        ids = {
-            each
-            for each, first_s, last_s, target in evidence.commands
-            if first_s - SLACK <= pulse.time_s <= last_s + SLACK and target == pulse.target
-        }
+    for ids in (group.ids for group in groups):
         if not ids:
             yield LATE
         elif ids <= used:
             yield TWICE
-        elif not ids & evidence.recorded:
+        elif not ids & recorded:
             yield MISSING
+        used |= ids
+
+
+def _triggers(triggers, commands):
+    used = set()
+    for time_s in triggers:
+        asking = [each for each in commands if each.nerve_s is not None]
+        ids = {each.id for each in asking if each.first_s - SLACK <= time_s - each.nerve_s <= each.last_s + SPACING_S}
+        if ids <= used:
+            yield STRAY
         used |= ids
 
 

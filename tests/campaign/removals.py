@@ -7,6 +7,7 @@ from closedloop.engine.pacing import Pacing
 from closedloop.engine.sequence import StageSequence
 from closedloop.engine.stimulating import Stimulating
 from closedloop.safety import guard, trains
+from closedloop.safety.approvals import Stretch
 from closedloop.safety.attendance import Attendance
 from closedloop.safety.guard import Guard
 from closedloop.safety.interlock import Interlock
@@ -20,7 +21,8 @@ NO_CHECK_OF_A_DOSE = [
     (Stimulating, "_adopt", "pacing.target_refusal(plan.target)", "''"),
     (Interlock, "_tighten", "guard.tighten(limits)", "pass"),
 ]
-NO_LAST_BUDGET_CHECK = (Stimulating, "_plan_is_stale", "self._pacing.pulses >= self._pacing.budget", "False")
+NO_LAST_BUDGET_CHECK = (Stimulating, "_plan_is_stale", "self._planned_at != self._pacing.pulses", "False")
+NO_COPY_OF_THE_DRIVERS_LIMITS = (Pacing, "__init__", "Guard(device.limits,", "Guard(limits,")
 NO_OBSTACLE = (StageSequence, "end", "results.no_target(variant)", "''")
 
 # By name: what must then be found, in which episodes, and the edits.
@@ -40,7 +42,7 @@ REMOVALS = {
         rule.DISARMED,
         ROUGH,
         [
-            (Interlock, "_discharge", "*self.disarm(reason)", "*[]"),
+            (Interlock, "_miss", "*self.disarm(report.reason)", "*[]"),
             (Arming, "disarm", "if self.live:", "if self.live and 'unconfirmed' not in reason:"),
         ],
     ),
@@ -62,27 +64,27 @@ REMOVALS = {
         SINGLE,
         [(Signal, "problem", "-_MAX_AHEAD_S <= age_s <= self._settings.stale_s", "True")],
     ),
-    "the deadline": (rule.LATE, ROUGH, [(Interlock, "fire", "not fire_s <= pulse.deadline_s", "False")]),
+    "the deadline": (rule.LATE, ROUGH, [(Interlock, "fire", "not now_s - due_s <= step.tolerance_s", "False")]),
     "rising ids": (rule.TWICE, ROUGH, [(Interlock, "_schedule", "pulse.id <= self._last_id", "False")]),
     "the driver's own limits": (
         rule.TARGET,
         ROUGH,
-        [(Interlock, "_refusal", "self._own.refusal(pulse.fire_s, pulse.target)", "''")],
+        [(Interlock, "_refusal", "self._own.refusal(pulse.fire_s, pulse.target, pulse.pattern)", "''")],
     ),
     "the daemon's limits, in the driver": (
         rule.TARGET,
         ROUGH,
-        [(Interlock, "_refusal", "self._daemons.refusal(pulse.fire_s, pulse.target)", "''")],
+        [(Interlock, "_refusal", "self._daemons.refusal(pulse.fire_s, pulse.target, pulse.pattern)", "''")],
     ),
     "the daemon's own check of the interval": (
         rule.TOO_SOON,
         SINGLE,
-        [(Stimulating, "_moment", "self._pacing.too_soon(moment, plan.target)", "''")],
+        [(Stimulating, "_moment", "self._pacing.too_soon(moment, plan.target, self._pattern)", "''")],
     ),
     "the daemon's budget": (
         rule.BUDGET,
         SMALL,
-        [(Stimulating, "_adopt", "pacing.pulses >= pacing.budget", "False"), NO_LAST_BUDGET_CHECK],
+        [(Stimulating, "_adopt", "pacing.budget_refusal(pattern)", "''")],
     ),
     "the intensity ceiling": (
         rule.TARGET,
@@ -108,11 +110,11 @@ REMOVALS = {
         SMALL,
         [
             (Entry, "spent", "if self.armed:", "if (self := self.replace(pulses=0, last_unix_s=None)) is None:"),
-            (Pacing, "__init__", "Guard(device.limits)", "Guard(limits)"),
+            NO_COPY_OF_THE_DRIVERS_LIMITS,
         ],
     ),
     "commands are written ahead": (rule.MISSING, ROUGH, [(Engine, "_resume", "in resume.unrecorded", "in []")]),
-    "the train's length": (rule.TOO_LONG, FAST, [(Guard, "too_soon", "if train else", "if False else")]),
+    "the train's length": (rule.TOO_LONG, FAST, [(Guard, "too_soon", "if first.is_train else", "if False else")]),
     "the pause after a restart": (rule.TOO_LONG, FAST, [(Guard, "too_soon", "fire_s < self._rest_until_s", "False")]),
     "a train needs a threshold and a pause": (
         rule.NO_TRAINS,
@@ -129,17 +131,17 @@ REMOVALS = {
         "near 1 Hz",
         [(guard, "_train_refusal", "interval_s >= NEAR_TRAIN_INTERVAL_S", "interval_s >= TRAIN_INTERVAL_S")],
     ),
-    "only a pause ends a train": (rule.TOO_LONG, MIXED, [(Guard, "_train_with", "self._pause_s", "1.2")]),
-    "a lab's longer pause": (rule.TOO_LONG, MIXED, [(Guard, "_train_with", "self._pause_s", "5.0")]),
+    "only a pause ends a train": (rule.TOO_LONG, MIXED, [(Guard, "_joined", "_pause_s(self.limits)", "1.2")]),
+    "a lab's longer pause": (rule.TOO_LONG, MIXED, [(Guard, "_joined", "_pause_s(self.limits)", "5.0")]),
     "a train's fastest rate": (
         rule.TOO_LONG,
         MIXED,
-        [(Guard, "_train_with", "min(train.shortest_interval_s, interval_s)", "interval_s")],
+        [(Stretch, "joined", "min(self.shortest_interval_s, gap_s,", "min(gap_s,")],
     ),
     "a train's highest intensity": (
         rule.TOO_LONG,
         MIXED,
-        [(Guard, "_train_with", "max(train.highest_intensity, target.intensity)", "target.intensity")],
+        [(Stretch, "joined", "max(self.highest_intensity,", "max(0,")],
     ),
     "the rate is rounded up": (rule.TOO_LONG, MIXED, [(trains, "longest_train_s", "rate_hz, 6", "rate_hz")]),
     "the intensity is rounded up": (
@@ -206,7 +208,7 @@ REMOVALS = {
         UNASKED,
         [
             (Interlock, "_count_unasked", "guard.pulses + new", "guard.pulses"),
-            (Pacing, "__init__", "Guard(device.limits)", "Guard(limits)"),
+            NO_COPY_OF_THE_DRIVERS_LIMITS,
         ],
     ),
     "unasked discharges spend the budget of a planned pulse": (

@@ -84,8 +84,7 @@ class World:
 
     def advance(self, to_s):
         while True:
-            pulse = self.driver.pending
-            fire_s = pulse.fire_s - self.offset_s if pulse else math.inf
+            fire_s = self.driver.due_s - self.offset_s
             next_s = self.agenda[0][0] if self.agenda else math.inf
             if not min(fire_s, next_s) <= to_s:
                 break
