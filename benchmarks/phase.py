@@ -37,15 +37,16 @@ ENGINE = {
 
 
 class Person:
-    def __init__(self, path: Path, folder: Path) -> None:
+    def __init__(self, path: Path, folder: Path, band_hz: tuple | None = None, weights: dict | None = None) -> None:
+        """With no band and no weights, the mu rhythm at C3 is followed."""
         raw = mne.io.read_raw(path, preload=True, verbose="error")
         sparse = path.parent.name == "eegmat"
         if sparse:
             noise = np.random.default_rng(0).normal(0, 0.5e-6, raw.get_data().shape)
             raw = mne.io.RawArray(raw.get_data() + noise, raw.info, verbose="error")
-        self.path = folder / "rest_raw.fif"
+        self.raw, self.path = raw, folder / "rest_raw.fif"
         raw.save(self.path, verbose="error")
-        self.weights = {"C3": 1.0} | dict.fromkeys(
+        self.weights = weights or {"C3": 1.0} | dict.fromkeys(
             ("F3", "P3", "T7", "Cz") if sparse else ("FC1", "FC5", "CP1", "CP5"), -0.25
         )
         self.calibration_s, self.rate_hz = 60 if sparse else 30, raw.info["sfreq"]
@@ -55,9 +56,9 @@ class Person:
         self.trace = self.trace[: -round(self.rate_hz)]  # every file ends flat
         self.end_s = len(self.trace) / self.rate_hz - 0.5
         frequency_hz, power = signal.welch(self.trace, self.rate_hz, nperseg=2 * self.rate_hz, nfft=10 * self.rate_hz)
-        inside = (frequency_hz >= 8) & (frequency_hz <= 13)
+        inside = (frequency_hz >= (band_hz or (8, 13))[0]) & (frequency_hz <= (band_hz or (8, 13))[1])
         self.peak_hz = frequency_hz[inside][power[inside].argmax()]
-        self.band_hz = (self.peak_hz - 2, self.peak_hz + 2)
+        self.band_hz = band_hz or (self.peak_hz - 2, self.peak_hz + 2)
         taps = signal.firwin(int(self.rate_hz) | 1, self.band_hz, pass_zero=False, fs=self.rate_hz)
         self.truth = np.unwrap(np.angle(signal.hilbert(signal.filtfilt(taps, 1, self.trace))))
 
@@ -66,11 +67,11 @@ class Person:
         return (true_deg - phases_deg + 180) % 360 - 180
 
 
-def through_engine(person: Person, overrides: dict) -> dict[str, np.ndarray]:
+def through_engine(person: Person, overrides: dict, targets_deg: tuple = TARGETS_DEG) -> dict[str, np.ndarray]:
     settings = {"phase.weights": person.weights, "calibration.duration_s": person.calibration_s, **overrides}
     settings |= {"stages.1.measure": []}
     errors, hindsight, said = [], [], []
-    for target_deg in TARGETS_DEG:
+    for target_deg in targets_deg:
         config = closedloop.load_config("mu-phase", {**settings, "phase.target_deg": target_deg})
         trials = [
             trial
