@@ -39,15 +39,20 @@ class Mep:
 
     def amplitude_uv(self, target: Target, excitability: float, rng: np.random.Generator) -> float:
         """`excitability` is the brain state's share of the drive, around 0."""
+        muscle = self._muscle
+        drive = self.strength(target) * (1 + excitability + muscle.drive_sd * rng.standard_normal())
+        odds = (muscle.largest_uv / _THRESHOLD_UV - 1) * np.exp((1 - drive) / muscle.slope)
+        return float(muscle.largest_uv / (1 + odds))
+
+    def strength(self, target: Target) -> float:
+        """What reaches the hot spot, in thresholds."""
         muscle, best = self._muscle, self._best
         offset = complex(target.x_mm - best.x_mm, target.y_mm - best.y_mm)
         offset *= np.exp(1j * np.radians(best.orientation_deg))
         square_mm = offset.real**2 * muscle.stretch + offset.imag**2 / muscle.stretch
         aim = np.exp(-square_mm / muscle.field_width_mm**2 / 2)
         aim *= orientation_aim(target.orientation_deg - best.orientation_deg)
-        drive = aim * target.intensity / self.threshold * (1 + excitability + muscle.drive_sd * rng.standard_normal())
-        odds = (muscle.largest_uv / _THRESHOLD_UV - 1) * np.exp((1 - drive) / muscle.slope)
-        return float(muscle.largest_uv / (1 + odds))
+        return float(aim * target.intensity / self.threshold)
 
 
 def orientation_aim(turn_deg: float) -> float:

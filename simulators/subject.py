@@ -13,6 +13,7 @@ from closedloop.dsp import head
 from closedloop.protocol.config import Config
 from simulators.artefacts import Artefacts
 from simulators.background import CAP, Player, recorded_loop, synthetic_loop
+from simulators.conditioning import Conditioning
 from simulators.mep import MILD, RECORDED, Mep, biphasic
 from simulators.muscles import contraction_uv, mep_settings, muscle_labels
 from simulators.network import Network
@@ -68,6 +69,9 @@ class VirtualSubject:
         self._player = Player(loop, self.rate_hz, int(person.integers(loop.data.shape[1])))
         self._tape = Tape(len(self.channels), self._next_piece)
         self._announced_s, self._pulsed = 0.0, False
+        self._conditioning = Conditioning()
+        self._trigger: tuple[int, Array] = 0, np.empty(0)
+        """The last pulse's first sample, and a view of its trigger on the tape."""
 
     def read(self, n_samples: int) -> Array:
         samples = self._tape.read(n_samples)
@@ -104,11 +108,22 @@ class VirtualSubject:
             eeg += self._raw.of_pulse(time_s, target)
             since_marker_s -= self._raw.marker_lag_s()
         trigger = (since_marker_s >= 0) & (since_marker_s < _TRIGGER_S)
-        self._tape.add(first, np.column_stack([eeg, emg, trigger, *others]).astype(np.float32))
+        added = np.column_stack([eeg, emg, trigger, *others]).astype(np.float32)
+        self._tape.add(first, added)
+        self._end_trigger(first + int(trigger.argmax()))
+        self._trigger = first, added[:, eeg.shape[1] + 1]
+        self._conditioning.record(onset_s, self.mep.strength(target), self._trough(onset_s))
+
+    def _end_trigger(self, rise: int) -> None:
+        """The last pulse's falls a sample before the next one rises, if that leaves it a sample of its own."""
+        first, trigger = self._trigger
+        if trigger.any():
+            trigger[max(rise - first - (rise - first - trigger.argmax() > 1), 0) :] = 0
 
     def _emg(self, which: int, onset_s: float, time_s: Array, target: Target) -> Array:
         active = bool((contraction := self._contraction) and contraction[0] == which)
         excitability = self._excitability(onset_s) + _CONTRACTION_DRIVE * active
+        excitability += self._conditioning.excitability(onset_s)
         felt = target.replace(intensity=target.intensity / _OTHER_THRESHOLD**which)
         size_uv = self.mep.amplitude_uv(felt, excitability, self._hand if which else self._evoked)
         return size_uv * biphasic(time_s - self.mep.latency_s)
@@ -117,8 +132,10 @@ class VirtualSubject:
         """Highest at the trough, and when the network is coupled."""
         if not self._mu_uv:
             return 0.0
-        trough = -np.cos(np.radians(self.network.phase_deg(onset_s)))
-        return float(_PHASE_DRIVE * trough + _COUPLING_DRIVE * (self.network.iplv(onset_s) - 0.5))
+        return _PHASE_DRIVE * self._trough(onset_s) + _COUPLING_DRIVE * (self.network.iplv(onset_s) - 0.5)
+
+    def _trough(self, onset_s: float) -> float:
+        return float(-np.cos(np.radians(self.network.phase_deg(onset_s)))) if self._mu_uv else 0.0
 
     def _next_piece(self, start: int) -> Array:
         eeg = self._player.next_piece()
