@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from closedloop.core.patterns import timing_in_words
 from closedloop.core.records import Best, Event, Summary, Threshold, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.core.status import Count, Dose, Health, Status
@@ -55,7 +56,15 @@ def describe(record: Trial | Event, units: Units = _NO_UNITS) -> str:
     if isinstance(record, Event):
         return printable(f"{record.onset:7.1f} s  {record.kind}: {record.text}")
     target = describe_target(record, units.intensity)
-    return printable(f"{record.onset:7.1f} s  pulse {record.attempt} at {target}: {outcome(record, units)}")
+    what = f"trial {record.attempt} ({given})" if (given := describe_pattern(record)) else f"pulse {record.attempt}"
+    return printable(f"{record.onset:7.1f} s  {what} at {target}: {outcome(record, units)}")
+
+
+def describe_pattern(trial: Trial) -> str:
+    """An empty string for a single pulse."""
+    timing = timing_in_words(trial.pattern.offsets_s) if trial.pattern else ""
+    nerve = "" if trial.nerve_s is None else f"nerve at {1e3 * trial.nerve_s:g} ms"
+    return ", ".join(filter(None, [timing, nerve]))
 
 
 def outcome(trial: Trial, units: Units = _NO_UNITS) -> str:
@@ -93,9 +102,10 @@ def describe_health(signal: Health) -> str:
 
 
 def describe_count(count: Count) -> str:
+    counted = "trials" if count.of_trials else "pulses"
     if not count.most:
-        return f"{count.pulses} pulses"
-    return f"{count.pulses} of {'at most ' * (count.fewest < count.most)}{count.most} pulses"
+        return f"{count.pulses} {counted}"
+    return f"{count.pulses} of {'at most ' * (count.fewest < count.most)}{count.most} {counted}"
 
 
 def describe_state(status: Status) -> str:
@@ -104,12 +114,13 @@ def describe_state(status: Status) -> str:
 
 
 def describe_dose(dose: Dose) -> list[str]:
-    """The next pulse's, and the highest that may follow."""
+    """The next pulse's, the highest that may follow, and each pattern that is still to come."""
     if dose.next is None and dose.highest is None:
         return ["next dose: no pulse is left"]
     next_dose = "hidden (blind)" if dose.next_hidden else _intensity(dose.next, dose.unit, dose.next_percent_mt)
     highest = _intensity(dose.highest, dose.unit, dose.highest_percent_mt)
-    return [printable(f"next dose: {next_dose}"), printable(f"highest dose: {highest}")]
+    lines = [f"next dose: {next_dose}", f"highest dose: {highest}", *(f"pattern: {words}" for words in dose.patterns)]
+    return [printable(line) for line in lines]
 
 
 def _intensity(value: float | None, unit: str, percent_mt: float | None) -> str:

@@ -30,8 +30,8 @@ _CALIBRATION = ("duration_s", "bad_channels", "rhythm", "phase_error_deg", "sign
 _SUMMARY = ("pulses", "stop_reason", "accepted", "refused", "duration_s", "map", "threshold")
 _DOSE = ("unit", "highest", "threshold", "highest_percent_mt")
 _STATUS: tuple[str, ...] = ("state", "armed", "disarms", "clock_s", "folder", "device", "simulated", "stage_number")
-_STATUS += ("stages", "progress", "pulses", "budget", "signal", "threshold", "calibration", "settings", "manual")
-_STATUS += ("count", "cut_off", "response_units", "take", "outcomes", "dose_stage")
+_STATUS += ("stages", "progress", "budget", "signal", "threshold", "calibration", "settings", "manual")
+_STATUS += ("cut_off", "response_units", "take", "outcomes", "dose_stage")
 
 
 class Screen:
@@ -66,6 +66,9 @@ class BlindScreen(Screen):
         self._stages = stages = resolve(config)
         self._shared = {stage.number: _shared_parameters(stage) for stage in stages}
         self._shared[0] = tuple(name for name in PARAMETERS if all(name in own for own in self._shared.values()))
+        self._patterned = any(each.pattern.pulses > 1 for stage in stages for each in stage.variants)
+        self._attempt = 0
+        """Of the last trial that has passed."""
         self._warnings = [
             f"{stage_label(stage.number)}: no feedback is published, since it would show each pulse's condition"
             for stage in stages
@@ -78,6 +81,9 @@ class BlindScreen(Screen):
             status,
             _STATUS,
             protocol=NAME,
+            pulses=0 if self._patterned else status.pulses,
+            pulses_hidden=self._patterned,
+            count=status.count and _only(status.count, ("pulses", "fewest", "most"), of_trials=self._patterned),
             stage=title(self._stages[number - 1]) if number else "",
             disarm_reason=self.text(status.disarm_reason),
             waiting_for=texts.wait(self._unnamed(status.waiting_for)),
@@ -93,6 +99,7 @@ class BlindScreen(Screen):
     def record(self, record: Any) -> Any:
         match record:
             case Trial():
+                self._attempt = record.attempt
                 return self._trial(record)
             case Revision():
                 return Revision.model_construct(trial=self._trial(record.trial))
@@ -101,8 +108,9 @@ class BlindScreen(Screen):
             case Event():
                 return self._event(record)
             case Estimate():
+                pulses = self._attempt if self._patterned else record.pulses
                 return _only(
-                    record, ("pulses", "surface", "rescored"), best=_best(record.best), curve=_curve(record.curve)
+                    record, ("surface", "rescored"), pulses=pulses, best=_best(record.best), curve=_curve(record.curve)
                 )
             case BadChannels():
                 return _only(record, ("reasons",))
@@ -155,10 +163,11 @@ class BlindScreen(Screen):
         return "; ".join(part if part in own else texts.sentence(part) for part in self._unnamed(text).split("; "))
 
     def _dose(self, dose: Dose, number: int) -> Dose:
-        coming = [stage.number for stage in self._stages[max(0, number - 1) :] if stage.kind == "stimulation"]
-        if coming and "intensity" in self._shared[coming[0]]:
-            return _only(dose, (*_DOSE, "next", "next_percent_mt"))
-        return _only(dose, _DOSE, next_hidden=dose.highest is not None)
+        coming = [stage for stage in self._stages[max(0, number - 1) :] if stage.kind == "stimulation"]
+        patterns = sorted(dose.patterns)  # not in the order of the conditions
+        if coming and "intensity" in self._shared[coming[0].number] and _one_pattern(coming[0]):
+            return _only(dose, (*_DOSE, "next", "next_percent_mt"), patterns=patterns)
+        return _only(dose, _DOSE, patterns=patterns, next_hidden=dose.highest is not None)
 
     def _unnamed(self, text: str) -> str:
         for stage in self._stages if text else ():
@@ -190,6 +199,11 @@ def _curve(curve: Curve | None) -> Curve | None:
 def _shared_parameters(stage: ResolvedStage) -> tuple[str, ...]:
     """Those that tell no condition of the stage from another."""
     return _PLACE * _alike(stage, but_for=_DOSE_KEYS) + ("intensity",) * _alike(stage, but_for=_PLACE_KEYS)
+
+
+def _one_pattern(stage: ResolvedStage) -> bool:
+    """The next dose is that of a pattern's strongest pulse, and so could tell it from another."""
+    return all(each.pattern == stage.variants[0].pattern for each in stage.variants)
 
 
 def _alike(stage: ResolvedStage, but_for: set[str]) -> bool:

@@ -26,6 +26,8 @@ _SAFE = (
     r"a contraction of [\d.]+ µV, outside [\d.]+ to [\d.]+",
     # What the operator must judge or do.
     r"(no pulse|target not changed|not accepted): .*",
+    r"([^;]* stayed active after a pattern \(\d+ µV RMS\)|the [^;]* has grown from \d+ to \d+ µV over \d+ patterns)"
+    r"(; look at the person)?|look at the person",  # it tells of a pattern, but the person comes first
     r"the calibration found no rhythm|this stage stimulates at an estimate that is not reliable",
     rf"the (estimate|threshold) of ({_STAGE}|the earlier session) is not reliable: [^;]*",
     rf"set up the sham for {_STAGE}|take the sham away: {_STAGE} gives real pulses",

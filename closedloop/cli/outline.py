@@ -17,9 +17,11 @@ def describe_outline(config: Config, whole: Outline) -> list[str]:
         if names := stage.conditions:
             more = f", and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
             lines.append(f"conditions of stage {number}: {', '.join(names[:_MOST_NAMED])}{more}")
+        lines += [f"pattern in stage {number}: {words}" for words in stage.patterns]
     lines += _person(config, whole)
     if whole.highest_intensity is not None:
-        lines.append(f"at most {whole.most_pulses} pulses, at least {whole.interval_s:g} s apart")
+        pace = "in trials that begin " * any(stage.patterns for stage in whole.stages)
+        lines.append(f"at most {whole.most_pulses} pulses, {pace}at least {whole.interval_s:g} s apart")
         lines.append(f"highest intensity: {_highest(config, whole, whole.highest_intensity)}")
     lines.append(
         f"duration: {_duration(whole.shortest_s, whole.longest_s)}{', and the waits for its gates' * whole.gated}"
@@ -49,11 +51,12 @@ def _person(config: Config, whole: Outline) -> list[str]:
 
 def _row(number: int, stage: StageOutline) -> tuple[str, ...]:
     dose = f"{span(*stage.intensity)} {stage.unit}".strip() if stage.intensity else ""
+    trials = f" in {span(*stage.trials)} trials" * (stage.trials != (stage.fewest_pulses, stage.most_pulses))
     return (
         f"{number}. {stage.title}",
         f"{span(*stage.percent_mt)}% MT" if stage.percent_mt else dose,
         f"{span(*stage.interval_s)} s" if stage.interval_s else "",
-        span(stage.fewest_pulses, stage.most_pulses) if stage.intensity else "",
+        span(stage.fewest_pulses, stage.most_pulses) + trials if stage.intensity else "",
         _duration(stage.shortest_s, stage.longest_s),
         stage.doing,
     )

@@ -11,6 +11,7 @@ from closedloop.wording import (
     describe_count,
     describe_dose,
     describe_health,
+    describe_pattern,
     describe_state,
     describe_target,
     doubts,
@@ -68,9 +69,10 @@ def lines(status: Status, after_hold: str = _HOLD_COMMANDS) -> list[Text]:
     """The state in a few lines."""
     bar = ("█" * round(20 * status.progress)).ljust(20, "░")
     count = f"{describe_count(status.count)}; " if status.count else ""
+    given = "hidden (blind)" if status.pulses_hidden else f"{status.pulses} in all"
     shown = [
         *headlines(status, after_hold),
-        _whole(f"{bar} {status.progress:4.0%} {count}pulses {status.pulses} in all, budget {status.budget}", ""),
+        _whole(f"{bar} {status.progress:4.0%} {count}pulses {given}, budget {status.budget}", ""),
         _text(f"waiting for {status.waiting_for}" if status.waiting_for else ""),
     ]
     if status.signal:
@@ -122,10 +124,15 @@ def _height(texts: list[Text], width: int) -> int:
 def _trials(status: Status, rows: int) -> Table:
     table = Table(box=None, pad_edge=False)
     units = Units.of(status)
-    for title in ("pulse", "onset s", "x, y mm", "angle", printable(f"intensity {units.intensity}".strip())):
+    trials = status.trials[-rows:]
+    patterned = any(map(describe_pattern, trials))
+    first = "trial" if patterned or status.pulses_hidden else "pulse"
+    for title in (first, "onset s", "x, y mm", "angle", printable(f"intensity {units.intensity}".strip())):
         table.add_column(Text(title), justify="right", no_wrap=True, min_width=len(title))
+    if patterned:
+        table.add_column("pattern", no_wrap=True, max_width=19)
     table.add_column("response", no_wrap=True, max_width=38)
-    for trial in status.trials[-rows:]:
+    for trial in trials:
         place = "hidden" if is_hidden(trial, "x_mm") else f"{trial.x_mm:.0f}, {trial.y_mm:.0f}"
         cells = (
             str(trial.attempt),
@@ -133,6 +140,7 @@ def _trials(status: Status, rows: int) -> Table:
             place,
             "" if is_hidden(trial, "orientation_deg") else f"{trial.orientation_deg:.0f}°",
             "hidden" if is_hidden(trial, "intensity") else f"{trial.intensity:.4g}",
+            *[describe_pattern(trial)] * patterned,
         )
         table.add_row(*map(_text, (*cells, outcome(trial, units))), style="" if trial.accepted else "dim")
     return table

@@ -79,6 +79,8 @@ class Count(Model):
     fewest: int
     most: int
     """0 if only the operator or the budget ends the stage."""
+    of_trials: bool = False
+    """Some trials may be patterns, and each counts once here."""
 
 
 class Status(Model):
@@ -117,6 +119,8 @@ class Status(Model):
     manual: Manual | None = None
     """Present while a manual stage runs."""
     pulses: int = 0
+    pulses_hidden: bool = False
+    """The session is blind and has patterns, so the count would tell which trial had one. `pulses` is then 0."""
     budget: int = 0
     signal: Health | None = None
     trials: list[Trial] = []

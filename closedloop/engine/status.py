@@ -62,7 +62,8 @@ def _count(run: StageRun) -> Count | None:
     if not isinstance(run, Stimulating):
         return None
     extent = run.planning.planner.extent
-    return Count(pulses=run.counted, fewest=extent.fewest, most=extent.most)
+    of_trials = any(each.pattern.pulses > 1 for each in run.stage.variants)
+    return Count(pulses=run.counted, fewest=extent.fewest, most=extent.most, of_trials=of_trials)
 
 
 def _response_units(engine: Engine) -> dict[int, str]:

@@ -18,7 +18,7 @@ from closedloop.core.status import Status
 from closedloop.core.target import Target
 from closedloop.planners.manual.stand_in import stand_in
 from closedloop.protocol.config import Config
-from closedloop.protocol.loading import load_config
+from closedloop.protocol.loading import load_config, preset_names
 from closedloop.protocol.resolve import resolve
 from closedloop.service.children import Child
 from closedloop.sources.lsl_config import write_private_config
@@ -43,12 +43,25 @@ def shortcuts(source: str, overrides: Mapping[str, Any], background: Path | None
             "safety.min_interval_s": interval_s,
             "timing.jitter_s": min(_JITTER_S, config.timing.jitter_s),
         }
+        if source in preset_names() and not {"stages", "safety.patterns", "safety.min_interval_s"} & set(overrides):
+            wanted |= _brisker_patterns(config, interval_s)
     if any(stage.where == "map" for stage in config.stimulations) and config.map.blocks > 1:
         wanted |= {"map.blocks": 1, "map.repeats": min(2, config.map.repeats)}
     wanted |= _shorter_states(config)
     if background and config.tep.method == "published" and config.tep.reject_uv < _REJECT_UV:
         wanted["tep.reject_uv"] = _REJECT_UV
     return {key: value for key, value in wanted.items() if key not in overrides}
+
+
+def _brisker_patterns(config: Config, interval_s: float) -> dict[str, Any]:
+    """A preset's approvals and its stages' own paces. Those of the user's own file are what is being rehearsed."""
+    wanted: dict[str, Any] = {}
+    for place, approval in enumerate(config.safety.patterns):
+        wanted[f"safety.patterns.{place}.min_interval_s"] = round(interval_s + approval.offsets_s[-1], 6)
+    for place, stage in enumerate(resolve(config) if config.safety.patterns else ()):
+        if "timing.interval_s" in stage.own:
+            wanted |= {f"stages.{place}.timing.interval_s": interval_s, f"stages.{place}.timing.jitter_s": _JITTER_S}
+    return wanted
 
 
 def _shorter_states(config: Config) -> dict[str, Any]:

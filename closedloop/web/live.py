@@ -73,14 +73,28 @@ def good_channels(session: Session) -> list[int]:
     ]
 
 
+def pulse_onsets_s(session: Session, since_s: float) -> list[float]:
+    """Of each pulse of each pattern too. A blind session's trials have no pattern, and so give one each."""
+    given = (trial for trial in session.trials[-50:] if trial.given)
+    return [onset_s for trial in given for onset_s, _ in trial.each_pulse() if onset_s >= since_s]
+
+
+def _artefacts_s(onsets_s: list[float]) -> list[tuple[float, float]]:
+    """Those that overlap are joined, so that no line starts or ends on another pulse's spike."""
+    spans: list[tuple[float, float]] = []
+    for start_s, stop_s in ((onset_s + _ARTEFACT_S[0], onset_s + _ARTEFACT_S[1]) for onset_s in onsets_s):
+        spans.append((spans.pop()[0] if spans and start_s <= spans[-1][1] else start_s, stop_s))
+    return spans
+
+
 def without_pulses(session: Session, recent: Recent, seconds: float, referenced: bool = True) -> tuple[Array, Array]:
     """Times before the present, and `(times, channels)` with a straight line across each pulse's artefact."""
     data = recent.last(seconds)
     time_s = (np.arange(len(data)) - len(data)) / recent.rate_hz
     data[:, ~np.isfinite(data).all(axis=0)] = 0.0  # it then shows as flat
-    for trial in session.trials[-50:]:
-        first, last = np.searchsorted(time_s, trial.onset - recent.end_s + np.array(_ARTEFACT_S))
-        if trial.given and last > first:
+    for span_s in _artefacts_s(pulse_onsets_s(session, recent.end_s - seconds - _ARTEFACT_S[1])):
+        first, last = np.searchsorted(time_s, np.array(span_s) - recent.end_s)
+        if last > first:
             before, after = (
                 data[max(first - 1, 0) if first else min(last, len(data) - 1)],
                 data[min(last, len(data) - 1)],

@@ -15,7 +15,7 @@ from closedloop.report.plot import Figure, Trace
 from closedloop.report.responses import nearest_first
 from closedloop.session.reader import Session
 from closedloop.web.follower import RECENT_S, Muscles, Recent
-from closedloop.web.live import coil_site, good_channels, without_pulses
+from closedloop.web.live import coil_site, good_channels, pulse_onsets_s, without_pulses
 from closedloop.web.signal_choices import SignalChoices
 
 MOST_POINTS = 12_000
@@ -189,7 +189,7 @@ def _names(x: Array, y: Array, names: list[str], font_px: int) -> Trace:
 
 def _marks(session: Session, recent: Recent, grid: _Grid) -> Trace:
     """A line at each pulse, in each column."""
-    shares = np.array([1 + (trial.onset - recent.end_s) / _SHOWN_S for trial in session.trials[-50:] if trial.given])
+    shares = 1 + (np.array(pulse_onsets_s(session, recent.end_s - _SHOWN_S)) - recent.end_s) / _SHOWN_S
     x = (grid.starts[:, None] + (1 - grid.indent) * shares[(shares >= 0) & (shares <= 1)]).ravel()
     return _bundle(np.c_[x, x], np.tile([0.5 - grid.rows, grid.top], (len(x), 1)), plot.ORANGE)
 

@@ -16,7 +16,15 @@ from closedloop.report.evoked import stage_of
 from closedloop.report.responses import nearest_first
 from closedloop.session.reader import Session
 from closedloop.web import tuning_numbers as numbers
-from closedloop.web.tuning_trials import AVERAGE, LONGEST_CUT_MS, Choice, Cutter, mean_of_known, runs
+from closedloop.web.tuning_trials import (
+    AVERAGE,
+    LONGEST_CUT_MS,
+    Choice,
+    Cutter,
+    around_the_pattern,
+    mean_of_known,
+    runs,
+)
 from closedloop.wording import describe_target
 
 BLIND = "the session is blind, and a TEP could give a condition away"
@@ -106,7 +114,8 @@ def cut_of(session: Session, trial: Trial, choice: Choice) -> tuple[float, float
 def read_run(
     session: Session, cutter: Cutter, run: list[Trial], epoch_of: Callable[[Trial], Array], choice: Choice
 ) -> TepReading:
-    cut_ms, row = cut_of(session, run[-1], choice), _measured_row(session, cutter, run[-1], choice)
+    cut_ms = around_the_pattern(run[-1], cut_of(session, run[-1], choice))
+    row = _measured_row(session, cutter, run[-1], choice)
     epochs, accepted = np.array([epoch_of(trial) for trial in run]), np.array([trial.accepted for trial in run])
     trials = cutter.referenced(session, epochs[accepted], choice.reference)
     window_ms = max(numbers.EARLY_MS[0], cut_ms[1]), numbers.EARLY_MS[1]

@@ -15,6 +15,7 @@ from closedloop.report.responses import nearest_first
 from closedloop.session.reader import Session
 from closedloop.web.tuning import TepReading
 from closedloop.web.tuning_numbers import within
+from closedloop.web.tuning_trials import around_the_pattern
 
 COLOURS = (plot.ORANGE, plot.SKY, plot.GREEN, plot.PURPLE, plot.VERMILION, plot.GREY)
 _RAW_S = (-0.01, 0.05)
@@ -28,16 +29,17 @@ _MARGIN = {"l": 8, "r": 8, "t": 8, "b": 8}
 def raw_samples(session: Session, trial: Trial) -> tuple[Array, Array]:
     """Times in ms and `(channels, times)` at the full rate, each channel less its offset before the pulse."""
     rate_hz = session.stream.rate_hz
-    zero, before, after = round(trial.onset * rate_hz), round(-_RAW_S[0] * rate_hz), round(_RAW_S[1] * rate_hz)
+    zero, calm, after = round(trial.onset * rate_hz), round(-_RAW_S[0] * rate_hz), round(_RAW_S[1] * rate_hz)
+    before = calm + round(-1e-3 * around_the_pattern(trial, (0, 0))[0] * rate_hz)
     data = session.read(zero - before, zero + after + 1).T.astype(float)
     data = np.where(np.isfinite(data), data, np.nan)
-    offsets = np.median(data[:, : max(1, before // 2)], axis=1, keepdims=True)
+    offsets = np.median(data[:, : max(1, calm // 2)], axis=1, keepdims=True)
     return 1e3 * np.arange(-before, after + 1) / rate_hz, data - offsets
 
 
 def raw(session: Session, trial: Trial, times_ms: Array, data: Array, cut_ms: tuple[float, float]) -> Figure:
     """Scaled to what lies outside the cut, since the spike is a hundred times larger."""
-    eeg = session.stream.of_kind("eeg")
+    eeg, cut_ms = session.stream.of_kind("eeg"), around_the_pattern(trial, cut_ms)
     labels = [session.stream.channels[index] for index in eeg]
     rows = nearest_first(labels, stage_of(trial, session.stages).site)[:_NEAR]
     near = data[[eeg[row] for row in rows]]
@@ -48,8 +50,8 @@ def raw(session: Session, trial: Trial, times_ms: Array, data: Array, cut_ms: tu
     sizes_uv = np.abs(np.nan_to_num(near))
     most_uv = 1.1 * sizes_uv[:, ~within(times_ms, cut_ms)].max(initial=10)
     kind = ", sham" if trial.values.get("sham") else ", not used" * (not trial.accepted)
-    title = f"ms; pulse {trial.attempt}{kind}; peak {sizes_uv.max() / 1e3:.2f} mV"
-    axes = {"xaxis": {"range": [-5, 50]}, "yaxis": {"range": [-most_uv, most_uv]}}
+    title = f"ms; {'trial' if trial.pattern else 'pulse'} {trial.attempt}{kind}; peak {sizes_uv.max() / 1e3:.2f} mV"
+    axes = {"xaxis": {"range": [around_the_pattern(trial, (-5, 0))[0], 50]}, "yaxis": {"range": [-most_uv, most_uv]}}
     return plot.figure(traces, title, "µV", shapes=[plot.span(*cut_ms)], margin={"r": 12}, **axes)
 
 

@@ -83,4 +83,5 @@ def _best_decay(mean: Array, times_ms: Array) -> Array:
 
 
 def _noise_uv(mean: Array, times_ms: Array) -> Array:
-    return np.asarray(mean[:, times_ms < -10].std(axis=1))
+    before = mean[:, times_ms < -10]  # a long pattern's cut leaves none
+    return np.asarray(before.std(axis=1)) if before.size else np.zeros(len(mean))

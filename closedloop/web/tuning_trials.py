@@ -19,6 +19,7 @@ BASELINE_MS = (-210.0, -10.0)  # whole cycles of both 50 and 60 Hz
 LONGEST_CUT_MS = (-10.0, 30.0)
 MOST_TRIALS = 200
 _END_MS = 250.0
+_LONGEST_PATTERN_S = 0.5  # beyond that, the baseline says little of the offset and the hum
 _KEPT_HZ = 1000.0
 _SMOOTH_MS = 1.5
 
@@ -46,13 +47,27 @@ def runs(session: Session) -> list[list[Trial]]:
     found: list[list[Trial]] = []
     current: dict[tuple[int, int, str], list[Trial]] = {}
     for trial in session.trials:
-        if trial.status == "delivered" and not trial.values.get("sham"):
+        if trial.status == "delivered" and not trial.values.get("sham") and _can_be_read(trial):
             run = current.get((trial.stage, trial.take, trial.condition))
             if not run or any(getattr(trial, name) != getattr(run[0], name) for name in PARAMETERS):
                 run = current[trial.stage, trial.take, trial.condition] = []
                 found.append(run)
             run.append(trial)
     return sorted((run[-MOST_TRIALS:] for run in found), key=lambda run: run[-1].attempt)
+
+
+def _can_be_read(trial: Trial) -> bool:
+    pattern = trial.pattern
+    return pattern is None or pattern.test_s == pattern.duration_s <= _LONGEST_PATTERN_S
+
+
+def around_the_pattern(trial: Trial, cut_ms: tuple[float, float]) -> tuple[float, float]:
+    """A cut starts from a pattern's first pulse, and ends from its test pulse."""
+    return round(cut_ms[0] - 1e3 * _lead_s(trial), 3), cut_ms[1]
+
+
+def _lead_s(trial: Trial) -> float:
+    return min(trial.pattern.test_s, _LONGEST_PATTERN_S) if trial.pattern else 0.0
 
 
 class Cutter:
@@ -68,24 +83,26 @@ class Cutter:
         self._length = len(blocks) * self._step
         self.times_ms = 1e3 * block_means(self._first + np.arange(self._length)[:, None], self._step)[:, 0]
         self.times_ms /= self._rate_hz
-        cycles = 2e-3 * np.pi * np.outer([50, 60], self.times_ms)
-        self._terms = np.vstack([np.ones(len(blocks)), np.sin(cycles), np.cos(cycles), self.times_ms + 110])
         self._before = self.times_ms < BASELINE_MS[1]
-        self._fit = np.linalg.pinv(self._terms[:, self._before])
+        self._fit = np.linalg.pinv(_terms(self.times_ms[self._before]))
 
     def is_recorded(self, session: Session, trial: Trial) -> bool:
-        return 0 <= self._start(trial) <= session.samples - self._length
+        return self._lead(trial) * self._step <= self._start(trial) <= session.samples - self._length
 
     def epoch(self, session: Session, trial: Trial) -> Array:
         """`(channels, times)`, less the offset and the hum that the baseline shows.
 
         Pulses at a fixed interval can be locked to the mains, whose hum would then survive the average.
         """
-        start = self._start(trial)
-        data = block_means(session.read(start, start + self._length)[:, self._eeg].astype(float), self._step).T
+        start, lead = self._start(trial), self._lead(trial)
+        samples = session.read(start - lead * self._step, start + self._length)
+        data = block_means(samples[:, self._eeg].astype(float), self._step).T
         data = np.where(np.isfinite(data), data, np.nan)
+        weights = data[:, np.flatnonzero(self._before)] @ self._fit  # before a pattern's first pulse
         # The slope is fitted so that it does not pass for hum. Carried on past the pulse it would add noise.
-        return np.asarray(data - (data[:, self._before] @ self._fit)[:, :-1] @ self._terms[:-1], np.float32)
+        return np.asarray(
+            data[:, lead:] - weights[:, :-1] @ _terms(self.times_ms + lead * self._step_ms)[:-1], np.float32
+        )
 
     def is_cut(self, cut_ms: tuple[float, float]) -> Array:
         """Whether each time holds a sample of that stretch."""
@@ -96,7 +113,8 @@ class Cutter:
         """NaN within the cut. Each side is smoothed alone, so that nothing of the artefact spreads."""
         cut, result = self.is_cut(cut_ms), np.full_like(data, np.nan)
         for side in (~cut & (self.times_ms < 0), ~cut & (self.times_ms >= 0)):
-            result[..., side] = gaussian_filter1d(data[..., side], _SMOOTH_MS / self._step_ms, mode="nearest")
+            if side.any():
+                result[..., side] = gaussian_filter1d(data[..., side], _SMOOTH_MS / self._step_ms, mode="nearest")
         return result
 
     def reference_rows(self, session: Session, reference: str) -> list[int]:
@@ -119,6 +137,15 @@ class Cutter:
 
     def _start(self, trial: Trial) -> int:
         return round(trial.onset * self._rate_hz) + self._first
+
+    def _lead(self, trial: Trial) -> int:
+        return math.ceil(1e3 * _lead_s(trial) / self._step_ms)
+
+
+def _terms(times_ms: Array) -> Array:
+    """An offset, the hum at 50 and 60 Hz, and a slope."""
+    cycles = 2e-3 * np.pi * np.outer([50, 60], times_ms)
+    return np.vstack([np.ones(len(times_ms)), np.sin(cycles), np.cos(cycles), times_ms + 110])
 
 
 def mean_of_known(data: Array, axis: int = 0) -> Array:

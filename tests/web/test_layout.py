@@ -23,6 +23,8 @@ STAIRCASE = {"threshold.min_pulses": 6, "threshold.max_pulses": 6, "threshold.in
 SHORTER = {
     "mep-hotspot": FEW | {"search.min_pulses": 12, "search.max_pulses": 12},
     "mep-recruitment": STAIRCASE | {"simulation.block_s": 0.1},
+    "mu-triplets": STAIRCASE | QUICK | {"stages.2.pulses": 2, "stages.3.pulses": 3, "simulation.block_s": 0.05},
+    "sici": STAIRCASE | {"simulation.block_s": 0.1},
     "tep-orientation": FEW | QUICK,
 }
 # Each plot in view has the size of its place, and has drawn all that the server has.

@@ -64,10 +64,12 @@ function showFacts(status) {
   const stage = status.stage_number ? `${status.stage_number}/${status.stages} ${status.stage}` : status.protocol;
   write("stage", status.state === "running" ? stage : `${stage}: ${status.stage_state}`);
   write("counted", status.counted || (status.stage_number ? `${Math.round(100 * status.progress)}%` : ""));
-  write("pulses", `Budget: ${status.pulses} of ${status.budget}`);
+  write("pulses", `Budget: ${status.pulses_hidden ? "hidden" : status.pulses} of ${status.budget}`);
   find("#progress", HTMLProgressElement).value = status.progress;
   find("#budget", HTMLProgressElement).value = status.pulses / Math.max(1, status.budget);
-  write("dose", status.dose_lines.join(" · "));
+  write("dose", status.dose_lines.slice(0, 2).join(" · "));
+  write("patterns", status.dose_lines.slice(2).join(" · "));
+  byId("patterns").hidden = status.dose_lines.length < 3;
   write("hold-reason", status.hold);
   byId("hold").hidden = !status.hold || status.state === "finished";
   write("waiting", status.waiting_for && status.state !== "finished" ? `Waiting for ${status.waiting_for}` : "");

@@ -24,6 +24,7 @@ interface Status {
   dose_lines: string[];
   manual: Manual | null;
   pulses: number;
+  pulses_hidden: boolean;
   budget: number;
   calibration: string;
   warnings: string[];
