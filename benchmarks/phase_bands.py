@@ -28,12 +28,14 @@ TARGETS_DEG = (0, 180)
 AGE_S, AHEAD_S = 0.01, 0.015
 CHOICES = {
     "ar_edge_s": (0.008, 0.016, 0.032, 0.064, 0.1, 0.14),
-    "ar_filter_s": (0.032, 0.064, 0.128, 0.192, 0.3, 0.4),
+    "ar_filter_s": (0.032, 0.064, 0.128, 0.192, 0.3, 0.4, 0.6),
     "ar_order_s": (0.012, 0.025, 0.05, 0.1, 0.2),
-    "window_s": (0.25, 0.5, 0.75, 1.0, 1.5),
+    "window_s": (0.25, 0.5, 0.75, 1.0, 1.5, 2.0),
 }
-START = {"ar_edge_s": 0.064, "ar_filter_s": 0.192, "ar_order_s": 0.025, "window_s": 0.75}
-TUNED = {"theta": START, "beta": START}
+TUNED = {
+    "theta": {"ar_edge_s": 0.1, "ar_filter_s": 0.4, "ar_order_s": 0.05, "window_s": 1.5},
+    "beta": {"ar_edge_s": 0.016, "ar_filter_s": 0.128, "ar_order_s": 0.025, "window_s": 0.75},
+}
 
 
 class Development:
@@ -76,7 +78,7 @@ def tune(band: str) -> dict[str, dict]:
         except ValueError:  # the window is too short for the rest
             return np.inf
 
-    best, before = START, None
+    best, before = TUNED[band], None
     while best != before:
         before = best
         for name, values in CHOICES.items():
