@@ -33,7 +33,7 @@ CHOICES = {
     "window_s": (0.25, 0.5, 0.75, 1.0, 1.5, 2.0),
 }
 TUNED = {
-    "theta": {"ar_edge_s": 0.1, "ar_filter_s": 0.4, "ar_order_s": 0.05, "window_s": 1.5},
+    "theta": {"ar_edge_s": 0.1, "ar_filter_s": 0.4, "ar_order_s": 0.025, "window_s": 2.0},
     "beta": {"ar_edge_s": 0.016, "ar_filter_s": 0.128, "ar_order_s": 0.025, "window_s": 0.75},
 }
 
