@@ -13,15 +13,15 @@ from closedloop.protocol.stage import Stage
 from closedloop.protocol.tables import TABLE_NAMES
 from closedloop.settings.calibration import SignalSettings
 from drivers.magstim import MagstimSettings
+from drivers.magventure import MagVentureSettings
 from drivers.mtms import MtmsSettings
-from drivers.single_coil import SerialSettings
 from drivers.trigger import TriggerSettings
 from drivers.ttl import SetPattern, TtlSettings
 
 PAGE = Path(__file__).with_name("settings.md")
 DRIVERS = {
     "Driver `mtms`": MtmsSettings,
-    "Driver `magventure`": SerialSettings,
+    "Driver `magventure`": MagVentureSettings,
     "Driver `magstim`": MagstimSettings,
     "Driver `ttl`": TtlSettings,
     "Driver `ttl`: `[set_pattern]`": SetPattern,

@@ -15,19 +15,24 @@ class Discharges:
         self.last_s = -math.inf
         self.train_running = False
         self.confirmed = threading.Event()
+        self._asked = self._owed = 0
         self._owed_until_s = -math.inf
         self._silent_train_s = math.inf
 
-    def ask(self, now_s: float) -> None:
-        """Just before a trigger."""
+    def ask(self, now_s: float, pulses: int = 1) -> None:
+        """Just before a trigger that gives so many."""
         self.confirmed.clear()
+        self._asked = self._owed = pulses
         self._owed_until_s = now_s + _OWED_S
 
     def report(self, count: int, now_s: float) -> None:
-        asked = now_s <= self._owed_until_s
-        self.unasked += count - asked
-        self.last_s, self._owed_until_s, self._silent_train_s = now_s, -math.inf, math.inf
-        if asked:
+        owed = self._owed if now_s <= self._owed_until_s else 0
+        if 0 < owed < self._asked == count == 2:
+            count = 1  # a pair's second report may repeat its first pulse
+        self._owed = max(0, owed - count)
+        self.unasked += max(0, count - owed)
+        self.last_s, self._silent_train_s = now_s, math.inf
+        if 0 < owed <= count:
             self.confirmed.set()
 
     def train(self, running: bool, now_s: float) -> None:

@@ -1,4 +1,4 @@
-"""Magstim 200², BiStim² and Rapid², with single pulses. The coil's safety switch is never overridden."""
+"""Magstim 200², BiStim² and Rapid², and pairs on a BiStim². The coil's safety switch is never overridden."""
 
 import logging
 import math
@@ -10,10 +10,13 @@ from typing import Annotated, Any, Literal
 from pydantic import BeforeValidator, Field
 from pylsl import local_clock
 
+from closedloop.core.patterns import Ability, Pattern
 from closedloop.core.validation import validate
 from closedloop.safety.device import UNASKED_FAULT, RefusedError
 from drivers.course import Reading
-from drivers.single_coil import SERIAL_TIMING_S, LinkError, SerialSettings, SingleCoil
+from drivers.forms import ANY_RATIO, LONGEST_S, SINGLE, Form, Powers, gap_tenths_ms
+from drivers.serial_settings import SerialSettings
+from drivers.single_coil import SERIAL_TIMING_S, LinkError, SingleCoil
 
 log = logging.getLogger("closedloop")
 QUICKFIRE_WARNING = (
@@ -29,6 +32,15 @@ _TEMPERATURE_EVERY_S = 0.4
 _LAPSE_S = 1.5  # with no message for a second, a unit under remote control disarms
 _SHOWS_S = 0.3  # for a pulse or a command to show in the status
 _BISTIM_MODES = b"1234"  # in the answer to X@, where 0 is a single stimulator
+_PAIR = Ability(
+    name="bistim",
+    timed_by="device",
+    pulses=(2, 2),
+    gaps_s=((0.001, 0.0999, 0.0001), (0.1, LONGEST_S, 0.001)),
+    longest_s=LONGEST_S,
+    ratio=ANY_RATIO,
+    recharge_s=4.0,
+)
 
 
 class MagstimSettings(SerialSettings):
@@ -64,6 +76,10 @@ def _fault(status: int) -> str:
     return next((fault for fault, holds in faults.items() if holds), "")
 
 
+def _follows_s(percent: int, previous: int) -> float:
+    return max(_UP_S * (percent - previous), _DOWN_S * (previous - percent))
+
+
 def _pair_fault(model: str, second_power: int, interval: int, tells_bistim: bool) -> str:
     if model == "200":
         found = f"second power {second_power}%, interval {interval}"
@@ -83,8 +99,10 @@ class Magstim(SingleCoil):
         self._own = validate(MagstimSettings, settings)
         self._talking = threading.Lock()
         self._temperature_c = self._temperature_s = self._armed_s = 0.0
-        self._acted_s = self._ready_s = -math.inf
+        self._acted_s = self._ready_s = self._rested_s = -math.inf
         self._knows_mode = self._tells_bistim = self._warned = False
+        self._in_tenths = False
+        """The interval's unit cannot be read, so it is sent with each interval."""
         self._unasked = 0
         super().__init__("magstim", self._own, 9600, confirms=False)
 
@@ -107,6 +125,8 @@ class Magstim(SingleCoil):
             except LinkError:
                 self._closing.wait(_SHOWS_S / 3)  # for the rest of its complaint
                 self.greet()
+        elif self._own.model == "bistim" and self._own.limits.patterns:
+            self.info = self.info.replace(abilities=(_PAIR,), recharge_s=max(self.info.recharge_s, _PAIR.recharge_s))
 
     def part(self) -> None:
         self._ask(b"R@")
@@ -117,33 +137,61 @@ class Magstim(SingleCoil):
             self._temperature_c = max(_number(reply[2:5]), _number(reply[5:8])) / 10
             if self._knows_mode:
                 self._read_mode()
-        asked_s, coil_ready = local_clock(), True
+        asked_s, coil_ready, form = local_clock(), True, SINGLE
         if self._own.model == "rapid":
             reply = self._ask(b"\\@", *_RAPID_BYTES)
             power, mode = reply[3:6], "" if reply[2] & _SINGLE_PULSE else "it is not in single-pulse mode"
             coil_ready = bool(reply[2] & _COIL_READY)
         else:
             reply = self._ask(b"J@", 12)
-            power = reply[2:5]
-            mode = _pair_fault(self._own.model, _number(reply[5:8]), _number(reply[8:11]), self._tells_bistim)
+            power, second, interval = reply[2:5], _number(reply[5:8]), _number(reply[8:11])
+            if second and self.info.abilities:  # it is then judged against the pair that was set
+                form, second = Form("bistim", 2, interval * (1 if self._in_tenths else 10), second), 0
+            mode = _pair_fault(self._own.model, second, interval, self._tells_bistim)
         if not reply[1] & _REMOTE:
             raise LinkError(_fault(reply[1]))  # it is then greeted again
         stray = self._follow_charge(reply[1], asked_s, coil_ready)
-        charged = coil_ready and bool(reply[1] & _READY) and asked_s > self._armed_s + _ARMING_S
+        charged = coil_ready and bool(reply[1] & _READY) and asked_s > max(self._armed_s + _ARMING_S, self._rested_s)
         enabled, fault = bool(reply[1] & (_ARMED | _READY)), stray or _fault(reply[1]) or mode
-        reading = Reading(_number(power), enabled, charged, self._temperature_c, fault)
+        reading = Reading(_number(power), enabled, charged, self._temperature_c, fault, form=form)
         return reading if coil_ready else replace(reading, waits_for="the coil to be ready; hold its safety switch")
 
     def unasked(self) -> int:
         return self._unasked
 
-    def before_firing(self) -> None:
-        self._acted_s = local_clock()
+    def before_firing(self, form: Form, duration_s: float) -> None:
+        self._acted_s = local_clock() + duration_s
+        if self.info.abilities:  # arming it again for a change of form could make it ready sooner
+            self._rested_s = local_clock() + _PAIR.recharge_s
 
-    def send_intensity(self, percent: int, previous: int) -> float:
-        self._ask(b"@%03d" % percent)
+    def after_firing(self, form: Form, powers: Powers, duration_s: float) -> None:
+        if duration_s:
+            self._closing.wait(self._acted_s - local_clock())
+
+    def setup_for(self, pattern: Pattern, ability: Ability) -> tuple[Form, Powers]:
+        first, second = (round(each.intensity) for each in pattern.targets)
+        return Form("bistim", 2, gap_tenths_ms(pattern), second), (first,)
+
+    def send_form(self, form: Form, previous: Form) -> float:
+        """The interval comes before the second power, and is never 0: a change of its unit sets it to 1 or 10 ms."""
+        whole_ms, tenths = divmod(form.gap_tenths_ms, 10)
+        if form != SINGLE:
+            self._send_unit(in_tenths=bool(tenths))
+            self._ask(b"C%03d" % (form.gap_tenths_ms if tenths else whole_ms))
+        self._ask(b"A%03d" % form.second)
+        if form == SINGLE and self._in_tenths:
+            self._send_unit(in_tenths=False)
         self._acted_s = local_clock()
-        return max(_UP_S * (percent - previous), _DOWN_S * (previous - percent))
+        return _follows_s(form.second, previous.second)
+
+    def _send_unit(self, *, in_tenths: bool) -> None:
+        self._ask(b"Y@" if in_tenths else b"Z@")
+        self._in_tenths = in_tenths
+
+    def send_intensity(self, powers: Powers, previous: Powers) -> float:
+        self._ask(b"@%03d" % powers[0])
+        self._acted_s = local_clock()
+        return _follows_s(powers[0], previous[0])
 
     def send_enabled(self, enabled: bool) -> None:
         self._armed_s = self._acted_s = local_clock()

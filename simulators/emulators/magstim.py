@@ -23,7 +23,9 @@ class MagstimEmulator(TerminalEmulator):
         super().__init__()
         self.driver_settings |= {"model": model, "unlock_code": unlock_code}
         self.intensity, self.second_power, self.single_pulse = 30.0, 0, True
-        self.interval_ms = 10 if model == "bistim" else 0
+        self.interval_ms: float = 10 if model == "bistim" else 0
+        self.high_resolution = False
+        """The interval is then sent and told in 0.1 ms."""
         self.recharge_s = {"bistim": 4.0, "rapid": 1.0}.get(model, self.recharge_s)
         self.remote, self.switch_held = False, True
         self.tells_mode = False
@@ -35,7 +37,7 @@ class MagstimEmulator(TerminalEmulator):
     def take(self, data: bytes) -> None:
         self._buffer += data
         while self._buffer:
-            length = {b"@": 5, b"Q": len(self._code) + 2}.get(self._buffer[:1], 3)
+            length = {b"@": 5, b"A": 5, b"C": 5, b"Q": len(self._code) + 2}.get(self._buffer[:1], 3)
             if len(self._buffer) < length:
                 return
             text, self._buffer, self._heard_s = self._buffer[:length], self._buffer[length:], local_clock()
@@ -64,9 +66,10 @@ class MagstimEmulator(TerminalEmulator):
         super().turn_knob()
 
     def _answer(self, letter: bytes, data: bytes) -> bytes:
-        if letter not in b"QR@EF" + (b"\\" if self._rapid else b"J") + b"X" * self.tells_mode:
+        own = (b"\\" if self._rapid else b"J") + b"X" * self.tells_mode + b"ACYZ" * self._bistim
+        if letter not in b"QR@EF" + own:
             return b"?"
-        if letter in b"@E" and data != b"A" and not self.remote:
+        if letter in b"@EACYZ" and data != b"A" and not self.remote:
             return _sealed(letter + b"S")
         if complaint := self._obey(letter, data):
             return _sealed(letter + complaint)
@@ -82,7 +85,7 @@ class MagstimEmulator(TerminalEmulator):
         )
         power = b"%03d" % self.intensity
         extras = {
-            b"J": power + b"%03d%03d" % (self.second_power, self.interval_ms),
+            b"J": power + b"%03d%03d" % (self.second_power, round(self.interval_ms * self._counts_per_ms)),
             b"X": b"0" if not self._bistim else b"2" if self.interval_ms else b"1",
             b"F": b"%03d000" % (10 * self.temperature_c),
             b"\\": bytes([0x10 | self.switch_held << 5 | self.single_pulse << 3])
@@ -99,8 +102,10 @@ class MagstimEmulator(TerminalEmulator):
             return b"?"
         if letter in b"QR":
             self.remote = letter == b"Q"
-        elif letter == b"@":
-            return self._set_power(data)
+        elif letter in b"@A":
+            return self._set_power(data, "intensity" if letter == b"@" else "second_power")
+        elif letter in b"CYZ":
+            return self._set_interval(letter, data)
         elif letter == b"E" and data == b"H":
             return b"" if self.discharge() or "dud" in self.faults else b"S"
         elif letter == b"E" and data == b"B" and self.enabled:
@@ -109,9 +114,25 @@ class MagstimEmulator(TerminalEmulator):
             self.enabled, self._charged_s, self._used_s = data == b"B", local_clock() + 1.0, local_clock()
         return b""
 
-    def _set_power(self, data: bytes) -> bytes:
+    @property
+    def _counts_per_ms(self) -> int:
+        return 10 if self.high_resolution else 1
+
+    def _set_interval(self, letter: bytes, data: bytes) -> bytes:
+        if letter == b"C":
+            if not data.isdigit():
+                return b"?"
+            self.interval_ms = int(data) / self._counts_per_ms
+        elif self.enabled:
+            return b"S"
+        else:
+            self.high_resolution, self.interval_ms = (True, 1) if letter == b"Y" else (False, 10)
+        return b""
+
+    def _set_power(self, data: bytes, name: str) -> bytes:
         if not data.isdigit() or int(data) > 100 or "stubborn" in self.faults:
             return b"?"
-        change, self.intensity = int(data) - self.intensity, int(data)
+        change = int(data) - getattr(self, name)
+        setattr(self, name, int(data))
         self._charged_s = max(self._charged_s, local_clock() + max(0.01 * change, -0.1 * change))
         return b""
