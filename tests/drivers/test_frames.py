@@ -55,7 +55,7 @@ def test_the_magventure_emulator_obeys_the_known_frames_and_sends_the_captured_o
         exchange(emulator, AMPLITUDE_50 + FIRE, 24)
         status = exchange(emulator, bytes.fromhex("FE 01 00 00 FF"), 13)
         assert (status[3], status[7], status[9]) == (0x1C, 24, 50)
-        assert [target.intensity for _, target in emulator.fired] == [50]
+        assert [target.intensity for _, target in emulator.fired] == [50, 50]  # the captured unit was set to bursts
         assert "single pulses" in magventure.parse_status(status[2:-2]).fault
 
 

@@ -130,7 +130,8 @@ def test_a_stray_pulse_disarms_and_counts_and_the_operator_can_arm_again():
 def test_both_pulses_of_a_stray_pair_count(frames):
     with rig("magventure", emulator=unit(pair_frames=frames)) as (emulator, probe):
         probe.arm()
-        emulator.tick = lambda: emulator.fired or (setattr(emulator, "mode", 2), emulator.discharge())
+        tick = emulator.tick
+        emulator.tick = lambda: tick() if emulator.fired else (setattr(emulator, "mode", 2), emulator.discharge())
         wait_for(lambda: probe.state().unasked == 2)
         assert spent(probe) == len(emulator.fired) == 2
 
