@@ -130,7 +130,7 @@ def test_the_demo_shortens_the_presets(preset, most_s):
 @pytest.mark.may_stall
 @pytest.mark.parametrize(("preset", "patterns"), [("sici", 1), ("mu-triplets", 2)])
 def test_the_demo_runs_a_preset_with_patterns(tmp_path, preset, patterns):
-    quick = ["threshold.min_pulses=4", "threshold.max_pulses=4", "threshold.intensity=[45, 70]"]
+    quick = ["threshold.min_pulses=6", "threshold.max_pulses=6", "threshold.intensity=[38, 70]"]
     quick += ["calibration.duration_s=8", "simulation.mu=2", "simulation.blinks_per_min=0"]
     quick += ["stages.1.pulses=2"] if preset == "sici" else [f"stages.{place}.pulses=2" for place in (2, 3, 4)]
     done = cli("demo", preset, "--no-browser", "--out", tmp_path, *(f"--set={each}" for each in quick))
