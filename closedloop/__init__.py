@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from closedloop import analysis
     from closedloop.core.errors import InputError
     from closedloop.core.limits import DeviceInfo
+    from closedloop.core.patterns import Ability, Pattern
     from closedloop.core.records import Best, Result, Trial
     from closedloop.core.subject import Subject
     from closedloop.core.target import Target
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from closedloop.wire.client import Client, DeniedError, NoAnswerError
 
 __all__ = [
+    "Ability",
     "Best",
     "Client",
     "Config",
@@ -40,6 +42,7 @@ __all__ = [
     "InputError",
     "Measure",
     "NoAnswerError",
+    "Pattern",
     "Planner",
     "RefusedError",
     "Result",
@@ -66,6 +69,8 @@ _HOMES = {
     "Best": "core.records",
     "Client": "wire.client",
     "Config": "protocol.config",
+    "Ability": "core.patterns",
+    "Pattern": "core.patterns",
     "DeniedError": "wire.client",
     "Device": "safety.device",
     "DeviceInfo": "core.limits",

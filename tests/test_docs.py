@@ -9,6 +9,7 @@ import pytest
 import closedloop
 from closedloop.cli import commands
 from drivers.single_coil import SerialSettings
+from drivers.ttl import TtlSettings
 from tests import reruns
 from tests.processes import cli, wait_for
 
@@ -53,7 +54,8 @@ def test_the_safety_case_names_tests_that_exist():
 def test_toml_examples_are_sound_and_protocols_give_pulses(text, tmp_path):
     (tmp_path / "example.toml").write_text(text, "utf-8")
     if "[limits]" in text:
-        assert SerialSettings.model_validate(tomllib.loads(text)).limits.max_intensity
+        kind = SerialSettings if "port" in tomllib.loads(text) else TtlSettings
+        assert kind.model_validate(tomllib.loads(text)).limits.max_intensity
         return
     if earlier := tomllib.loads(text).get("earlier"):
         closedloop.simulate("mep-hotspot", out=tmp_path / earlier["session"])
