@@ -226,13 +226,16 @@ class Interlock:
             return []
         targets = message.targets if isinstance(message, Expect) else [message.target]
         patterns = message.patterns if isinstance(message, Expect) else filter(None, [message.pattern])
-        refusals = chain(map(self._target_refusal, targets), map(self._pattern_refusal, patterns))
+        # A threshold that the session measures comes with a later heartbeat. The daemon asks again until then.
+        early = bool(self._daemons.limits.patterns) and self._daemons.limits.motor_threshold is None
+        judge = self._own.pattern_refusal if early else self._pattern_refusal
+        refusals = chain(map(self._target_refusal, targets), map(judge, patterns))
         if refusal := next(filter(None, refusals), ""):
             return self.disarm(f"a target was refused: {refusal}")
         if isinstance(message, Expect):
             self._device.expect(targets)
-            self._device.expect_patterns(message.patterns)
-        elif not self.pending:
+            self._device.expect_patterns([] if early else message.patterns)
+        elif not self.pending and not (early and message.pattern):
             self._prepared = message
             if message.pattern:
                 self._device.prepare_pattern(message.pattern)

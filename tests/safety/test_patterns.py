@@ -134,6 +134,18 @@ def test_an_unapproved_pattern_is_not_set_on_the_stimulator():
     assert not rig.gate.armed
 
 
+def test_a_pattern_is_prepared_only_once_the_measured_threshold_has_arrived():
+    rig, prepared = Rig(approved(PAIR), approved(PAIR, motor_threshold=None)), []
+    rig.coil.prepare_pattern, pattern = prepared.append, Pattern(offsets_s=PAIR, targets=[Target(intensity=50)] * 2)
+    prepare = Prepare(token=rig.gate.state.token, target=pattern.targets[0], pattern=pattern)
+    rig.gate.handle(prepare, 0.0)
+    assert (rig.gate.armed, rig.gate.state.ready, prepared) == (True, None, [])
+    rig.limits = rig.limits.replace(motor_threshold=45)
+    rig.beat()
+    rig.gate.handle(prepare, 0.0)
+    assert (rig.gate.state.ready_pattern, prepared) == (pattern, [pattern])
+
+
 def test_a_device_that_declares_no_pattern_gives_none():
     rig = Rig(approved(PAIR), abilities=())
     assert "gives only single pulses" in rig.give(PAIR).reason
