@@ -264,7 +264,8 @@ def test_the_presets_complete_through_mtms(processes, preset, patterns):
     processes.start("lab", preset, "--device", "mtms", *processes.settings(settings))
     daemon = processes.daemon(settings, preset)
     processes.begin()
-    assert daemon.wait(150) == 0
+    processes.run_until(lambda: daemon.poll() is not None, 90)
+    assert daemon.returncode == 0
     session = load_session(processes.out)
     trials = [trial for trial in session.trials if trial.given]
     assert [trial.pattern.offsets_s for trial in trials if trial.pattern] == patterns
