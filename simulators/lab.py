@@ -11,10 +11,12 @@ from pathlib import Path
 import zmq
 from threadpoolctl import threadpool_limits
 
-from closedloop.core.errors import ClosedLoopError
+from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.limits import Limits
 from closedloop.core.target import Target
+from closedloop.core.validation import validate
 from closedloop.protocol.config import Config
+from closedloop.protocol.loading import load_table
 from closedloop.protocol.outline import stated_unit
 from closedloop.protocol.resolve import resolve
 from closedloop.rig.toml_text import toml_value
@@ -41,10 +43,14 @@ def run_lab(
     seed: int,
     background: Path | None,
     device: str | None = None,
+    driver_file: Path | None = None,
     stop: threading.Event,
     ready: Callable[[Target], None],
 ) -> None:
     """`ready` gets the subject's true best target once the stream is up."""
+    if driver_file and not device:
+        raise InputError("--driver-file needs --device")
+    limits = _limits_in(driver_file) if driver_file else _limits(config.safety) | config.safety.for_simulated_coil()
     configure("machine")
     with zmq.Context() as context:
         bind(
@@ -52,7 +58,7 @@ def run_lab(
         ).close()  # fail here, and once
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
-        driver, firings = _emulated(stack, config, device) if device else _simulated(stack, config)
+        driver, firings = _emulated(stack, config, device, limits) if device else _simulated(stack, config)
         subject = VirtualSubject(config, seed=seed, background=background)
         name = config.eeg.stream or STREAM_NAME
         amplifier = Amplifier(subject, name, config)
@@ -89,18 +95,20 @@ def _simulated(stack: ExitStack, config: Config) -> tuple[Child, Firings]:
             firing: Firing = decode(field.recv(), Firing)
             yield firing.fired_s, firing.target
 
-    arguments = _arguments("simulated", config, {**settings, "subject": field.getsockopt_string(zmq.LAST_ENDPOINT)})
+    trains = {f"limits.{key}": value for key, value in config.safety.for_simulated_coil().items()}
+    subject = field.getsockopt_string(zmq.LAST_ENDPOINT)
+    arguments = _arguments("simulated", config, {**settings, **trains, "subject": subject})
     return stack.enter_context(Child(arguments)), firings
 
 
-def _emulated(stack: ExitStack, config: Config, kind: str) -> tuple[Child, Firings]:
+def _emulated(stack: ExitStack, config: Config, kind: str, limits: Mapping[str, object]) -> tuple[Child, Firings]:
     """The real driver, with a budget of its own that ends with the lab."""
     emulator = stack.enter_context(
         make_emulator(kind, config.target.intensity or 50.0, patterns=bool(config.safety.patterns))
     )
     sys.setswitchinterval(2e-4)  # the emulator notes a pulse when its thread next runs
     state = stack.enter_context(tempfile.TemporaryDirectory())
-    settings = emulator.driver_settings | {f"limits.{key}": value for key, value in _limits(config.safety).items()}
+    settings = emulator.driver_settings | {f"limits.{key}": value for key, value in limits.items()}
     if any(each.pattern.nerve_s is not None for stage in resolve(config) for each in stage.variants):
         settings["nerve.port"] = stack.enter_context(make_emulator("ttl")).driver_settings["trigger.port"]
     seen = 0
@@ -127,10 +135,16 @@ def _limits(safety: Limits) -> dict[str, object]:
     return limits
 
 
+def _limits_in(file: Path) -> dict[str, object]:
+    """The rest of a driver's file names real ports, which a rehearsal must not open."""
+    table = load_table(file, {}).get("limits")
+    if not isinstance(table, dict):
+        raise InputError(f"{file} has no [limits] table")
+    return validate(Limits, table).model_dump(mode="json", exclude_none=True)
+
+
 def _arguments(kind: str, config: Config, settings: Mapping[str, object]) -> list[str]:
-    trains = config.safety.for_simulated_coil()
     if kind == "simulated" and (unit := stated_unit(config)):
         settings = {**settings, "intensity_unit": unit}
-    settings = {**settings, **{f"limits.{key}": value for key, value in trains.items()}}
     options = [f"--set={key}={toml_value(value)}" for key, value in settings.items()]
     return ["driver", kind, "--endpoint", config.driver.endpoint, "--keys", config.driver.keys, *options]

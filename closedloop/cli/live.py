@@ -80,6 +80,9 @@ def driver(kind: str, file: Path | None, endpoint: str | None, assignments: tupl
 @click.argument("config", default=common.DEFAULT_PRESET)
 @common.background_option
 @click.option("--device", type=click.Choice(EMULATED), help="Use this real driver, on an emulator of its stimulator.")
+@click.option(
+    "--driver-file", type=common.PATH, help="Give that driver the [limits] of this file, and none of its ports."
+)
 @common.seed_option
 @common.set_option
 @common.json_option
