@@ -8,6 +8,7 @@ from pylsl import local_clock
 
 from closedloop import InputError, RefusedError, Target
 from closedloop.core.patterns import Pattern
+from closedloop.rig.conformance import conform
 from closedloop.safety.guard import ability_refusal
 from drivers.discharges import Discharges
 from drivers.forms import SINGLE, Form, FormKeeper
@@ -16,7 +17,7 @@ from simulators.emulators.magstim import MagstimEmulator
 from simulators.emulators.magventure import MagVentureEmulator
 from simulators.emulators.terminal import TtlEmulator
 from tests.processes import wait_for
-from tests.rigs import intensities, make_device, settings_for
+from tests.rigs import intensities, make_device, serving, settings_for
 
 APPROVED = {
     "limits.motor_threshold": 50,
@@ -268,6 +269,14 @@ def test_a_bistim_gives_pairs_and_singles_no_faster_than_one_in_4_s():
         assert "cannot be 0.5 ms apart" in ability_refusal(device.info, pattern(0.5, 40, 60))
         device.set_armed(False)
         wait_for(lambda: (emulator.second_power, emulator.high_resolution, emulator.enabled) == (0, False, False))
+
+
+@live
+@pytest.mark.slow
+def test_a_magventure_with_an_approved_pair_conforms():
+    with MagVentureEmulator() as emulator, serving("magventure", settings_for(emulator, APPROVED)) as endpoint:
+        assert [each for each in conform(endpoint, 40) if each.verdict != "ok"] == []
+    assert intensities(emulator) == [40] * 4
 
 
 @live
