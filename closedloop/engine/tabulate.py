@@ -24,29 +24,49 @@ class _Row:
     condition: str
     group: str
     responses: Responses
+    settings: ResolvedStage
+
+    @property
+    def is_single(self) -> bool:
+        return self.settings.pattern.pulses == 1 and self.settings.pattern.nerve_s is None
 
 
 def with_responses(
     summary: Summary, trials: Sequence[Trial], stages: Sequence[ResolvedStage], course: Course
 ) -> Summary:
     """The summary with its `stages` and `comparisons`."""
-    summaries, alike = [], dict[object, list[StageSummary]]()
+    summaries: list[StageSummary] = []
     earlier: list[StageSummary] = []
     for stage in stages:
-        takes, measure = [], None
+        takes = []
         for take in range(1, max(1, course.takes(stage.number)) + 1):
             given = [trial for trial in trials if trial.given and (trial.stage, trial.take) == (stage.number, take)]
             measure, outcome = _measure(stage, given), course.outcomes.get((stage.number, take), "not begun")
             takes.append(_stage(stage, given, measure, summary.rescored).replace(take=take, outcome=outcome))
         summaries.append(takes.pop())
         earlier += takes
-        # A stage that steers has no one target, so its median says little about another's.
-        planner = planner_of(stage) if measure else None
-        if measure and planner and planner.compares_conditions and not (planner.steered or planner.finds):
-            alike.setdefault((measure.name, measure.scale), []).append(summaries[-1])
-    return summary.replace(
-        stages=summaries, earlier_takes=earlier, comparisons=[each for own in alike.values() for each in _compared(own)]
-    )
+    comparisons = [each for rows in _alike(summaries, stages) for each in _compared(rows)]
+    return summary.replace(stages=summaries, earlier_takes=earlier, comparisons=comparisons)
+
+
+def ratios_to_single(summary: Summary, stages: Sequence[ResolvedStage]) -> list[Comparison]:
+    """Those of the summary's comparisons that set a pattern against its single pulse."""
+    pairs = [(row, _single_for(row, rows)) for rows in _alike(summary.stages, stages) for row in rows]
+    return [compare(row.responses, single.responses) for row, single in pairs if single]
+
+
+def _alike(summaries: Sequence[StageSummary], stages: Sequence[ResolvedStage]) -> list[list[_Row]]:
+    """The rows that have responses, by what those mean."""
+    alike: dict[object, list[_Row]] = {}
+    for summary, stage in zip(summaries, stages, strict=False):
+        measures = measures_of(stage) if summary.measure else []
+        if measure := next((each for each in measures if short_name(each.name) == summary.measure), None):
+            planner = planner_of(stage)
+            # A stage that steers has no one target, so its median says little about another's.
+            if planner.compares_conditions and not (planner.steered or planner.finds):
+                rows = [row for row in _rows(summary, stage) if row.responses.count]
+                alike.setdefault((measure.name, measure.scale), []).extend(rows)
+    return list(alike.values())
 
 
 def findings(results: Iterable[StageResult]) -> list[StageResult]:
@@ -111,23 +131,43 @@ def grouped(stage: ResolvedStage, trials: Sequence[Trial]) -> dict[str, list[Tri
     return groups
 
 
-def _compared(stages: Sequence[StageSummary]) -> Iterator[Comparison]:
-    """Every pair of a few rows. Of many: each against its stage's first, and against its like in an earlier stage."""
-    rows = [row for stage in stages for row in _rows(stage) if row.responses.count]
+def _compared(rows: Sequence[_Row]) -> Iterator[Comparison]:
+    """Every pair of a few rows. Of many: each against its stage's first, its like in an earlier stage and its single.
+
+    The later row is set against the earlier, but a pattern always against the single pulse.
+    """
     firsts = {row.stage: row for row in reversed(rows)}
+    singles = {id(row): _single_for(row, rows) for row in rows}
     for to, of in combinations(rows, 2):
         if to.stage == of.stage:
             related = to is firsts[to.stage] or to.condition == of.condition
         else:
             related = (to.condition, to.group) == (of.condition, of.group)
-        if related or len(rows) <= _ALL_PAIRS_UP_TO:
+        if singles[id(to)] is of or (to.stage == of.stage and of.is_single and not to.is_single):
+            to, of = of, to
+        if related or singles[id(of)] is to or len(rows) <= _ALL_PAIRS_UP_TO:
             yield compare(of.responses, to.responses)
 
 
-def _rows(stage: StageSummary) -> Iterator[_Row]:
-    for part in stage.conditions or [stage]:
+def _single_for(row: _Row, rows: Sequence[_Row]) -> _Row | None:
+    """The single pulse that is most like a pattern's test pulse. One in another stage must have its very target."""
+
+    def distance(other: _Row) -> tuple[bool, int, bool, bool]:
+        differs = other.settings.target != row.settings.target
+        return differs, abs(other.stage - row.stage), other.group != row.group, other.responses.sham
+
+    if row.is_single:
+        return None
+    singles = [each for each in rows if each.is_single and (row.responses.sham or not each.responses.sham)]
+    return min(
+        (each for each in singles if each.stage == row.stage or not distance(each)[0]), key=distance, default=None
+    )
+
+
+def _rows(stage: StageSummary, resolved: ResolvedStage) -> Iterator[_Row]:
+    for part, settings in zip(stage.conditions or [stage], resolved.variants, strict=False):
         condition = part.name if stage.conditions else ""
         for each in part.groups or [part]:
             group = each.name if part.groups else "sham" * part.sham
             name = ", ".join(filter(None, [stage_label(stage.number, stage.name), condition, group]))
-            yield _Row(stage.number, condition, group, each.replace(name=name))
+            yield _Row(stage.number, condition, group, each.replace(name=name), settings)

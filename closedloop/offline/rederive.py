@@ -18,7 +18,7 @@ from closedloop.session.writer import SessionWriter
 
 DEPARTED = "departed"
 _MOST_CLOSING_STEPS = 10_000
-_WHAT_A_PULSE_IS = {"id", "fire_s", "target", "sham"}
+_WHAT_A_PULSE_IS = {"id", "fire_s", "target", "sham", "pattern", "nerve_s"}
 
 
 @dataclass(frozen=True)

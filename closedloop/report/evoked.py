@@ -22,6 +22,8 @@ _TEP_S = (-0.05, 0.25)
 _MEP_S = (-0.02, 0.08)
 _DRAWN_HZ = 500.0
 _RECENT = 8
+_TOUCHING_S = 0.002
+_LONGEST_LEAD_S = 1.0
 
 
 def stage_of(trial: Trial, stages: Sequence[ResolvedStage]) -> ResolvedStage:
@@ -106,15 +108,18 @@ class Evoked:
 
     def _add_tep(self, session: Session, trial: Trial, stage: ResolvedStage) -> None:
         settings, rate_hz = stage.table(TepSettings), self._stream.rate_hz
-        epoch = _cut(session, trial.onset, settings.epoch_s)
+        first_s = _first_stimulus_s(session, trial)
+        epoch = _cut(session, trial.onset, (settings.epoch_s[0] + first_s, settings.epoch_s[1]))
         if epoch is None or len(self._eeg) < 2 or epoch.data.shape[1] - epoch.zero < 0.06 * rate_hz:
             return
         data = epoch.data[self._eeg]
         valid = np.all(np.isfinite(data), axis=1, keepdims=True)
-        data = bridge(np.where(valid, data, 0), epoch.span(settings.bridge_s))
+        data = np.where(valid, data, 0)
+        for start, stop in _spans(epoch, artefacts_s(stage)):
+            data = bridge(data, slice(max(start, 1), min(stop, data.shape[1] - 1)))
         high_hz = min(settings.band_hz[1], 0.45 * rate_hz)
         data = band_pass(data, (min(settings.band_hz[0], high_hz / 2), high_hz), rate_hz, settings.filter_order)
-        data -= data[:, epoch.span(settings.baseline_s)].mean(axis=1, keepdims=True)
+        data -= data[:, epoch.span(_moved(settings.baseline_s, first_s))].mean(axis=1, keepdims=True)
         at = epoch.zero + self._offsets
         known = valid & (at >= 0) & (at < data.shape[1])
         self.latest, self.latest_trial = np.where(known, data.take(at, axis=1, mode="clip"), np.nan), trial
@@ -129,16 +134,45 @@ class Evoked:
         onset = trial.values.get("emg_onset", trial.onset)
         if trial.values.get("mep_uv") is None or not isinstance(onset, float):
             return
-        window_s = (settings.baseline_s[0], max(_MEP_S[1], settings.window_s[1]))
+        baseline_s = _moved(settings.baseline_s, _first_stimulus_s(session, trial))
+        window_s = (baseline_s[0], max(_MEP_S[1], settings.window_s[1]))
         if epoch := _cut(session, onset, window_s, emg=second is not None):
             stream = epoch.stream
             muscles = stream.matches(settings.channel) if settings.channel else stream.of_kind("emg")
             trace = np.nan_to_num(epoch.data[(muscles or stream.of_kind("eeg"))[0]].astype(float))
-            trace = without_hum(trace, epoch.span(settings.baseline_s), stream.rate_hz)
+            trace = without_hum(trace, epoch.span(baseline_s), stream.rate_hz)
             times_ms = 1e3 * (np.arange(len(trace)) - epoch.zero) / stream.rate_hz
             shown = times_ms >= 1e3 * _MEP_S[0]
-            trace[epoch.span(stage.table(TepSettings).bridge_s)] = np.nan
+            for start, stop in _spans(epoch, artefacts_s(stage)):
+                trace[max(start, 0) : stop] = np.nan
             self.meps.append((trial, times_ms[shown], trace[shown]))
+
+
+def artefacts_s(stage: ResolvedStage) -> list[tuple[float, float]]:
+    """The stretch that is bridged at each stimulus, from the test pulse. Those that all but touch are one."""
+    pattern, merged = stage.pattern, list[tuple[float, float]]()
+    times_s = [offset_s - pattern.test_s for offset_s in pattern.offsets_s]
+    for at_s in sorted([*times_s, pattern.nerve_s or 0.0]):
+        start_s, end_s = _moved(stage.table(TepSettings).bridge_s, at_s)
+        if merged and start_s <= merged[-1][1] + _TOUCHING_S:
+            start_s = merged.pop()[0]
+        merged.append((start_s, end_s))
+    return merged
+
+
+def _spans(epoch: Epoch, windows_s: list[tuple[float, float]]) -> list[tuple[int, int]]:
+    spans = map(epoch.span, windows_s)
+    return [(each.start, each.stop) for each in spans if each.stop > 1 and each.start < epoch.data.shape[1] - 1]
+
+
+def _first_stimulus_s(session: Session, trial: Trial) -> float:
+    """Baselines end before that of any condition, so that all are shown alike. A train's lies within it."""
+    first_s = session.stages[trial.stage - 1].stimuli_s[0]
+    return first_s if first_s >= -_LONGEST_LEAD_S else 0.0
+
+
+def _moved(window_s: tuple[float, float], by_s: float) -> tuple[float, float]:
+    return window_s[0] + by_s, window_s[1] + by_s
 
 
 def _cut(session: Session, onset: float, window_s: tuple[float, float], *, emg: bool = False) -> Epoch | None:

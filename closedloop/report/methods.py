@@ -6,6 +6,7 @@ from statistics import median
 
 from closedloop.core.records import Trial
 from closedloop.protocol.registry import components_of, group_of
+from closedloop.report.patterns import pattern_sentences
 from closedloop.session.header import Header
 from closedloop.session.reader import Session
 from closedloop.stages.prose import listed, span
@@ -87,7 +88,7 @@ def _stage(session: Session, stage: ResolvedStage, said: dict[str, int]) -> list
     columns = {key for trial in given for key in trial.values}
     used = [each for each in components_of(stage) if not each.columns or columns & set(each.columns)]
     sentences, same = [f"{name} had {_dose(session, stage, given)}{_pace(given)}.", *wait], dict[int, list[str]]()
-    sentences += _conditions(session, stage, given)
+    sentences += [*_conditions(session, stage, given), *pattern_sentences(session, stage)]
     for component in used:
         if not (sentence := component.sentence(session.calibration)):
             continue
@@ -97,8 +98,9 @@ def _stage(session: Session, stage: ResolvedStage, said: dict[str, int]) -> list
             same.setdefault(first, []).append(component.name)
     sentences += [f"Responses ({listed(names)}) were measured as in stage {first}." for first, names in same.items()]
     if stage.sham:  # as they were given, which in a short stage is not the share that was asked for
-        shams = sum(bool(trial.values.get("sham")) for trial in given)
-        sentences.append(f"Of the stage's {len(given)} pulses, {shams} ({shams / len(given):.0%}) were sham.")
+        pulses = sum(trial.pulses for trial in given)
+        shams = sum(trial.pulses for trial in given if trial.values.get("sham"))
+        sentences.append(f"Of the stage's {pulses} pulses, {shams} ({shams / pulses:.0%}) were sham.")
     return sentences
 
 
@@ -161,10 +163,12 @@ def _pulses(session: Session) -> list[str]:
     device = session.header.device
     verb = "simulated" if device.simulated or device.emulated else "given"
     if given:
-        low, high = (pick(trial.intensity for trial in given) for pick in (min, max))
+        doses = [target.intensity for trial in given for _, target in trial.each_pulse()]
+        low, high, patterned = min(doses), max(doses), len(doses) > len(given)
         intensity = f"{low:.4g}" if low == high else f"{low:.4g}–{high:.4g}"
         sentences.append(
-            f"In all, {len(given)} pulses were {verb} at {intensity} {device.intensity_unit}, at least "
+            f"In all, {len(doses)} pulses were {verb} at {intensity} {device.intensity_unit}, "
+            f"{f'in {len(given)} trials ' * patterned}at least "
             f"{session.header.settings.safety.min_interval_s:g} s apart, and {session.summary.accepted} trials "
             "were accepted."
         )

@@ -36,6 +36,8 @@ class Section:
     tables: list[Table] = field(default_factory=list)
     findings: Sequence[Finding] = ()
     """Shown large, above the rest."""
+    ratios: Sequence[Finding] = ()
+    """The same, each with its interval in words."""
 
     @property
     def drawn(self) -> dict[str, Figure]:

@@ -10,9 +10,10 @@ from closedloop.measures.tep.measure import TepMeasure
 from closedloop.measures.tep.settings import TepSettings
 from closedloop.protocol.registry import measures_of
 from closedloop.report import plot, scalp
-from closedloop.report.evoked import Evoked, condition_of, in_protocol_order, stage_of
+from closedloop.report.evoked import Evoked, artefacts_s, condition_of, in_protocol_order, stage_of
 from closedloop.report.plot import Figure
 from closedloop.session.reader import Session
+from closedloop.stages.prose import pattern_in_words
 from closedloop.stages.resolved import ResolvedStage
 
 _TIME = "time after the pulse, ms"
@@ -119,7 +120,11 @@ def _tep_figure(session: Session, evoked: Evoked, traces: list[plot.Trace], y: s
     if settings.method == "matched":
         windows_s = [(settings.bridge_s[1], settings.match_until_s)]
     shapes = [plot.span(1e3 * start, 1e3 * end, plot.GREEN) for start, end in windows_s]
-    shapes.insert(0, plot.span(*(1e3 * np.array(settings.bridge_s))))
+    stages = [_stage(session, evoked), *(each for each in evoked.stages.values() if pattern_in_words(each))]
+    first_ms, last_ms = evoked.times_ms[[0, -1]].tolist()
+    for start_s, end_s in sorted({window_s for stage in stages for window_s in artefacts_s(stage)}):
+        if 1e3 * end_s > first_ms and 1e3 * start_s < last_ms:
+            shapes.insert(0, plot.span(max(1e3 * start_s, first_ms), min(1e3 * end_s, last_ms)))
     return plot.figure(traces, _TIME, y, shapes=shapes, meta="wide" * (len(traces) > _FEW_LINES))
 
 

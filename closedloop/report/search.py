@@ -1,5 +1,7 @@
 """Figures of a search, a map and a staircase. Each is of one stage: the one given, or else the last of its kind."""
 
+from itertools import accumulate
+
 import numpy as np
 
 from closedloop.core.arrays import Array
@@ -97,7 +99,8 @@ def convergence(session: Session, stage: ResolvedStage | None = None) -> Figure 
     pulses = np.array([each.pulses for each in estimates])
     rows: list[tuple[str, list[Trace]]] = []
     axes = {}
-    numbers = {trial.attempt: n for n, trial in enumerate((each for each in session.trials if each.given), 1)}
+    fired = [each for each in session.trials if each.given]
+    numbers = dict(zip((each.attempt for each in fired), accumulate(each.pulses for each in fired), strict=True))
     for name in final.searched:
         values = np.array([getattr(each.best, name) for each in estimates])
         low, high = np.array([each.best.intervals[name] for each in estimates]).T - values
@@ -176,7 +179,7 @@ def _estimates(session: Session, trials: list[Trial]) -> list[Estimate]:
     own = [estimate for estimate, number in made if trials and number == trials[0].stage]
     if not own or trials[0].take == 1:
         return own
-    before = sum(trial.given and trial.attempt < trials[0].attempt for trial in session.trials)
+    before = sum(trial.pulses for trial in session.trials if trial.given and trial.attempt < trials[0].attempt)
     return [estimate for estimate in own if estimate.pulses > before]
 
 

@@ -11,7 +11,7 @@ from closedloop.core.errors import InputError
 from closedloop.core.paths import user_path
 from closedloop.core.records import Event
 from closedloop.measures.tep.settings import TepSettings
-from closedloop.report import numbers, plot, plugins, recruitment, responses, search, states
+from closedloop.report import numbers, patterns, plot, plugins, recruitment, responses, search, states
 from closedloop.report.evoked import Evoked
 from closedloop.report.methods import has_virtual_subject, methods
 from closedloop.report.page import Section, Table, settings_table, write_page
@@ -32,6 +32,7 @@ def write_report(source: str | Path, out: str | Path | None = None) -> Path:
     evoked.catch_up(session, ended=True)
     sections = [
         _result(session),
+        patterns.section(session),
         numbers.section(session),
         _responses(session, evoked),
         _states(session),
@@ -65,7 +66,7 @@ def _alerts(session: Session) -> Iterator[str]:
         yield "The EEG was simulated: it came from a virtual subject, and not from a person."
     if summary.best and not summary.best.reliable:
         yield f"The estimate is not reliable: {summary.best.doubt}."
-    if unconfirmed := sum(trial.status == "unconfirmed" for trial in session.trials):
+    if unconfirmed := sum(trial.pulses for trial in session.trials if trial.status == "unconfirmed"):
         yield f"Pulses that were not confirmed, and count as given: {unconfirmed}."
 
 
@@ -89,7 +90,8 @@ def _result(session: Session) -> Section:
     }
     summary = session.summary
     found = findings(summary.best, summary.threshold, session.header.device.intensity_unit)
-    return Section("Result", describe_summary(summary, responses=False), figures, findings=found)
+    lines = describe_summary(summary, responses=False)
+    return Section("Result", lines, figures, findings=found, ratios=patterns.ratios(session))
 
 
 def _responses(session: Session, evoked: Evoked) -> Section:
@@ -118,8 +120,10 @@ def _states(session: Session) -> Section:
     section = Section("Brain state", figures=figures)
     if session.calibration and (text := describe_calibration(session.calibration)):
         section.paragraphs.append(f"Calibration: {text}.")
+    patterned = any(trial.pattern for trial in session.trials)
     if rows := [list(dict(hit).values()) for hit in session.summary.phase]:
-        section.tables.append(Table(["condition", "pulses", "mean phase, °", "locking", "mean error, °"], rows))
+        columns = ["condition", "trials" if patterned else "pulses", "mean phase, °", "locking", "mean error, °"]
+        section.tables.append(Table(columns, rows))
     return section
 
 
@@ -155,9 +159,12 @@ def _timing(session: Session) -> Section:
     late = sum(trial.reason.startswith("late") for trial in session.trials)
     plots = [(name, [plot.dots(onsets, values.round(3), size=6)]) for name, values in series.items()]
     caption = "How late each pulse fired, and how late the recording shows it against the driver's time."
+    said = [f"Pulse times come from: {sources}. Commands that came too late, and fired nothing: {late}."]
+    if any(trial.pattern for trial in given):
+        said.append("A pattern counts once here. Intervals are between test pulses; firing is the first pulse's.")
     return Section(
         "Timing",
-        [f"Pulse times come from: {sources}. Commands that came too late, and fired nothing: {late}."],
+        said,
         {caption: plot.stacked(plots, "time, s", meta="wide", height=480) if plots else None},
         [Table(["", "least", "median", "99th percentile", "most"], rows)] if rows else [],
     )

@@ -3,10 +3,12 @@
 import json
 from collections.abc import Callable, Sequence
 
-from closedloop.blinding.screen import Screen
+from closedloop.blinding.screen import BlindScreen, Screen
 from closedloop.core.messages import Pulse, PulseReport
 from closedloop.core.records import Event, Summary, Trial
+from closedloop.engine.attempt import interrupted_trial
 from closedloop.engine.io import Input, Output
+from closedloop.session.stimuli import stimuli_of
 
 
 class MarkerPublisher:
@@ -39,7 +41,19 @@ class MarkerPublisher:
         self._pulse = None
         if status != "refused":
             at_s = fired_s if fired_s is not None and abs(fired_s - pulse.fire_s) < 1 else pulse.fire_s
-            self._publish(at_s, type="pulse", attempt=attempt, status=status, **self._screen.pulse(pulse, self._stage))
+            self._publish_stimuli(pulse, at_s, status)
+
+    def _publish_stimuli(self, pulse: Pulse, first_s: float, status: str) -> None:
+        """A blind session shows only the test pulse, since the others would tell the condition."""
+        blind, fields = isinstance(self._screen, BlindScreen), self._screen.pulse(pulse, self._stage)
+        trial = interrupted_trial(pulse, self._stage, first_s)
+        for each in stimuli_of(trial):
+            if blind and each.role != "pulse":
+                continue
+            own = fields if each.target else {}
+            if each.target and pulse.pattern and not blind:
+                own = fields | dict(each.target) | {"number": each.number, "pulses": trial.pulses}
+            self._publish(each.onset, type=each.role, attempt=pulse.id, status=status, **own)
 
     def _publish(self, at_s: float, **fields: object) -> None:
         self._push(json.dumps(fields), at_s)

@@ -12,6 +12,7 @@ from closedloop.core.errors import InputError
 from closedloop.core.records import Event, Trial
 from closedloop.dsp.head import MONTAGE
 from closedloop.session import table
+from closedloop.session.stimuli import is_patterned, stimuli_of
 
 _TYPES = {"trigger": "stim", "other": "misc"}
 
@@ -57,8 +58,9 @@ def to_raw(session: Recorded) -> Any:
 
 def trial_table(session: Recorded, trials: list[Trial]) -> Any:
     """A `DataFrame` with the columns of `trials.tsv`, and each response as it was last scored."""
-    extra = dict.fromkeys(key for trial in session.trials for key in trial.values)
-    rows = [trial.model_dump() | trial.values for trial in trials]
+    extra = [*table.PATTERN_COLUMNS * any(map(is_patterned, session.trials))]
+    extra += dict.fromkeys(key for trial in session.trials for key in trial.values)
+    rows = [dict(trial) | trial.values | table.pattern_values(trial) for trial in trials]
     frame, responses = pd.DataFrame(rows, columns=[*table.COLUMNS, *extra]), session.responses
     frame["response"] = [responses.get(trial.attempt, np.nan) for trial in trials]
     return frame.fillna(np.nan).infer_objects()
@@ -74,7 +76,8 @@ def to_epochs(session: Recorded, window_s: tuple[float, float], accepted_only: b
 
 
 def _annotations(session: Recorded) -> Any:
-    marks = [(trial.onset, f"pulse/{trial.status}") for trial in session.trials if trial.given]
+    given = [trial for trial in session.trials if trial.given]
+    marks = [(each.onset, f"{each.role}/{trial.status}") for trial in given for each in stimuli_of(trial)]
     marks += [(onset, f"marker/{text}") for onset, text in session.markers]
     for event in session.events:
         if event.kind in ("gap", "stage", "note"):

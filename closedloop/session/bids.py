@@ -11,17 +11,21 @@ import mne_bids
 
 from closedloop.core.errors import InputError
 from closedloop.core.paths import user_path
+from closedloop.core.records import Trial
 from closedloop.session import brainvision, table
 from closedloop.session.as_mne import to_raw, trial_table
 from closedloop.session.columns import describe_column
 from closedloop.session.reader import Session, load_session
+from closedloop.session.stimuli import stimuli_of
 
 _OWN_COLUMNS: dict[str, dict[str, Any]] = {
     "sample": {"Description": "The event's sample, from 0."},
     "trial_type": {
         "Description": "What happened.",
         "Levels": {
-            "pulse": "A pulse that was given, or may have been.",
+            "pulse": "A pulse that was given, or may have been. Of a pair, a burst or a train, the test pulse.",
+            "conditioning": "Another pulse of that attempt's pair, burst or train.",
+            "nerve": "That attempt's trigger to a nerve stimulator.",
             "refused": "An attempt at which nothing fired.",
             "stage": "The start of a stage of the protocol.",
             "note": "A note by the operator.",
@@ -111,11 +115,22 @@ def _keep_source(recorded: Session, path: Any) -> None:
             shutil.copyfile(recorded.folder / name, folder / name)
 
 
+def _rows_of(trial: Trial, row: dict[str, Any]) -> list[dict[str, Any]]:
+    """What was measured stands only in the test pulse's row, so that no response counts twice."""
+    if not trial.given:
+        return [row | {"trial_type": "refused"}]
+    shared = {name: row[name] for name in ("status", "attempt", "stage", "take", "condition", "sham") if name in row}
+    return [
+        (row if each.role == "pulse" else shared | dict(each.target or ()))
+        | {"onset": each.onset, "trial_type": each.role, "pulse_number": each.number}
+        for each in stimuli_of(trial)
+    ]
+
+
 def _write_events(recorded: Session, path: Any) -> None:
     trials = trial_table(recorded, recorded.trials)
-    rows = [
-        row | {"trial_type": "refused" if row["status"] == "refused" else "pulse"} for row in trials.to_dict("records")
-    ]
+    listed = zip(recorded.trials, trials.to_dict("records"), strict=True)
+    rows = [row for trial, own in listed for row in _rows_of(trial, own)]
     rows += [{"onset": onset, "trial_type": "marker", "text": text} for onset, text in recorded.markers]
     rows += [
         {"onset": event.onset, "trial_type": "BAD_gap" if event.kind == "gap" else event.kind, "text": event.text}
@@ -123,6 +138,8 @@ def _write_events(recorded: Session, path: Any) -> None:
         if event.kind in ("stage", "note", "gap")
     ]
     sidecar = _OWN_COLUMNS | {name: describe_column(name, recorded.stages) for name in trials.columns[1:]}
+    if "pulses" in sidecar:
+        sidecar["pulse_number"] = {"Description": "The number of this pulse within its trial, from 1."}
     sidecar["intensity"]["Units"] = recorded.header.device.intensity_unit
     columns, lines = ["onset", "duration", *sidecar], []
     for row in sorted(rows, key=lambda row: row["onset"]):

@@ -7,6 +7,7 @@ import numpy as np
 from closedloop.core.arrays import Array
 from closedloop.core.channels import Stream
 from closedloop.core.records import Event, Trial
+from closedloop.session.stimuli import stimuli_of
 
 SAMPLE = np.dtype("<f4")
 
@@ -47,13 +48,22 @@ def marker_line(number: int, kind: str, text: str, sample: int) -> str:
     return f"Mk{number}={kind},{_field(text)},{max(sample, 0) + 1},1,0\n"
 
 
-def marker_of(record: object, rate_hz: float) -> tuple[str, str, int] | None:
-    """The kind, text and sample of the marker that a pulse or a gap gets."""
-    if isinstance(record, Trial) and record.given:
-        return "Stimulus", "S  1" if record.status == "delivered" else "S  2", round(record.onset * rate_hz)
-    if isinstance(record, Event) and record.kind == "gap":
-        return "Comment", "gap", round(record.onset * rate_hz)
-    return None
+def markers_of(record: object, rate_hz: float, stem: str = "eeg") -> list[tuple[str, str, int]]:
+    """The kind, text and sample of each marker that a trial or a gap gets in that stream."""
+    if isinstance(record, Event) and record.kind == "gap" and stem == "eeg":
+        return [("Comment", "gap", round(record.onset * rate_hz))]
+    if not (isinstance(record, Trial) and record.given):
+        return []
+    shift_s = 0.0
+    if stem == "emg":
+        if not isinstance(scheduled_s := record.values.get("emg_onset"), float):
+            return []  # nothing says where it is on that stream's clock
+        shift_s = scheduled_s + (record.fire_error_ms or 0.0) / 1e3 - record.onset
+    code = "S  1" if record.status == "delivered" else "S  2"
+    return [
+        ("Stimulus", code if each.role == "pulse" else each.role, round((each.onset + shift_s) * rate_hz))
+        for each in stimuli_of(record)
+    ]
 
 
 def count_samples(path: Path, channels: int) -> int:

@@ -26,6 +26,11 @@ _MEANINGS = {
     "onset_lag_ms": "Where the recording shows the pulse, minus where the driver's time puts it.",
     "emg_onset": "The pulse's scheduled time in the second stream, in seconds from that stream's first sample.",
     "condition": "The name of the trial's condition.",
+    "pulses": "How many pulses the trial has.",
+    "test_pulse": "The number of the trial's test pulse, from 1. The trial's onset and target are that pulse's.",
+    "pulse_offsets_s": "The time of each of the trial's pulses from its first, in seconds, with spaces between.",
+    "pulse_intensities": "The strength of each of the trial's pulses, with spaces between.",
+    "nerve_s": "When the nerve stimulator was triggered, from the test pulse.",
     "sham": "1 for a sham pulse, else 0.",
 }
 
@@ -33,5 +38,6 @@ _MEANINGS = {
 def describe_column(name: str, stages: Sequence[ResolvedStage]) -> dict[str, Any]:
     """Each gate, planner and measure says what its own columns mean."""
     own = {key: text for stage in stages for each in components_of(stage) for key, text in each.columns.items()}
-    unit = None if name.startswith(_NAMED_BY_USERS) else _UNITS.get(name.rpartition("_")[2])
+    plain = name.startswith(_NAMED_BY_USERS) or name == "pulse_offsets_s"  # BIDS wants a number where there is a unit
+    unit = None if plain else _UNITS.get(name.rpartition("_")[2])
     return {"Description": (own | _MEANINGS)[name]} | ({"Units": unit} if unit else {})

@@ -58,6 +58,11 @@ class Header(Model):
         made_by = self.versions.get("closedloop"), self.rules, self.format
         return made_by == (version("closedloop"), RULES, SESSION_FORMAT)
 
+    @property
+    def marked(self) -> dict[str, Stream]:
+        """The streams that get markers, by their files' stem. Format 1 left the second one without."""
+        return {"eeg": self.stream} | ({"emg": self.emg_stream} if self.emg_stream and self.format > 1 else {})
+
     def for_replay(self) -> "Header":
         """Of a session that this version derives from the same inputs."""
         return self.replace(format=SESSION_FORMAT, mode="replay", versions=_versions(), rules=RULES)

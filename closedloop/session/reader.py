@@ -88,7 +88,7 @@ class Session:
         return to_raw(self)
 
     def epochs(self, window_s: tuple[float, float] = (-0.5, 0.5), *, accepted_only: bool = False) -> Any:
-        """As MNE's `Epochs`, unprocessed: one per delivered pulse, with its row of `trials.tsv` as metadata."""
+        """As MNE's `Epochs`, unprocessed: one per delivered trial, at its test pulse, with its row as metadata."""
         from closedloop.session.as_mne import to_epochs
 
         return to_epochs(self, window_s, accepted_only)

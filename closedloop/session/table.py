@@ -23,6 +23,17 @@ COLUMNS = (
     "condition",
     "take",
 )
+PATTERN_COLUMNS = ("pulses", "test_pulse", "pulse_offsets_s", "pulse_intensities", "nerve_s")
+"""Only a protocol with a pattern or a nerve stimulus has these."""
+
+
+def pattern_values(trial: Trial) -> dict[str, float | str | None]:
+    """For a single pulse too."""
+    pattern = trial.pattern
+    offsets_s, targets = (pattern.offsets_s, pattern.targets) if pattern else ((0.0,), (trial,))
+    lists = [" ".join(map(cell, values)) for values in (offsets_s, [each.intensity for each in targets])]
+    test = pattern.test % trial.pulses if pattern else 0
+    return dict(zip(PATTERN_COLUMNS, (trial.pulses, test + 1, *lists, trial.nerve_s), strict=True))
 
 
 def header_line(extra: Sequence[str]) -> str:
@@ -30,7 +41,7 @@ def header_line(extra: Sequence[str]) -> str:
 
 
 def cells(trial: Trial, extra: Sequence[str]) -> list[str]:
-    values = [*(getattr(trial, column) for column in COLUMNS), *map(trial.values.get, extra)]
+    values = [*(getattr(trial, column) for column in COLUMNS), *map((trial.values | pattern_values(trial)).get, extra)]
     return [cell(value) for value in values]
 
 

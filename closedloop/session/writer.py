@@ -20,6 +20,7 @@ from closedloop.session import brainvision, journal, resources, table
 from closedloop.session.consent import remember_code
 from closedloop.session.header import Header, check_free
 from closedloop.session.trimmed import Trimmed
+from closedloop.stages.prose import pattern_in_words
 
 
 @dataclass(frozen=True)
@@ -43,13 +44,15 @@ class SessionWriter:
             check_free(folder)
         self.folder = folder
         self._participant, self._reused = header.settings.participant, engine.resources.rest
-        self._rate_hz, self._columns = header.stream.rate_hz, engine.columns
+        patterned = any(pattern_in_words(each) for stage in engine.sequence.stages for each in stage.variants)
+        self._marked, self._columns = header.marked, [*table.PATTERN_COLUMNS * patterned, *engine.columns]
         streams = {"eeg": header.stream} | ({"emg": header.emg_stream} if header.emg_stream else {})
         # Samples first and the journal next, so that no file refers to what an earlier one lacks.
-        appended: tuple[str, ...] = (*(f"{stem}.eeg" for stem in streams), "events.jsonl", "eeg.vmrk", "trials.tsv")
+        appended: tuple[str, ...] = (*(f"{stem}.eeg" for stem in streams), "events.jsonl")
+        appended += (*(f"{stem}.vmrk" for stem in self._marked), "trials.tsv")
         appended += (journal.COMMANDS_FILE,) * (header.mode == "run")
         self._pending = {name: bytearray() for name in appended}
-        self._markers = 1
+        self._markers = dict.fromkeys(self._marked, 1)
         self._trials: list[Trial] = []
         self._revised = False
         self._calibrations = self._fitted = past.calibrations if past else 0
@@ -58,7 +61,8 @@ class SessionWriter:
         self._trimmed = Trimmed(folder) if past else None
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            self._add("eeg.vmrk", brainvision.marker_header("eeg"))
+            for stem in self._marked:
+                self._add(f"{stem}.vmrk", brainvision.marker_header(stem))
             self._add("trials.tsv", table.header_line(self._columns))
             if past and self._trimmed:
                 self._restore(past, self._trimmed)
@@ -123,7 +127,7 @@ class SessionWriter:
         for output in past.outputs:
             self._note(output)  # the calibrations' files were whole before the journal spoke of them
         self._pending["trials.tsv"][:] = self._table().encode()
-        for name in ("eeg.vmrk", "trials.tsv"):
+        for name in (*(f"{stem}.vmrk" for stem in self._marked), "trials.tsv"):
             self._create(name, bytes(self._pending[name]))
             self._pending[name].clear()
         trimmed.remove("summary.json")
@@ -131,8 +135,6 @@ class SessionWriter:
     def _describe(self, header: Header, streams: dict[str, Stream], engine: Engine) -> None:
         for stem, stream in streams.items():
             self._create(f"{stem}.vhdr", brainvision.header_text(stream, stem))
-        if header.emg_stream:
-            self._create("emg.vmrk", brainvision.marker_header("emg"))
         if lead_field := engine.resources.lead_field:
             self._create(resources.HEAD_FILE, resources.head_bytes(lead_field))
         self._create("session.json", header.model_dump_json(indent=2) + "\n")
@@ -141,9 +143,10 @@ class SessionWriter:
 
     def _note(self, output: Output) -> dict[str, bytes]:
         """Add to the table and the markers, and return any file that the output makes."""
-        if marker := brainvision.marker_of(output, self._rate_hz):
-            self._markers += 1
-            self._add("eeg.vmrk", brainvision.marker_line(self._markers, *marker))
+        for stem, stream in self._marked.items():
+            for marker in brainvision.markers_of(output, stream.rate_hz, stem):
+                self._markers[stem] += 1
+                self._add(f"{stem}.vmrk", brainvision.marker_line(self._markers[stem], *marker))
         match output:
             case Trial():
                 self._trials.append(output)

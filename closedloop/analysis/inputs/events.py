@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from closedloop.analysis.inputs import kinds
+from closedloop.analysis.inputs import kinds, patterns
 from closedloop.analysis.run import Run
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
@@ -15,6 +15,7 @@ from closedloop.sources.recording import Recording
 from closedloop.sources.tables import MISSING, Row, Table, has_number, read_table
 
 _SAME_S = 0.03
+_TEST_PULSE = "Stimulus/S  1"
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,19 @@ class Events:
 
     def picked(self, pulses: Array) -> "Events":
         return replace(self.only(pulses), passed_over_s=self.onsets_s[~pulses]).distinct()
+
+    def apart(self) -> "Events":
+        """Without a session's conditioning pulses and nerve stimuli, which are no trials."""
+        beside = patterns.beside_trials(self.columns, len(self.onsets_s))
+        return replace(self.only(~beside), unanalysed_s=self.onsets_s[beside])
+
+    def single(self, run: Run, name: str) -> "Events":
+        """Without the trials that those belong to."""
+        listed = patterns.listed_patterns(self.columns)
+        kept = patterns.singles(
+            patterns.near(self.onsets_s, self.unanalysed_s) if listed is None else listed, run, name
+        )
+        return replace(self.only(kept), unanalysed_s=np.r_[self.unanalysed_s, self.onsets_s[~kept]])
 
     def distinct(self) -> "Events":
         """In order. Those that all but coincide are one pulse."""
@@ -59,7 +73,7 @@ def read_events(path: Path, recording: Recording, run: Run) -> Events:
     events = Events(_onsets_s(table, recording.stream.rate_hz), _columns(table))
     if lost := np.count_nonzero(~np.isfinite(events.onsets_s)):
         run.warn(f"{path.name}: {lost} of its rows have no onset, and are left out")
-    events = events.only(np.isfinite(events.onsets_s))
+    events = events.only(np.isfinite(events.onsets_s)).apart()
     length_s = recording.samples / recording.stream.rate_hz
     if not len(events.onsets_s) or np.mean(events.onsets_s > length_s) > 0.5:
         raise InputError(f"{path}: its onsets lie beyond the recording's {length_s:.0f} s; they must be in seconds")
@@ -75,7 +89,10 @@ def find_events(recording: Recording, run: Run) -> Events | None:
     """Named markers; else those that say so or meet an artefact; else artefacts; else the one kind that recurs."""
     name, marks = recording.stream.name, sorted([*recording.markers, *trigger_markers(recording)])
     texts = np.array([text for _, text in marks], str)
-    events = Events(np.array([onset_s for onset_s, _ in marks], float), {"marker": texts})
+    events = Events(np.array([onset_s for onset_s, _ in marks], float), {"marker": texts}).apart()
+    texts = events.columns["marker"]
+    if len(events.unanalysed_s) and not run.settings.events.marker and _TEST_PULSE in texts:
+        return events.picked(texts == _TEST_PULSE)  # a session's own, which need not be where an artefact begins
     if run.settings.events.marker:
         return events.picked(kinds.named_rows(events.columns, run, name))
     if (rows := kinds.pulse_marks(events.onsets_s, texts, recording)) is not None:
@@ -83,7 +100,7 @@ def find_events(recording: Recording, run: Run) -> Events | None:
     artefacts_s = np.array(artefact_onsets(recording)) / recording.stream.rate_hz
     if len(artefacts_s) >= kinds.FEWEST:
         run.warn(f"{name}: no marker meets the artefacts, so its {len(artefacts_s)} pulses are taken from those")
-        return Events(artefacts_s, {})
+        return Events(artefacts_s, {}, unanalysed_s=events.unanalysed_s)
     rows = kinds.recurring_marks(texts, run, name)
     return None if rows is None else events.picked(rows)
 

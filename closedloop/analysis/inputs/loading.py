@@ -9,7 +9,7 @@ from typing import Any
 import mne
 import numpy as np
 
-from closedloop.analysis.inputs import series
+from closedloop.analysis.inputs import patterns, series
 from closedloop.analysis.inputs.events import Events, find_events, read_columns, read_events, sidecar_of
 from closedloop.analysis.inputs.kinds import kind_columns, named_rows, pulse_trials
 from closedloop.analysis.inputs.person import Person
@@ -23,6 +23,7 @@ from closedloop.core.sizes import WHOLE_FILE_BYTES, check_file
 from closedloop.session.as_mne import trial_table
 from closedloop.session.reader import Session
 from closedloop.session.source import open_source
+from closedloop.session.stimuli import is_patterned, stimuli_of
 from closedloop.sources.electrodes import behaving_unlike_eeg, leave_out
 from closedloop.sources.files.bids import Sidecars, as_listed
 from closedloop.sources.files.through_mne import EpochsError, declared_by, from_raw
@@ -134,6 +135,8 @@ def _with_table(person: Person, table: Path | None, run: Run) -> Person:
     if wrong := [len(values) for values in columns.values() if len(values) != len(person.reach)]:
         raise InputError(f"{table} has {wrong[0]} rows for the {len(person.reach)} trials of {person.name}")
     person = replace(person, columns=person.columns | columns)
+    if (patterned := patterns.listed_patterns(person.columns)) is not None:
+        person = person.only(patterns.singles(patterned, run, person.name))
     if run.settings.events.marker and kind_columns(person.columns):
         person = person.only(named_rows(person.columns, run, person.name))
     elif (texts := kind_columns(person.columns).get("marker")) is not None and len(set(texts)) > 1:
@@ -146,6 +149,10 @@ def _of_session(recording: Recording, session: Session, run: Run) -> Person:
     stream = recording.stream.with_kinds({at: kind for at, kind in enumerate(session.stream.kinds) if kind != "eeg"})
     recording = replace(recording, stream=stream.replace(name=session.folder.resolve().name))
     events = Events(np.array([trial.onset for trial in given]), _of_frame(trial_table(session, given)))
+    beside_s = [each.onset for trial in given for each in stimuli_of(trial) if each.role != "pulse"]
+    if beside_s:
+        events = replace(events, unanalysed_s=np.array(beside_s)).single(run, recording.stream.name)
+        given = [trial for trial in given if not is_patterned(trial)]
     if run.settings.events.marker:
         run.warn(f"{recording.stream.name} is a session, which knows its pulses, so events.marker is not used")
     if given and session.header.mode != "replay":  # a replay's artefacts belong to other pulses than its own
@@ -169,7 +176,9 @@ def _usable(session: Session, given: list[Trial], run: Run) -> Array:
 
 def _of_recording(recording: Recording, table: Path | None, run: Run) -> Person:
     events = read_events(table, recording, run) if table else find_events(recording, run)
-    return _around(*realigned(recording, events, run)) if events else _at_rest(recording)
+    if events is None:
+        return _at_rest(recording)
+    return _around(*realigned(recording, events.single(run, recording.stream.name), run))
 
 
 def _around(recording: Recording, events: Events, *, pulsed: bool = True) -> Person:

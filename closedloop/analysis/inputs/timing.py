@@ -34,6 +34,8 @@ def realigned(recording: Recording, events: Events, run: Run, *, confirmed: bool
         _warn_of_remains(found, rate_hz, name, run)
         return recording, events
     pulses, others = (np.array(each, int) for each in find_artefacts(recording))
+    known = events.unanalysed_s * rate_hz
+    pulses, others = (each[_distances(each, known) > DEAF_S * rate_hz / 4] for each in (pulses, others))
     marked = np.r_[events.onsets_s, events.passed_over_s] * rate_hz
     unmarked = pulses[_distances(pulses, marked) > SEARCH_S * rate_hz]
     real = ~shams_of(events.columns, len(events.onsets_s), name)
@@ -53,7 +55,7 @@ def realigned(recording: Recording, events: Events, run: Run, *, confirmed: bool
     if len(strays):
         run.warn(f"{name}: {len(strays)} artefacts like a pulse's have no marker that is taken, and are not analysed")
     others = others[_distances(others, events.onsets_s * rate_hz) > DEAF_S * rate_hz / 4]
-    return _without_others(recording, others, run), replace(events, unanalysed_s=strays / rate_hz)
+    return _without_others(recording, others, run), replace(events, unanalysed_s=np.r_[known, strays] / rate_hz)
 
 
 def realigned_trials(person: Person, run: Run) -> Person:

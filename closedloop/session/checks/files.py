@@ -15,6 +15,7 @@ from closedloop.core.records import Trial
 from closedloop.session import brainvision, journal, resources, table
 from closedloop.session.checks.record import Record
 from closedloop.session.differences import first_difference
+from closedloop.session.stimuli import is_patterned
 
 _KILL_S = 3.0  # how far a file may be behind one that is written before it; a recorder that lags more disarms
 _POWER_CUT_S = 1.0  # how far the samples may be behind the journal: they are synced this often
@@ -76,6 +77,7 @@ def _table(record: Record) -> Iterator[str]:
     used = {"condition": any(trial.condition for trial in trials), "take": any(trial.take > 1 for trial in trials)}
     always = [name for name in table.COLUMNS if used.get(name, True)]
     needed = [*always, *(key for trial in trials for key in trial.values)]
+    needed += table.PATTERN_COLUMNS * any(map(is_patterned, trials))
     if (names or _is_due(record, 0)) and (lacking := [name for name in needed if name not in names]):
         yield f"trials.tsv lacks the column {lacking[0]}"
     if len(set(names)) < len(names):
@@ -162,8 +164,8 @@ def _brainvision(record: Record) -> Iterator[str]:
         header = [(0.0, line) for line in brainvision.header_text(stream, stem).split("\n") if line]
         yield from _same_lines(record, f"{stem}.vhdr", header, "session.json")
         markers = [(0.0, line) for line in brainvision.marker_header(stem).split("\n") if line]
-        marks = [(at_s, brainvision.marker_of(each, stream.rate_hz)) for at_s, each in record.happenings]
-        marked = [(at_s, mark) for at_s, mark in marks if mark and stem == "eeg"]
+        shown = record.happenings if stem in record.header.marked else []
+        marked = [(at_s, mark) for at_s, each in shown for mark in brainvision.markers_of(each, stream.rate_hz, stem)]
         markers += [(at_s, brainvision.marker_line(n, *mark).rstrip()) for n, (at_s, mark) in enumerate(marked, 2)]
         yield from _same_lines(record, f"{stem}.vmrk", markers, "events.jsonl")
 

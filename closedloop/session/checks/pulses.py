@@ -1,56 +1,54 @@
-"""Whether every pulse was within its limits, as the version that gave it meant them."""
+"""Whether every pulse and pattern was within its limits, as the version that gave it meant them."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
+from typing import Any
 
 from closedloop.core.limits import DeviceInfo, Limits
+from closedloop.core.messages import Pulse
+from closedloop.core.patterns import Approval, Pattern, for_each, key_of, timing_in_words
 from closedloop.core.records import Threshold
 from closedloop.core.target import PARAMETERS, Target
-from closedloop.safety.trains import longest_train_s
 from closedloop.session.checks.record import Record, Sent
+from closedloop.session.checks.timing import ROUNDING, Rules, Timing
 from closedloop.session.differences import first_difference
 
-_ROUNDING = 1e-6
-
-
-@dataclass(frozen=True)
-class _Rules:
-    """What has changed between versions. Never edit an edition: sessions on disk are judged by it."""
-
-    train_s: float
-    """Pulses closer than this need limits that allow trains."""
-    table_s: float
-    """Pulses closer than this fall under the table of trains, if a threshold is known."""
-    least_pause_s: float
-    measured_threshold_binds: bool
-
-
-_EDITIONS = {1: _Rules(1.0, 1.0, 1.0, False), 2: _Rules(1.05, 1.2, 5.0, True)}
+_EDITIONS = {1: Rules(1.0, 1.0, 1.0, False), 2: Rules(1.05, 1.2, 5.0, True)}
 
 
 @dataclass(frozen=True)
 class _Given:
     sent: Sent
-    fired_s: float
+    late_s: float
     count: int
-    """With all that were given before it, asked for or not."""
+    """Of its last pulse, with all that were given before it, asked for or not."""
+    repeat: int
+    """How often its pattern had been given, with this one."""
+    threshold: float | None
+    """The lowest that the protocol or the session knew by then."""
+
+    @property
+    def targets(self) -> tuple[Target, ...]:
+        pulse = self.sent.pulse
+        return pulse.pattern.targets if pulse.pattern else (pulse.target,)
 
 
 def pulse_problem(record: Record) -> str:
-    header = record.header
+    header, device = record.header, record.header.device
     rules = _EDITIONS.get(header.rules, _EDITIONS[max(_EDITIONS)])
-    given = list(_given(record))
     measured = record.thresholds if rules.measured_threshold_binds else []
+    given = list(_given(record, measured))
     problems = chain(
         _unmatched(record),
         _breaches(given, header.settings.safety, rules, "the protocol's", measured),
-        _breaches(given, header.device.limits, rules, "the driver's", []),
+        _breaches(given, device.limits, rules, "the driver's", [], approves=not device.takes_any_pattern),
         (
             f"pulse {each.sent.pulse.id} was beyond the stimulator: {problem}"
             for each in given
-            for problem in _beyond_device(each.sent.pulse.target, header.device)
+            for problem in _unable(each, device)
         ),
     )
     return next(problems, "")
@@ -66,7 +64,8 @@ def _unmatched(record: Record) -> Iterator[str]:
     for trial in trials:
         if pulse := sent.get(trial.attempt):
             own = {name: getattr(trial, name) for name in PARAMETERS}
-            if difference := first_difference(own, pulse.target.model_dump(), "commanded"):
+            own |= {"pattern": trial.pattern and trial.pattern.model_dump(), "nerve_s": trial.nerve_s}
+            if difference := first_difference(own, _commanded(pulse), "commanded"):
                 yield f"trial {trial.attempt} differs from its pulse in {difference}"
         elif trial.status == "delivered" and open_ids:
             yield f"pulse {open_ids[0]} differs in id from trial {trial.attempt}, which has no command"
@@ -76,16 +75,28 @@ def _unmatched(record: Record) -> Iterator[str]:
         yield from (f"pulse {number} has no trial" for number in open_ids)
 
 
-def _given(record: Record) -> Iterator[_Given]:
-    """A command with no outcome on record counts."""
+def _commanded(pulse: Pulse) -> dict[str, Any]:
+    """As its trial should have it. That times the nerve from the test pulse, and the command from the first."""
+    pattern = pulse.pattern
+    nerve_s = None if pulse.nerve_s is None else pulse.nerve_s - (pattern.test_s if pattern else 0.0)
+    return pulse.target.model_dump() | {"pattern": pattern and pattern.model_dump(), "nerve_s": nerve_s}
+
+
+def _given(record: Record, measured: list[Threshold]) -> Iterator[_Given]:
+    """A command with no outcome on record counts, and a pattern counts whole."""
     trials, sent = {trial.attempt: trial for trial in record.trials}, {each.pulse.id: each for each in record.sent}
     for pulse in record.commands:
         sent.setdefault(pulse.id, Sent(pulse, len(record.thresholds), record.run, record.journal_s))
-    numbers = sorted(number for number in {*sent, *trials} if number not in trials or trials[number].given)
-    for count, number in enumerate(numbers, 1):
+    count, repeats = 0, Counter[tuple[int, ...]]()
+    for number in sorted(number for number in {*sent, *trials} if number not in trials or trials[number].given):
+        pattern = (sent[number].pulse if number in sent else trials[number]).pattern
+        key = key_of(pattern.offsets_s if pattern else [0.0])
+        count += len(key)
+        repeats[key] += 1
         if number in sent:
             error_ms = trials[number].fire_error_ms if number in trials else None
-            yield _Given(sent[number], sent[number].pulse.fire_s + (error_ms or 0.0) / 1e3, count)
+            known = _bound(record.header.settings.safety, measured[: sent[number].thresholds]).motor_threshold
+            yield _Given(sent[number], (error_ms or 0.0) / 1e3, count, repeats[key], known)
 
 
 def _bound(limits: Limits, earlier: list[Threshold]) -> Limits:
@@ -95,68 +106,75 @@ def _bound(limits: Limits, earlier: list[Threshold]) -> Limits:
 
 
 def _breaches(
-    given: list[_Given], stated: Limits, rules: _Rules, whose: str, measured: list[Threshold]
+    given: list[_Given], stated: Limits, rules: Rules, whose: str, measured: list[Threshold], *, approves: bool = True
 ) -> Iterator[str]:
-    timing = _Timing(rules)
+    """Without `approves`, these limits leave patterns to the protocol's, as the simulated coil's do."""
+    timings: dict[int, Timing] = {}  # each run may have a clock of its own
     for each in given:
-        limits = _bound(stated, measured[: each.sent.thresholds])
-        for problem in (*_beyond_limits(each, limits), *timing.problems(each, limits)):
-            yield f"pulse {each.sent.pulse.id} was outside {whose} limits: {problem}"
+        pulse, limits = each.sent.pulse, _bound(stated, measured[: each.sent.thresholds])
+        timing = timings.setdefault(each.sent.run, Timing(rules))
+        problems = [problem for target in (pulse.target, *each.targets) for problem in _beyond_limits(target, limits)]
+        if each.count > limits.max_pulses:
+            problems.insert(0, f"it is number {each.count}, and max_pulses is {limits.max_pulses}")
+        pulses, interval_s = [(0.0, each.targets[0].intensity)], 0.0
+        if pulse.pattern and approves:
+            approval = _approval(limits, pulse.pattern)
+            problems += _unapproved(each, pulse.pattern, approval, limits)
+            pulses = [(at_s, own.intensity) for at_s, own in zip(pulse.pattern.offsets_s, each.targets, strict=True)]
+            interval_s = approval.min_interval_s if approval else 0.0
+        problems += timing.problems(pulse.fire_s, each.late_s, pulses, interval_s, limits)
+        if pulse.pattern and not approves:
+            timing.after_unjudged(pulse.fire_s + each.late_s + pulse.duration_s, pulse.target.intensity)
+        yield from (f"pulse {pulse.id} was outside {whose} limits: {problem}" for problem in problems)
 
 
-def _beyond_limits(given: _Given, limits: Limits) -> Iterator[str]:
-    target = given.sent.pulse.target
-    if given.count > limits.max_pulses:
-        yield f"it is number {given.count}, and max_pulses is {limits.max_pulses}"
+def _approval(limits: Limits, pattern: Pattern) -> Approval | None:
+    return next((each for each in limits.patterns if key_of(each.offsets_s) == key_of(pattern.offsets_s)), None)
+
+
+def _unapproved(given: _Given, pattern: Pattern, approval: Approval | None, limits: Limits) -> Iterator[str]:
+    name = f"the pattern of {timing_in_words(pattern.offsets_s)}"
+    if approval is None:
+        yield f"{name} is not approved"
+        return
+    if limits.motor_threshold is None:
+        yield f"{name} needs a motor threshold"
+        return
+    if given.repeat > approval.max_count:
+        yield f"{name} was given {given.repeat} times, and its max_count is {approval.max_count}"
+    lowest = min(limits.motor_threshold, given.threshold or math.inf)
+    ceilings = for_each(approval.max_percent_mt, len(pattern.targets))
+    for number, (target, ceiling) in enumerate(zip(pattern.targets, ceilings, strict=True), 1):
+        if (percent := 100 * target.intensity / lowest) > ceiling + ROUNDING:
+            yield f"{name} has pulse {number} at {percent:.1f}% of motor threshold, above the approved {ceiling:g}%"
+
+
+def _beyond_limits(target: Target, limits: Limits) -> Iterator[str]:
     if not (all(math.isfinite(getattr(target, name)) for name in PARAMETERS) and target.intensity > 0):
         yield f"its target is {target}"
     if target.intensity > (limits.max_intensity or math.inf):
         yield f"intensity {target.intensity:g} exceeds max_intensity {limits.max_intensity:g}"
     percent = 100 * target.intensity / (limits.motor_threshold or math.inf)
-    if percent > limits.max_percent_mt + _ROUNDING:
+    if percent > limits.max_percent_mt + ROUNDING:
         yield f"{percent:.1f}% of motor threshold exceeds max_percent_mt {limits.max_percent_mt:g}"
     for name, span, value in (("x_mm", limits.x_mm, target.x_mm), ("y_mm", limits.y_mm, target.y_mm)):
         if span and not span[0] <= value <= span[1]:
             yield f"{name} {value:g} is outside {span[0]:g} to {span[1]:g}"
 
 
+def _unable(given: _Given, device: DeviceInfo) -> Iterator[str]:
+    pulse = given.sent.pulse
+    for target in given.targets:
+        yield from _beyond_device(target, device)
+    if pulse.pattern and device.ability_for(pulse.pattern) is None:
+        yield f"it cannot give {timing_in_words(pulse.pattern.offsets_s)} at those intensities and places"
+    if pulse.nerve_s is not None and device.nerve_clear_s is None:
+        yield "it has no output for a nerve stimulator"
+
+
 def _beyond_device(target: Target, device: DeviceInfo) -> Iterator[str]:
     highest = device.max_intensity - device.intensity_drop_per_mm * math.hypot(target.x_mm, target.y_mm)
-    if target.intensity > highest + _ROUNDING:
+    if target.intensity > highest + ROUNDING:
         yield f"intensity {target.intensity:g} exceeds its {highest:.4g} {device.intensity_unit}"
     if max(abs(target.x_mm), abs(target.y_mm)) > device.reach_mm:
         yield f"({target.x_mm:g}, {target.y_mm:g}) mm is beyond its reach of {device.reach_mm:g} mm"
-
-
-class _Timing:
-    """Intervals and trains, from when one pulse fired to when the next was due."""
-
-    def __init__(self, rules: _Rules) -> None:
-        self._rules = rules
-        self._last: _Given | None = None
-        self._train: tuple[float, float, float] | None = None
-        """Its start, its shortest interval and its highest intensity."""
-
-    def problems(self, given: _Given, limits: Limits) -> Iterator[str]:
-        last, self._last, rules, pulse = self._last, given, self._rules, given.sent.pulse
-        if last is None or last.sent.run != given.sent.run:
-            self._train = None
-            return
-        interval_s = pulse.fire_s - last.fired_s
-        if not interval_s >= limits.min_interval_s - _ROUNDING:
-            yield f"{interval_s:.3f} s after the last pulse is below min_interval_s {limits.min_interval_s:g}"
-            return
-        if interval_s < rules.train_s - _ROUNDING and not limits.allows_trains:
-            yield f"{interval_s:.3f} s after the last pulse is a train, which needs motor_threshold and train_pause_s"
-        if interval_s >= max(limits.train_pause_s or 0.0, rules.least_pause_s) - _ROUNDING:
-            self._train = None
-        if self._train is None and interval_s >= rules.table_s - _ROUNDING:
-            return
-        start_s, shortest_s, highest = self._train or (last.fired_s, interval_s, last.sent.pulse.target.intensity)
-        self._train = start_s, min(shortest_s, interval_s), max(highest, pulse.target.intensity)
-        if limits.motor_threshold:
-            rate_hz, percent = 1 / max(self._train[1], _ROUNDING), 100 * self._train[2] / limits.motor_threshold
-            longest_s = longest_train_s(rate_hz, percent)
-            if longest_s is None or pulse.fire_s - start_s > longest_s + _ROUNDING:
-                allowed = "is off the safety table" if longest_s is None else f"may last {longest_s:g} s"
-                yield f"a train at {rate_hz:.3g} Hz and {percent:.4g}% of motor threshold {allowed}"
