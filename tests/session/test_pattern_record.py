@@ -83,7 +83,7 @@ def test_markers_and_annotations_have_each_stimulus_and_epochs_only_the_test_pul
     marks = mne.io.read_raw_brainvision(session.folder / "eeg.vhdr", verbose="error").annotations
     notes = session.raw().annotations
     for code, role, times_s in (
-        ("S  1", "pulse", tests_s),
+        ("S 1", "pulse", tests_s),
         ("conditioning",) * 2 + (firsts_s,),
         ("nerve",) * 2 + (nerves_s,),
     ):

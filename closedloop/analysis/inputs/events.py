@@ -15,7 +15,7 @@ from closedloop.sources.recording import Recording
 from closedloop.sources.tables import MISSING, Row, Table, has_number, read_table
 
 _SAME_S = 0.03
-_TEST_PULSE = "Stimulus/S  1"
+_TEST_PULSE = "Stimulus/S 1"
 
 
 @dataclass(frozen=True)
