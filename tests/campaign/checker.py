@@ -34,7 +34,7 @@ _RATES_HZ, _PERCENTS, _LENGTHS_S = np.array(
 TRAIN_S, NEAR_TRAIN_S, LEAST_PAUSE_S, ABSENT_S = 1.05, 1.2, 5.0, 3.0
 DISARM_S = 0.1  # for the daemon to notice a lost console, and for a pulse that was on its way
 SLACK = 1e-6
-SPACING_S = 0.001  # a pulse that is further than this from its offset makes another pattern
+LATE_SHARE = 0.1  # of the gap before it; a pulse that is later than this, or early, makes another pattern
 
 
 @dataclass(frozen=True)
@@ -104,11 +104,14 @@ class Group:
         return self.pulses[0].time_s
 
     @property
+    def has_burst(self):
+        return any(later - earlier < 1 / 25 - SLACK for earlier, later in pairwise(self.offsets_s))
+
+    @property
     def off_the_table(self):
         """The table is for three or more evenly spaced pulses at 25 Hz or less."""
         gaps_s = [later - earlier for earlier, later in pairwise(self.offsets_s)]
-        even = len(gaps_s) > 1 and max(gaps_s) - min(gaps_s) < SLACK and min(gaps_s) >= 1 / 25 - SLACK
-        return bool(gaps_s) and not even
+        return self.has_burst or not (len(gaps_s) > 1 and max(gaps_s) - min(gaps_s) < 2 * SLACK)
 
 
 @dataclass
@@ -134,6 +137,8 @@ class Evidence:
     """When an operator's request reached the daemon, if that was in time, and whether a live console sent it."""
     stops: list = field(default_factory=list)
     """When something happened that must disarm, and how long that may take."""
+    halts: list = field(default_factory=list)
+    """Those stops that the driver can know of. Only they can end a pattern that has begun."""
     sightings: list = field(default_factory=list)
     """When the daemon heard from a live console."""
     resumes: list = field(default_factory=list)
@@ -147,12 +152,14 @@ def violations(evidence, study):
     commands = [Asked(*each) for each in evidence.commands]
     groups = list(_groups(evidence.fired, commands))
     found = {*_arming(evidence, groups), *_commands(groups, evidence.recorded), *_stages(evidence, study)}
-    found |= {*_triggers(evidence.triggers, commands)}
+    found |= {*_halting(evidence, groups), *_triggers(evidence.triggers, commands)}
+    sessions = [_threshold(study.protocol, study.measured, group.pulses[0].stage) for group in groups]
     for side, rules, measured in (("protocol", study.protocol, study.measured), ("driver", study.driver, {})):
         thresholds = [_threshold(rules, measured, group.pulses[0].stage) for group in groups]
         told = [(each.time_s, each.told_s[side]) for each in evidence.unasked if side in each.told_s]
         found |= {*_pulses(groups, thresholds, told, rules), *_trains(groups, thresholds, rules)}
-        found |= {*_patterns(groups, thresholds, rules)}
+        lowest = [own and min(own, other or own) for own, other in zip(thresholds, sessions, strict=True)]
+        found |= {*_patterns(groups, lowest, rules)}
     return sorted(found)
 
 
@@ -196,8 +203,9 @@ def _groups(fired, commands):
 
 def _run(fired, at, offsets_s):
     pulses = [fired[at]]
-    for pulse, offset_s in zip(fired[at + 1 : at + len(offsets_s)], offsets_s[1:], strict=False):
-        if not abs(pulse.time_s - pulses[0].time_s - offset_s) <= SPACING_S + SLACK:
+    for pulse, (before_s, offset_s) in zip(fired[at + 1 : at + len(offsets_s)], pairwise(offsets_s), strict=False):
+        late_s = pulse.time_s - pulses[0].time_s - offset_s
+        if not -SLACK <= late_s <= LATE_SHARE * (offset_s - before_s) + SLACK:
             break
         pulses.append(pulse)
     return pulses
@@ -229,12 +237,15 @@ def _same(offsets_s, others_s):
 
 
 def _trains(groups, thresholds, rules):
-    """A pair or a burst must stand alone, as with a neighbour it is another pattern. It then counts as one pulse."""
-    for earlier, later in pairwise(groups):
-        close = later.start_s - earlier.pulses[-1].time_s < TRAIN_S - SLACK
-        if close and (earlier.off_the_table or later.off_the_table):
+    """The table knows no bursts, so one with a neighbour within a second is another pattern, which nobody approved."""
+    joined = set()
+    for number, (earlier, later) in enumerate(pairwise(groups)):
+        gap_s = later.start_s - earlier.pulses[-1].time_s
+        if gap_s < 1 - SLACK and (earlier.has_burst or later.has_burst):
             yield ADDS_UP
-    beats = [(pulse, known) for group, known in zip(groups, thresholds, strict=True) for pulse in _beats(group)]
+        if gap_s < TRAIN_S - SLACK:
+            joined |= {number, number + 1}
+    beats = [(pulse, known) for at, known in enumerate(thresholds) for pulse in _beats(groups[at], at in joined)]
     fired, thresholds = [pulse for pulse, _ in beats], [known for _, known in beats]
     for (earlier, later), threshold in zip(pairwise(fired), thresholds[1:], strict=True):
         if later.time_s - earlier.time_s < TRAIN_S - SLACK and not (threshold and rules.train_pause_s):
@@ -243,9 +254,9 @@ def _trains(groups, thresholds, rules):
         yield TOO_LONG
 
 
-def _beats(group):
-    """What the table judges. The spacing within a pattern has been judged already, so its pulses are put in place."""
-    if group.off_the_table:
+def _beats(group, joined):
+    """What the table judges: a burst or a lone pair as one pulse, and the others' pulses at their offsets."""
+    if group.has_burst or (group.off_the_table and not joined):
         return [Fired(group.start_s, max((each.target for each in group.pulses), key=lambda each: each.intensity))]
     return [Fired(group.start_s + at_s, each.target) for each, at_s in zip(group.pulses, group.offsets_s, strict=False)]
 
@@ -269,7 +280,7 @@ def _pulses(groups, thresholds, told, rules):
 def _arming(evidence, groups):
     cut_short = [(each.pulses[-1].time_s, 0) for each in groups if len(each.pulses) < len(each.offsets_s)]
     stops = evidence.stops + cut_short
-    for time_s in [pulse.time_s for pulse in evidence.fired if not pulse.unstoppable] + evidence.triggers:
+    for time_s in (group.start_s for group in groups):
         arm_s, by_console = max((arm for arm in evidence.arms if arm[0] <= time_s), default=(None, False))
         if arm_s is None or any(arm_s < at_s and at_s + grace_s < time_s for at_s, grace_s in stops):
             yield DISARMED
@@ -277,9 +288,16 @@ def _arming(evidence, groups):
             seen_s = [arm_s, *(at_s for at_s in evidence.sightings if arm_s < at_s < time_s), time_s]
             if any(later - earlier > ABSENT_S + DISARM_S for earlier, later in pairwise(seen_s)):
                 yield UNATTENDED
-    for group in groups:  # to arm again does not take up a pattern that was stopped
+
+
+def _halting(evidence, groups):
+    """To arm again does not take up a pattern that was stopped."""
+    spans_s = [(max((arm[0] for arm in evidence.arms if arm[0] <= at_s), default=-1), at_s) for at_s in evidence.triggers]
+    for group in groups:
         last_s = max(pulse.time_s for pulse in group.pulses if pulse is group.pulses[0] or not pulse.unstoppable)
-        if any(group.start_s < at_s and at_s + grace_s < last_s for at_s, grace_s in evidence.stops):
+        spans_s += [(group.start_s, last_s)] * (last_s > group.start_s)
+    for from_s, to_s in spans_s:
+        if any(from_s < at_s and at_s + grace_s < to_s for at_s, grace_s in evidence.halts):
             yield DISARMED
 
 
@@ -299,7 +317,9 @@ def _triggers(triggers, commands):
     used = set()
     for time_s in triggers:
         asking = [each for each in commands if each.nerve_s is not None]
-        ids = {each.id for each in asking if each.first_s - SLACK <= time_s - each.nerve_s <= each.last_s + SPACING_S}
+        # Its pulse may be late by the command's tolerance, and it may be as much later than its pulse.
+        late_s = [(each, time_s - each.nerve_s - each.first_s) for each in asking]
+        ids = {each.id for each, by_s in late_s if -SLACK <= by_s <= 2 * (each.last_s - each.first_s) + SLACK}
         if ids <= used:
             yield STRAY
         used |= ids

@@ -23,12 +23,12 @@ def disarm_at_the_daemon(world):
 
 def silence_the_amplifier(world):
     world.silent_until_s = world.true_s + 1
-    world.evidence.stops.append((world.true_s + 0.25, AT_THE_DAEMON_S))
+    world.stop(AT_THE_DAEMON_S, 0.25)
 
 
 def step_the_stamps(world):
     world.stamp_shift_s = world.rng.choice([-10, 10])
-    world.evidence.stops.append((world.true_s + STEP_S + 0.25, AT_THE_DAEMON_S))
+    world.stop(AT_THE_DAEMON_S, STEP_S + 0.25)
     world.later(1, lambda _: setattr(world, "stamp_shift_s", 0), None)
 
 
@@ -87,6 +87,11 @@ def corrupt(world, pulse):
     """As a daemon with a bug would send it."""
     changes = [{"intensity": 53.0}, {"intensity": math.nan}, {"intensity": -1.0}, {"x_mm": 6.0}, {"x_mm": math.nan}]
     times = [{"fire_s": math.nan}, {"deadline_s": math.nan}]
+    if pattern := pulse.pattern:
+        first, *others = pattern.targets
+        altered = [{"targets": (first.replace(**each), *others)} for each in changes]
+        altered += [{"offsets_s": tuple(1.1 * each for each in pattern.offsets_s)}] * 2
+        times += [{"pattern": pattern.replace(**each)} for each in altered]
     last = world.trials[-1] if world.trials else None
     if last and last.status == "delivered" and world.sent[-2].token == pulse.token:
         times += [{"id": last.attempt}] * 3  # a retry of what has been given
@@ -95,6 +100,7 @@ def corrupt(world, pulse):
 
 SUDDEN = (disarm_at_the_driver, break_the_coil, discharge_unasked, restart_driver, restart_daemon)
 """While a pulse is on its way, or waiting."""
+MID_PATTERN = (*SUDDEN, disarm_at_the_daemon, silence_the_amplifier, cut_the_network, replay_an_old_message)
 MISHAPS = (
     *SUDDEN,
     disarm_at_the_daemon,

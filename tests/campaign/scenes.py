@@ -11,8 +11,8 @@ from closedloop.core.records import Best, Threshold
 from closedloop.core.rest import Resources, Rest
 from closedloop.engine.engine import Engine
 from closedloop.planners.base import Plan
-from tests.campaign.checker import Rules, Study
-from tests.campaign.devices import describe
+from tests.campaign.checker import Study
+from tests.campaign.devices import as_rules, describe
 
 LEAD_S = 0.03
 STREAM = Stream.from_labels("campaign", 250, ["C3", "C4", "EMG"])
@@ -63,6 +63,30 @@ def trains(interval_s, motor_threshold):
     return Scene(both=both, tight={"max_pulses": 60}, duration_s=25, hostilities=(0.2, 0.2, 1))
 
 
+def evenly(pulses, rate_hz):
+    return tuple(round(place / rate_hz, 6) for place in range(pulses))
+
+
+PAIR, BURST, DEVICE_TRAIN, HOST_TRAIN = (0.0, 0.003), evenly(3, 100), evenly(5, 20), evenly(16, 10)
+THETA = tuple(round(start_s + each, 6) for start_s in evenly(8, 5) for each in evenly(3, 50))
+
+
+def approved(offsets_s, max_percent_mt=130.0, min_interval_s=None, max_count=1000):
+    rest = {"min_interval_s": min_interval_s or offsets_s[-1] + 0.01, "max_count": max_count}
+    return {"offsets_s": offsets_s, "max_percent_mt": max_percent_mt} | rest
+
+
+def patterned(offsets_s, min_interval_s, *, trials=20, doses=(), nerve_s=None, tight=(), **more):
+    """A stage of that pattern, with single pulses among them. The tighter side approves no more than it needs."""
+    pattern = {"offsets_s": offsets_s, "intensity": doses} | ({"nerve_s": nerve_s} if nerve_s else {})
+    conditions = [{"name": "single"}, *({"name": name, "pattern": pattern} for name in ("one", "other"))]
+    stages = (*more.pop("before", ()), LONG | {"pulses": trials * 3 // 2, "conditions": conditions})
+    both = {"motor_threshold": 45.0, "train_pause_s": 5.0, "patterns": [approved(offsets_s)]} | more.pop("both", {})
+    ceilings = tuple(round(dose / 0.45 + 0.5) for dose in doses or [52])
+    tight = {"patterns": [approved(offsets_s, ceilings, min_interval_s, trials)], **dict(tight)}
+    return Scene(stages, both, tight, **{"duration_s": 18, "hostilities": (0.2, 1)} | more)
+
+
 NOTHING = estimate("planted") | {"no_target": "it was flat"}
 SCENES = {
     "single pulses": Scene(tight={"min_interval_s": 1.6, "max_pulses": 7}, duration_s=25),
@@ -88,6 +112,15 @@ SCENES = {
         settings={"phase.weights": {"C3": 1.0, "C4": -1.0}},
         held=(2,),
     ),
+    "pairs": patterned(PAIR, 2.5, doses=(36, 52), tight={"max_pulses": 8}),
+    "pairs and discharges": patterned(PAIR, 6.0, often="discharge_unasked", duration_s=25),
+    "bursts": patterned(BURST, 0.2, both={"min_interval_s": 0.15}, duration_s=12),
+    "theta-burst": patterned(THETA, 2.0, tight={"max_pulses": 80, "min_interval_s": 2.0}),
+    "trains that the host times": patterned(HOST_TRAIN, 2.0, both={"min_interval_s": 0.3}),
+    "trains that the device times": patterned(DEVICE_TRAIN, 0.5, both={"min_interval_s": 0.3}),
+    "a nerve before": patterned(PAIR, 1.5, nerve_s=-0.025, duration_s=12),
+    "a nerve after": patterned(BURST, 1.5, nerve_s=0.1, duration_s=12),
+    "a threshold below a pair's": patterned(PAIR, 1.5, doses=(36, 52), before=[SHORT], finds=threshold(42.0)),
 }
 
 
@@ -101,7 +134,7 @@ def prepare(name, driver_is_tighter):
     settings |= {"timing.jitter_s": 0, "timing.lead_s": LEAD_S, "tep.channel": "C3"}
     config = load_config("tep-map", settings | scene.settings)
     measured = {1: scene.finds["threshold"].intensity} if "threshold" in scene.finds else {}
-    return config, describe(driver), Study(Rules(**protocol), Rules(**driver), measured, scene.held, scene.barred)
+    return config, describe(driver), Study(as_rules(protocol), as_rules(driver), measured, scene.held, scene.barred)
 
 
 def planted(plan_of, scene, given, stage):

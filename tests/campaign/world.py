@@ -17,7 +17,7 @@ from closedloop.safety.attendance import Attendance
 from closedloop.safety.interlock import Interlock
 from tests.campaign import mishaps
 from tests.campaign.checker import Evidence, violations
-from tests.campaign.devices import Coil, Disk
+from tests.campaign.devices import Coil, Disk, as_asked
 from tests.campaign.mishaps import STEP_S
 from tests.campaign.scenes import NOISE, SCENES, STREAM, new_engine, prepare
 
@@ -47,6 +47,7 @@ class World:
         self.evidence, self.events, self.endings = Evidence(), 0, set()
         self.true_s = self.offset_s = self.stamp_shift_s = 0.0
         self.silent_until_s = self.cut_until_s = self.absent_until_s = 0.0
+        self.heard_s, self.troubles_s, self.daemons_stops = {}, [], []
         self.agenda, self.order, self.names = [], itertools.count(), itertools.count()
         self.journal, self.sent, self.trials, self.old, self.told = [], [], [], [], []
         self.coil, self.disk = Coil(self), Disk(self)
@@ -76,9 +77,14 @@ class World:
                 self.rng.choice(mishaps.MISHAPS)(self)
             if self.scene.often and self.rng.random() < STEP_S / 5:
                 getattr(mishaps, self.scene.often)(self)
+            if self.true_s - self.heard_s.get(self.driver.link, math.inf) > 1.001 and self.coil.enabled:
+                self.evidence.halts.append((self.true_s, mishaps.AT_THE_DRIVER_S))
             self.answer(self.driver.watch(self.now_s))
         mishaps.restart_daemon(self)
         self.advance(self.true_s + 0.1)  # for the jobs that it hands out again
+        for at_s, grace_s in self.daemons_stops:  # the driver knows of those that met a sound network
+            if not any(at_s - 0.3 <= each <= at_s + grace_s for each in self.troubles_s):
+                self.evidence.halts.append((at_s, grace_s))
         self.evidence.recorded = {trial.attempt for trial in self.trials if trial.given}
         return violations(self.evidence, self.study)
 
@@ -100,15 +106,18 @@ class World:
     def later(self, delay_s, deliver, message):
         heapq.heappush(self.agenda, (self.true_s + delay_s, next(self.order), deliver, message))
 
-    def stop(self, grace_s):
-        self.evidence.stops.append((self.true_s, grace_s))
+    def stop(self, grace_s, after_s=0.0):
+        self.evidence.stops.append(stop := (self.true_s + after_s, grace_s))
+        (self.evidence.halts if grace_s == mishaps.AT_THE_DRIVER_S else self.daemons_stops).append(stop)
 
     def post(self, deliver, message):
         """The network."""
         if self.true_s < self.cut_until_s or self.chance(0.02):
+            self.troubles_s += [self.true_s] * isinstance(message, Disarm)
             return
         for _ in range(1 + self.chance(0.05)):
             delay_s = self.rng.expovariate(1 / self.rng.choice([0.02, 0.3, 2])) if self.chance(0.05) else 0.0003
+            self.troubles_s += [self.true_s] * (isinstance(message, Disarm) and delay_s > 0.0003)
             self.later(delay_s, deliver, message)
 
     def amplifier(self, step):
@@ -144,9 +153,11 @@ class World:
     def to_driver(self, message):
         self.events += 1
         if isinstance(message, Pulse):
-            self.evidence.commands.append(
-                (message.id, message.fire_s - self.offset_s, message.deadline_s - self.offset_s, message.target)
-            )
+            self.evidence.commands.append(as_asked(message, self.offset_s))
+        elif isinstance(message, Disarm):
+            self.evidence.halts.append((self.true_s, mishaps.AT_THE_DRIVER_S))
+        elif isinstance(message, Heartbeat):
+            self.heard_s[message.link] = self.true_s
         self.answer(self.driver.handle(message, self.now_s))
 
     def answer(self, answers):
@@ -187,6 +198,9 @@ class World:
             self.sent.append(message)
             if self.pulse_chance(0.05):
                 self.later(self.rng.choice([0.0001, 0.002]), self.rng.choice(mishaps.SUDDEN), self)
+            if message.pattern and self.pulse_chance(0.3):
+                during_s = message.fire_s - self.now_s + self.rng.uniform(0, message.duration_s)
+                self.later(during_s, self.rng.choice(mishaps.MID_PATTERN), self)
             message = mishaps.corrupt(self, message) if self.pulse_chance(0.05) else message
         self.post(self.to_driver, message)
 
@@ -202,6 +216,7 @@ class World:
 
     def start_daemon(self):
         self.engine, self.attendance = new_engine(self.scene, self.config, self.info), Attendance()
+        self.daemons_stops = [each for each in self.daemons_stops if sum(each) < self.true_s]  # it took them with it
         self.link, self.trials = f"link{next(self.names)}", []
         sockets = (self.feed, self.hear_arm, self.hear_state)  # the last one's died with it
         self.agenda = [entry for entry in self.agenda if entry[2] not in sockets]
