@@ -50,6 +50,10 @@ def stretches(fire_s: float, offsets_s: Sequence[float], intensities: Sequence[f
     return found
 
 
+def has_burst(offsets_s: Sequence[float]) -> bool:
+    return min(gaps_s(offsets_s)) < FASTEST_TRAIN_GAP_S
+
+
 def approval_of(limits: Limits, offsets_s: Sequence[float]) -> Approval | None:
     key = key_of(offsets_s)
     return next((each for each in limits.patterns if key_of(each.offsets_s) == key), None)

@@ -5,10 +5,17 @@ from collections import Counter
 from collections.abc import Mapping
 
 from closedloop.core.errors import InputError
-from closedloop.core.limits import LEAST_TRAIN_PAUSE_S, NEAR_TRAIN_INTERVAL_S, TRAIN_INTERVAL_S, DeviceInfo, Limits
+from closedloop.core.limits import (
+    LEAST_TRAIN_PAUSE_S,
+    NEAR_TRAIN_INTERVAL_S,
+    ONE_HZ_S,
+    TRAIN_INTERVAL_S,
+    DeviceInfo,
+    Limits,
+)
 from closedloop.core.patterns import Pattern, key_of, timing_in_words
 from closedloop.core.target import PARAMETERS, Target
-from closedloop.safety.approvals import Stretch, approval_of, approval_refusal, stretches
+from closedloop.safety.approvals import Stretch, approval_of, approval_refusal, has_burst, stretches
 from closedloop.safety.trains import longest_train_s
 
 _ROUNDING_S = 1e-9
@@ -97,9 +104,10 @@ def pattern_refusal(limits: Limits, pattern: Pattern, threshold: float | None = 
 
 
 def rest_after_s(limits: Limits, pattern: Pattern) -> float:
-    """From its last pulse to the next: what its approval leaves, and after a train the pause."""
+    """From its last pulse to the next: what its approval leaves, after a train the pause, after a burst a second."""
     approval, last = approval_of(limits, pattern.offsets_s), _stretches(limits, 0.0, Target(), pattern)[-1]
-    return max(approval.min_interval_s - pattern.duration_s if approval else 0.0, _pause_s(limits) * last.is_train)
+    approved_s = approval.min_interval_s - pattern.duration_s if approval else 0.0
+    return max(approved_s, _pause_s(limits) * last.is_train, ONE_HZ_S * has_burst(pattern.offsets_s))
 
 
 def ability_refusal(device: DeviceInfo, pattern: Pattern | None, nerve_s: float | None = None) -> str:
@@ -227,6 +235,9 @@ class Guard:
             return "the interval or the pause after the last pattern has not passed"
         if pattern and self._any_pattern:
             return ""
+        # The table is for single pulses, so bursts in quick succession need an approval as one pattern.
+        if pattern and interval_s < ONE_HZ_S - _ROUNDING_S and has_burst(pattern.offsets_s):
+            return f"a pair or a burst cannot begin within {ONE_HZ_S:g} s of the last pulse"
         first = self._joined(_stretches(self.limits, fire_s, target, pattern)[0])
         return _train_refusal(self.limits, first) if first.is_train else ""
 

@@ -199,7 +199,7 @@ def test_pairs_cannot_add_up_to_a_train_that_is_too_long():
 def test_bursts_cannot_add_up_to_a_longer_burst():
     rig = Rig(approved(TRIPLET))
     rig.give(TRIPLET, at_s=1.0)
-    assert "off the safety table" in rig.give(TRIPLET, at_s=1.055).reason
+    assert "after the last pattern" in rig.give(TRIPLET, at_s=1.055).reason
 
 
 @pytest.mark.parametrize("cause", ["disarm", "fault", "late", "error", "refusal", "threshold"])

@@ -1,0 +1,27 @@
+"""Ways in which more, stronger or earlier pulses could fire than the lists of patterns allow."""
+
+import pytest
+
+from closedloop.core.limits import Limits
+from closedloop.core.patterns import Pattern
+from closedloop.core.target import Target
+from closedloop.engine.pacing import Pacing
+from closedloop.settings.stimulation import TimingSettings
+from drivers.ledger import Entry
+from tests.safety.test_patterns import PAIR, TRIPLET, Coil, Rig, approved, train
+
+
+def pacing_of(limits):
+    return Pacing(Limits(**limits), Coil(limits).info, 5000)
+
+
+def pattern_of(offsets_s, intensity=50):
+    return Pattern(offsets_s=offsets_s, targets=[Target(intensity=intensity)] * len(offsets_s))
+
+
+@pytest.mark.parametrize(("one", "other"), [(TRIPLET, TRIPLET), (TRIPLET, (0,)), ((0,), TRIPLET)])
+@pytest.mark.parametrize(("gap_s", "status"), [(0.18, "refused"), (0.99, "refused"), (1.0, "delivered")])
+def test_approved_bursts_do_not_add_up_to_theta_burst(one, other, gap_s, status):
+    rig = Rig(approved(TRIPLET))
+    rig.give(one, at_s=1.0)
+    assert rig.give(other, at_s=1.0 + one[-1] + gap_s).status == status
