@@ -35,6 +35,11 @@ def key_of(offsets_s: Sequence[float]) -> tuple[int, ...]:
     return tuple(round(offset_s / _TICK_S) for offset_s in offsets_s)
 
 
+def approved_gaps_s(offsets_s: Sequence[float]) -> list[float]:
+    """The same for all offsets that have one key, so that no fraction of a microsecond changes a verdict."""
+    return gaps_s([ticks * _TICK_S for ticks in key_of(offsets_s)])
+
+
 def for_each(values: Sequence[float], pulses: int) -> tuple[float, ...]:
     """A single value holds for all the pulses."""
     return tuple(values) * pulses if len(values) == 1 else tuple(values)

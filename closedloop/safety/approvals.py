@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from closedloop.core.limits import NEAR_TRAIN_INTERVAL_S, Limits
-from closedloop.core.patterns import Approval, for_each, gaps_s, key_of, timing_in_words
+from closedloop.core.patterns import Approval, approved_gaps_s, for_each, key_of, timing_in_words
 
 FASTEST_TRAIN_GAP_S = 0.04  # the table ends at 25 Hz; closer pulses are a burst, which only an approval covers
 
@@ -32,7 +32,7 @@ class Stretch:
 
 def stretches(fire_s: float, offsets_s: Sequence[float], intensities: Sequence[float], pause_s: float) -> list[Stretch]:
     """A pattern, split at its pauses. Three pulses in a row at a rate of the table make their stretch a train."""
-    gaps = gaps_s(offsets_s)
+    gaps = approved_gaps_s(offsets_s)
     edges = [0, *(place for place, gap_s in enumerate(gaps, 1) if gap_s >= pause_s), len(offsets_s)]
     found = []
     for first, stop in pairwise(edges):
@@ -51,7 +51,7 @@ def stretches(fire_s: float, offsets_s: Sequence[float], intensities: Sequence[f
 
 
 def has_burst(offsets_s: Sequence[float]) -> bool:
-    return min(gaps_s(offsets_s)) < FASTEST_TRAIN_GAP_S
+    return min(approved_gaps_s(offsets_s)) < FASTEST_TRAIN_GAP_S
 
 
 def approval_of(limits: Limits, offsets_s: Sequence[float]) -> Approval | None:

@@ -25,3 +25,9 @@ def test_approved_bursts_do_not_add_up_to_theta_burst(one, other, gap_s, status)
     rig = Rig(approved(TRIPLET))
     rig.give(one, at_s=1.0)
     assert rig.give(other, at_s=1.0 + one[-1] + gap_s).status == status
+
+
+def test_a_fraction_of_a_microsecond_does_not_take_a_train_off_the_table():
+    offsets_s = train(25, 100)
+    shaved_s = tuple(each - 3e-7 * (place % 2) for place, each in enumerate(offsets_s))
+    assert "may last" in Rig(approved(offsets_s)).give(shaved_s).reason
