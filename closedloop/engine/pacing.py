@@ -28,6 +28,8 @@ class Pacing:
         self._guards[1].threshold = limits.motor_threshold
         self._rest_s = 0.0
         """What the last pattern needs after its end."""
+        self._host_timed = False
+        """Then its last pulse may have been late, and the driver counts from there."""
         self._interim: list[Guard] = []
         """The protocol's limits by an active threshold, until the resting one is found."""
         # Recorded onsets are rounded to samples, and must not appear closer than the limit either.
@@ -145,7 +147,7 @@ class Pacing:
 
     def wait_s(self, timing: TimingSettings) -> float:
         """From the last pulse that was given to the next."""
-        return max(self.interval_s(timing), self._rest_s + self._margin_s)
+        return max(self.interval_s(timing), self._rest_s + self._margin_s) + timing.tolerance_s * self._host_timed
 
     def start_over(self, now_s: float) -> None:
         """The last pulse's time is in doubt, so it counts as just given, and as the end of a train."""
@@ -157,7 +159,8 @@ class Pacing:
         self.last_s, self._rest_s = fire_s + (pattern.duration_s if pattern else 0.0), 0.0
         for guard in (*self._guards, *self._interim):
             guard.record(fire_s, target, pattern)
+        ability = self._device.ability_for(pattern) if pattern else None
+        self._host_timed = bool(ability and ability.timed_by == "host")
         if pattern:
-            ability = self._device.ability_for(pattern)
             rests_s = [rest_after_s(guard.limits, pattern) for guard in self._guards]
             self._rest_s = max(*rests_s, ability.recharge_s if ability else 0.0)

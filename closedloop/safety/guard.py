@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import replace
 
 from closedloop.core.errors import InputError
 from closedloop.core.limits import (
@@ -253,6 +254,11 @@ class Guard:
             rest_s = rest_after_s(self.limits, pattern)
             self.counts[key_of(pattern.offsets_s)] += 1
             self._clear_s, self._after_unknown_s = self.last_s + rest_s, pattern.duration_s + rest_s
+
+    def delay(self, late_s: float) -> None:
+        """The last pulse of the pattern that was just recorded came that much after its offset."""
+        self.last_s, self._clear_s = self.last_s + late_s, self._clear_s + late_s
+        self._last = replace(self._last, end_s=self.last_s)
 
     def _joined(self, new: Stretch) -> Stretch:
         """With what came before, if they make one train. Only the pause ends a train."""

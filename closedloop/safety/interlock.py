@@ -159,6 +159,13 @@ class Interlock:
             self._count(fired_s, pulse)
         self._steps.pop()
         self._begun = True
+        if step.kind == "next" and self._fired_s is not None:
+            late_s = max(0.0, fired_s - (self._fired_s + step.offset_s))
+            if not any(each.kind == "next" for each in self._steps):
+                for guard in (self._own, self._daemons):
+                    guard.delay(late_s)
+            elif late_s > step.tolerance_s + self._device.info.timing_s:  # the next would follow it too closely
+                return self._miss(pulse, f"the device was late by {1e3 * late_s:.1f} ms")
         if self._steps:
             return []
         self.pending = None

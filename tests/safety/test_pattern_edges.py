@@ -31,3 +31,23 @@ def test_a_fraction_of_a_microsecond_does_not_take_a_train_off_the_table():
     offsets_s = train(25, 100)
     shaved_s = tuple(each - 3e-7 * (place % 2) for place, each in enumerate(offsets_s))
     assert "may last" in Rig(approved(offsets_s)).give(shaved_s).reason
+
+
+@pytest.mark.parametrize(("gap_s", "status"), [(2.001, "refused"), (2.0016, "delivered")])
+def test_the_interval_counts_from_when_a_late_last_pulse_came(gap_s, status):
+    rig = Rig(approved((0, 0.1), min_interval_s=2))
+    rig.give((0, 0.1), at_s=1.0, late_s=lambda: 0.0015 * len(rig.fired))
+    assert rig.give(at_s=1.1 + gap_s).status == status
+
+
+def test_the_daemon_allows_for_a_late_last_pulse():
+    pacing = pacing_of(approved((0, 0.1), min_interval_s=2))
+    pacing.record(1.0, Target(intensity=50), pattern_of((0, 0.1)))
+    assert pacing.wait_s(TimingSettings(tolerance_s=0.005)) > 2.005
+
+
+def test_a_pulse_that_the_device_gives_late_ends_the_pattern():
+    rig = Rig(approved(train(10, 5)))
+    rig.coil.fire_next = lambda at_s, *more: rig.coil.fire(at_s + 0.09, *more)
+    assert "cut short after 2" in rig.give(train(10, 5)).reason
+    assert (len(rig.fired), rig.gate.armed) == (2, False)
