@@ -130,6 +130,8 @@ class Pacing:
         """With `threshold_follows`, the protocol's ceilings wait for a threshold that is not known yet."""
         if pattern:
             protocol, driver = (guard.pattern_refusal(pattern) for guard in self._guards)
+            for guard in self._interim:
+                protocol = protocol or guard.pattern_refusal(pattern)
             if threshold_follows and self.limits.motor_threshold is None:
                 protocol = next(filter(None, (target_refusal(self.limits, each) for each in pattern.targets)), "")
             if protocol or driver:

@@ -51,3 +51,10 @@ def test_a_pulse_that_the_device_gives_late_ends_the_pattern():
     rig.coil.fire_next = lambda at_s, *more: rig.coil.fire(at_s + 0.09, *more)
     assert "cut short after 2" in rig.give(train(10, 5)).reason
     assert (len(rig.fired), rig.gate.armed) == (2, False)
+
+
+def test_an_active_threshold_binds_a_pattern_until_the_resting_one_is_found():
+    pacing = pacing_of(approved(PAIR, 100))
+    assert pacing.pattern_refusal(pattern_of(PAIR), None) == ""
+    pacing.bind_active(40, resting_follows=True)
+    assert "above the approved 100%" in pacing.pattern_refusal(pattern_of(PAIR), None)
