@@ -34,7 +34,9 @@ class Entry(Model):
 
     def counts(self) -> dict[tuple[int, ...], int]:
         """Which pattern a driver that died armed gave last is not known, so each counts once more."""
-        return Counter(dict(self.patterns)) + Counter(self.approved if self.armed else [])
+        counts = Counter(dict(self.patterns))
+        counts.update(self.approved if self.armed else [])  # `+` would drop a count of 0, whose interval still holds
+        return counts
 
     def spent(self, now_s: float, now_unix_s: float) -> tuple[int, float]:
         """A driver that died armed may have fired once more than it wrote down, at any time until now."""

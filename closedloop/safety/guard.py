@@ -245,7 +245,9 @@ class Guard:
     def record(self, fire_s: float, target: Target, pattern: Pattern | None = None) -> None:
         """Count a pulse, or all of a pattern, that was or may have been given."""
         own = _stretches(self.limits, fire_s, target, pattern)
-        self._last, self._after_unknown_s = own[-1] if own[1:] else self._joined(own[0]), 0.0
+        self._last = own[-1] if own[1:] else self._joined(own[0])
+        if fire_s >= self._clear_s - _ROUNDING_S:  # an unasked discharge does not end a pattern's interval
+            self._after_unknown_s = 0.0
         self.pulses += len(pattern.offsets_s) if pattern else 1
         self.last_s = self._last.end_s
         if pattern and self._any_pattern:
@@ -253,7 +255,8 @@ class Guard:
         elif pattern:
             rest_s = rest_after_s(self.limits, pattern)
             self.counts[key_of(pattern.offsets_s)] += 1
-            self._clear_s, self._after_unknown_s = self.last_s + rest_s, pattern.duration_s + rest_s
+            self._clear_s = self.last_s + rest_s
+            self._after_unknown_s = pattern.duration_s + max(rest_s, self.limits.min_interval_s)
 
     def delay(self, late_s: float) -> None:
         """The last pulse of the pattern that was just recorded came that much after its offset."""
