@@ -292,7 +292,9 @@ def _arming(evidence, groups):
 
 def _halting(evidence, groups):
     """To arm again does not take up a pattern that was stopped."""
-    spans_s = [(max((arm[0] for arm in evidence.arms if arm[0] <= at_s), default=-1), at_s) for at_s in evidence.triggers]
+    spans_s = [
+        (max((arm[0] for arm in evidence.arms if arm[0] <= at_s), default=-1), at_s) for at_s in evidence.triggers
+    ]
     for group in groups:
         last_s = max(pulse.time_s for pulse in group.pulses if pulse is group.pulses[0] or not pulse.unstoppable)
         spans_s += [(group.start_s, last_s)] * (last_s > group.start_s)
