@@ -219,7 +219,7 @@ def _earlier_results(summary: Summary) -> list[str]:
 
 def describe_summary(summary: Summary, *, responses: bool = True) -> list[str]:
     ending = describe_ending(summary)
-    lines = [f"{summary.pulses} pulses, {summary.accepted} accepted, in {summary.duration_s:.0f} s: {ending}"]
+    lines = [f"{summary.pulses} pulses, {summary.accepted} trials accepted, in {summary.duration_s:.0f} s: {ending}"]
     lines += _earlier_results(summary)
     if summary.best:
         lines.append(f"found {describe_best(summary.best)}")
