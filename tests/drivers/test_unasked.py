@@ -79,12 +79,12 @@ def test_a_magventure_report_counts_a_pair_as_two_and_a_burst_at_its_longest(pay
     ("owner", "method", "check"),
     [
         (Guard, "tighten", "obeys a threshold measured in the session"),
-        (Interlock, "_count", "counts its pulses and gives no others"),
+        (Guard, "record", "counts its pulses and gives no others"),
     ],
 )
 def test_conform_fails_a_driver_that_ignores_a_threshold_or_miscounts(monkeypatch, owner, method, check):
     checks = [each for each in conformance.CHECKS if each.__name__ == check.replace(" ", "_")]
-    monkeypatch.setattr(conformance, "CHECKS", [lambda probe: probe.fires() and probe.fires(), *checks])
+    monkeypatch.setattr(conformance, "CHECKS", [lambda probe: probe.fires() and probe.fires() and None, *checks])
     monkeypatch.setattr(owner, method, lambda *_: None)
     with serving("simulated", LIMITS) as endpoint:
         assert [each.check for each in conformance.conform(endpoint, 50) if each.verdict != "ok"] == [check]
