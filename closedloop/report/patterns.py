@@ -19,7 +19,7 @@ from closedloop.wording import Finding
 _MOST_DRAWN = 6
 _LOOKS = {
     "pulse": ("single or test pulse", plot.BLUE, "circle"),
-    "conditioning": ("other pulse", plot.ORANGE, "x-thin-open"),
+    "conditioning": ("other pulse", plot.ORANGE, "x"),
     "nerve": ("nerve stimulus", plot.GREEN, "triangle-up"),
 }
 
@@ -39,7 +39,8 @@ def pattern_sentences(session: Session, stage: ResolvedStage) -> list[str]:
         words, pattern = pattern_in_words(each, session.header.device.intensity_unit), each.pattern
         if not words or (stage.conditions and each.condition not in given):
             continue
-        sentences.append(f"Each trial of {each.condition or f'stage {stage.number}'} had {words}.")
+        name = f"the condition {each.condition}" if each.condition else f"stage {stage.number}"
+        sentences.append(f"Each trial of {name} had {words}.")
         if pattern.pulses > 1 and each.measure:
             sentences.append(f"Responses were timed from pulse {pattern.test_place + 1}, the test pulse.")
         if pattern.pulses > 1 and "phase" in each.when:

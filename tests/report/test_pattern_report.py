@@ -58,7 +58,7 @@ def test_the_report_gives_the_planted_ratio_the_words_and_each_pulse(tmp_path):
     assert (float(pair.value), float(nerve.value)) == pytest.approx((0.3, 1), rel=0.2)
     assert f"<strong>{pair.value}</strong>95%: " in write_report(tmp_path).read_text("utf-8")
     paragraph = methods(session)[0]
-    assert "Each trial of pair had 2 pulses 100 ms apart, at 80 and 120% of motor threshold." in paragraph
+    assert "the condition pair had 2 pulses 100 ms apart, at 80 and 120% of motor threshold." in paragraph
     assert "a nerve stimulus 25 ms before the pulse" in paragraph
     assert "24 pulses were simulated at 40–60 V/m, in 18 trials" in paragraph
     assert len(patterns.section(session).tables[0].rows) == 24 + 6

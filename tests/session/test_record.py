@@ -3,6 +3,7 @@
 import json
 import os
 import platform
+import re
 import shutil
 from pathlib import Path
 
@@ -149,7 +150,7 @@ def test_verify_names_a_file_that_is_not_whole_in_any_version(folder, name, vers
     [
         ("summary.json", lambda text: "{}", "pulses: it is missing"),
         ("summary.json", lambda text: "[]", "summary.json differs"),
-        ("summary.json", lambda text: text.replace('"reliable": false,', ""), "best.reliable: it is missing"),
+        ("summary.json", lambda text: re.sub(r'"reliable": \w+,', "", text), "best.reliable: it is missing"),
         ("trials.tsv", lambda text: "".join(x.split("\t")[0] + "\n" for x in text.splitlines()), "lacks the column"),
         ("trials.tsv", lambda text: "".join(x.rpartition("\t")[0] + "\n" for x in text.splitlines()), "lacks the col"),
         ("trials.tsv", lambda text: text[: text.rindex("\tdelivered")] + "\n", "row 6"),
