@@ -7,6 +7,7 @@ import pytest
 
 import closedloop
 from closedloop import InputError
+from closedloop.core.messages import Describe, Description
 from closedloop.core.patterns import Ability, Approval
 from closedloop.rig import conformance, pattern_checks
 from closedloop.rig.doctor import check_test_dose
@@ -14,6 +15,7 @@ from closedloop.rig.drafting import draft
 from closedloop.rig.pattern_advice import pattern_advice
 from closedloop.safety.guard import Guard
 from closedloop.safety.interlock import Interlock
+from closedloop.wire.client import ask
 from simulators.emulators.mtms import MtmsEmulator
 from simulators.emulators.terminal import TtlEmulator
 from tests.drivers.test_patterns import PAIR, TRIPLET, approval, approving
@@ -97,7 +99,11 @@ def test_doctor_names_the_patterns_and_measures_the_delay_with_single_pulses(pro
     own = {"pattern.offsets_s": "[0, 0.003]", "target.intensity": 40, "safety.motor_threshold": 50}
     options = processes.settings(own | {"stages": '[{kind = "stimulation", measure = [], pulses = 2}]'})
     lab = processes.start("lab", "sici", "--device=mtms", *options)
-    wait_for(lambda: "disarmed" in lab.log.read_text() and "virtual subject" in lab.log.read_text())
+    wait_for(
+        lambda: (
+            "virtual subject" in lab.log.read_text() and ask(processes.driver_endpoint, Describe(), Description, 0.5)
+        )
+    )
     done = cli(
         "doctor", "sici", "--seconds=2", "--pulses=2", "--json", "--out", processes.out, *options, input="fire\n"
     )
