@@ -53,7 +53,7 @@ def test_the_report_draws_every_figure_offline_and_keeps_text_as_text(sessions, 
         go.Figure(json.loads(figure))  # Plotly's own schema
     assert all(caption in " ".join(page.locator("figcaption").all_inner_texts()) for caption in captions)
     assert cited in page.inner_text("section:has(h2:text('Methods'))")
-    assert f"{session.summary.pulses} pulses, {session.summary.accepted} accepted" in text
+    assert f"{session.summary.pulses} pulses, {session.summary.accepted} trials accepted" in text
     assert all(trial.reason in page.text_content("body") for trial in session.trials)
     assert session.summary.best is None or f"{session.summary.best.orientation_deg:.1f}°" in text
     assert (HOSTILE in text, page.evaluate("window.ran"), page.errors) == (True, None, [])
