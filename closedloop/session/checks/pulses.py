@@ -63,7 +63,7 @@ def _unmatched(record: Record) -> Iterator[str]:
     open_ids = [number for number in sent if number not in rows]
     for trial in trials:
         if pulse := sent.get(trial.attempt):
-            own = {name: getattr(trial, name) for name in PARAMETERS}
+            own: dict[str, Any] = {name: getattr(trial, name) for name in PARAMETERS}
             own |= {"pattern": trial.pattern and trial.pattern.model_dump(), "nerve_s": trial.nerve_s}
             if difference := first_difference(own, _commanded(pulse), "commanded"):
                 yield f"trial {trial.attempt} differs from its pulse in {difference}"
