@@ -22,13 +22,23 @@ PLACE = QUICK | {"safety.min_interval_s": 1.3, "timing.jitter_s": 0, "search.par
 PLACE |= {"stages": [{"kind": "stimulation", "where": "search", "measure": ["mep"]}]}
 DEVELOPED_ON = ("3", "5", "AS")
 WRONG_MM = 8.0
-GROUPS = ("recorded", "empty", "mild", "hard")
+BEYOND_MM = (26.0, 32.0)  # from the coil's centre; it reaches 18 mm along each axis
+GROUPS = ("recorded", "empty", "beyond", "mild", "hard")
 
 
-def search(config: closedloop.Config, recorded: MotorMap, seed: int, *, shuffle: bool = False) -> dict[str, float]:
+class Placeless(MotorMap):
+    """Each pulse draws from all the MEPs, wherever it falls."""
+
+    def nearest_uv(self, x_mm: float, y_mm: float) -> np.ndarray:
+        return self.amplitudes_uv
+
+
+def search(
+    config: closedloop.Config, recorded: MotorMap, seed: int, instead: MotorMap | None = None
+) -> dict[str, float]:
+    """`instead` answers the pulses just as it lies, and the errors then mean nothing."""
     subject = MapSubject(config, recorded, seed=seed)
-    if shuffle:
-        subject.map = MotorMap(subject.map.places_mm, np.random.default_rng(seed).permutation(recorded.amplitudes_uv))
+    subject.map = instead or subject.map
     with tempfile.TemporaryDirectory() as folder:
         result, truth = closedloop.simulate(config, subject=subject, seed=seed, out=folder), subject.truth
         events = [entry for _, entry in journal.entries(result.folder / "events.jsonl")]
@@ -57,18 +67,30 @@ def recorded_rows(config: closedloop.Config, each: int) -> dict[str, dict[str, f
     return {name: means(own) for name, own in (runs | {"all": [run for own in runs.values() for run in own]}).items()}
 
 
+def claims(config: closedloop.Config, maps: list[MotorMap]) -> dict[str, float]:
+    row = means([search(config, own, seed, instead=own) for seed, own in enumerate(maps)])
+    return {key: row[key] for key in ("searches", "pulses", "reliable")}
+
+
 def empty_rows(config: closedloop.Config, each: int) -> dict[str, dict[str, float]]:
-    rng, maps, rows = np.random.default_rng(1000), each * list(recorded_maps(common.DATA).values()), {}
-    for name, made, used in (
-        ("shuffled over places", np.copy, maps),
-        ("shuffled, with the highest chance peak moved within reach", rng.permutation, maps),
-        ("the same everywhere", lambda own: 300 * rng.lognormal(size=len(own)), maps),
-        ("a dead lead", np.zeros_like, maps[:3]),
-    ):
-        changed = [MotorMap(own.places_mm, made(own.amplitudes_uv)) for own in used]
-        runs = [search(config, own, seed, shuffle=made is np.copy) for seed, own in enumerate(changed)]
-        rows[name] = {key: means(runs)[key] for key in ("searches", "pulses", "reliable")}
-    return rows
+    rng, maps = np.random.default_rng(1000), each * list(recorded_maps(common.DATA).values())
+    centred = [own.placed(np.zeros(2), 0.0) for own in maps]
+    kinds = {
+        "any of the map's MEPs at any place": [Placeless(own.places_mm, own.amplitudes_uv) for own in maps],
+        "the same everywhere": [Placeless(own.places_mm, 300 * rng.lognormal(size=len(own.places_mm))) for own in maps],
+        "a dead lead": [Placeless(own.places_mm, 0 * own.amplitudes_uv) for own in maps[:3]],
+        # This keeps chance lumps, which are real to a search that draws the same ten MEPs again.
+        "shuffled once over places": [MotorMap(own.places_mm, rng.permutation(own.amplitudes_uv)) for own in centred],
+    }
+    return {name: claims(config, own) for name, own in kinds.items()}
+
+
+def beyond_rows(config: closedloop.Config, each: int) -> dict[str, dict[str, float]]:
+    rng, maps = np.random.default_rng(1000), []
+    for own in each * list(recorded_maps(common.DATA).values()):
+        side_rad, turn_rad = rng.uniform(0, 2 * np.pi, 2)
+        maps.append(own.placed(rng.uniform(*BEYOND_MM) * np.array([np.cos(side_rad), np.sin(side_rad)]), turn_rad))
+    return {"a hot spot out of reach": claims(config, maps)}
 
 
 def virtual_row(settings: dict[str, object], searches: int) -> dict[str, float]:
@@ -100,7 +122,7 @@ def main() -> None:
     parser.add_argument("--process", action="store_true", help="use the Gaussian process instead")
     arguments = parser.parse_args()
     model, rows = {"search.hot_spot": not arguments.process}, {}
-    for group, make in ("recorded", recorded_rows), ("empty", empty_rows):
+    for group, make in ("recorded", recorded_rows), ("empty", empty_rows), ("beyond", beyond_rows):
         if group in arguments.only:
             rows |= make(closedloop.load_config("mep-hotspot", PLACE | model), arguments.each)
     for group, artefacts in ("mild", "mild"), ("hard", "recorded"):

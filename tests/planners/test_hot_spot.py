@@ -92,6 +92,16 @@ def test_a_hot_spot_beyond_the_reach_is_doubted():
     assert "beyond the places searched" in best.doubt
 
 
+def test_the_corners_get_a_pulse_before_the_search_stops():
+    middle = [(x_mm, y_mm) for x_mm in range(-6, 7, 3) for y_mm in range(-6, 7, 3)] * 3 + 6 * [(0, 0)]
+    plan, level, added = planner(), bump(0, 0, top=4.5, width_mm=4.5), []
+    while not (last := plan(trials_on(level, middle + added))).stop_reason:
+        added.append((last.target.x_mm, last.target.y_mm))
+        assert len(added) <= 4
+    assert last.stop_reason == "converged"
+    assert set(added) == {(-18, -18), (-18, 18), (18, -18), (18, 18)}
+
+
 def test_the_trough_between_two_peaks_is_never_reliable():
     def two(x_mm, y_mm):
         return max(bump(-11, 0, width_mm=6)(x_mm, y_mm), bump(11, 0, width_mm=6)(x_mm, y_mm))

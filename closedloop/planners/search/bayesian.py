@@ -13,7 +13,7 @@ from closedloop.planners.search import acquisition
 from closedloop.planners.search.belief import Belief, Observations, robust_belief
 from closedloop.planners.search.bump import BumpBelief
 from closedloop.planners.search.estimate import Estimate, silence
-from closedloop.planners.search.hot_spot import HotSpotEstimate, by_expected_error
+from closedloop.planners.search.hot_spot import HotSpotEstimate, by_expected_error, by_fresh_contrast, shorter_opening
 from closedloop.planners.search.kernels import shapes
 from closedloop.planners.search.scale import modelled
 from closedloop.planners.search.settings import SearchSettings
@@ -53,7 +53,8 @@ class BayesianSearch:
         count = len(accepted if settings.count == "accepted" else given)
         progress, spent = count / settings.max_pulses, "max_pulses" if count >= settings.max_pulses else ""
         within_reach = self._up_to(min(next_ceiling(given, settings.max_rise), self._enough(accepted, settings)))
-        wish = self._opening[min(len(accepted), len(self._opening) - 1)]
+        opening = shorter_opening(space, self._opening) if settings.models_hot_spot else self._opening
+        wish = opening[min(len(accepted), len(opening) - 1)]
         # The opening's ramp ends where the amplitude first shows.
         reached = [trial.intensity for trial in accepted if (trial.response or 0) >= (settings.amplitude or np.inf)]
         point = acquisition.nearest_allowed(space, wish, within_reach & self._up_to(min(reached, default=np.inf)))
@@ -66,7 +67,7 @@ class BayesianSearch:
         rng = np.random.default_rng([self._seed, len(given)])
         fit = self._fit_hot_spot if settings.models_hot_spot else self._fit_process
         estimate, chosen = fit(accepted, settings, within_reach, rng)
-        point = chosen if len(accepted) >= len(self._opening) else point
+        point = chosen if len(accepted) >= len(opening) else point
         stop_reason = estimate.stop_reason(may_settle=count >= settings.min_pulses) or spent
         plan = self._pulse(point, progress, stop_reason, estimate.best(self._device))
         no_target = estimate.no_target() or silence(accepted, settings)
@@ -96,8 +97,10 @@ class BayesianSearch:
         surfaces = belief.draw(_DRAWS, rng)
         estimate = HotSpotEstimate(space, settings, belief, surfaces)
         optima, among = estimate.prospects(within_reach)
+        if (unvisited := estimate.unvisited_point()) is not None:
+            return estimate, unvisited
         if estimate.needs_proof():
-            return estimate, acquisition.by_contrast(np.maximum(surfaces, floor), belief.seen.points, among)
+            return estimate, by_fresh_contrast(space, belief, surfaces, among)
         if (untested := estimate.untested_point()) is not None:
             return estimate, untested
         return estimate, by_expected_error(space, belief, surfaces, optima, among, rng)

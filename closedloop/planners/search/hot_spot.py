@@ -11,7 +11,7 @@ from closedloop.planners.search.settings import SearchSettings
 from closedloop.planners.search.space import Space
 
 _NEAR_MM, _SURELY_NEAR = 8.0, 0.85
-_RELIABLE_ODDS = 60.0  # more than for other searches, since a map has lumps that repeated pulses do not average out
+_RELIABLE_ODDS = 10.0
 _MOST_BEYOND = 0.15
 _TEST_MM, _TEST_DEG = 3.0, 30.0  # the SDs of the weight that makes a trial near
 _TESTED, _RIDGE_TESTED = 1.5, 6.0  # trials that must lie near the estimate
@@ -21,6 +21,11 @@ _CANDIDATES = 300
 _OUTCOMES = (0.0, 1.2, 2.4, 3.6)  # the edges between sizes of MEP, in logs above the floor
 _MM_PER_RAD = 14.0  # 3 mm off costs as much as 12° off
 _PULL = 0.8  # how much large MEPs are favoured
+_LOCAL_MM = 6.5  # the SD of the weight that favours places near the peak
+_CROWDING = 0.3  # how much each earlier pulse nearby counts against a place
+_OPENING_PULSES, _OPENING_SHRINK = 3, 2 / 3
+_LAST_PULSES = 5  # which may go to checks although the estimate is not yet precise
+_WIDEST_GAP = 0.38  # between any place and a pulse, as a share of the range
 
 
 class HotSpotEstimate(Estimate):
@@ -42,9 +47,35 @@ class HotSpotEstimate(Estimate):
         elif np.mean(squares <= near_mm**2) < _SURELY_NEAR:
             self._own_doubt = f"the hot spot may lie more than {near_mm:g} mm away"
 
+    def stop_reason(self, *, may_settle: bool) -> str:
+        reason = super().stop_reason(may_settle=may_settle)
+        return "" if reason == "converged" and self.unvisited_point() is not None else reason
+
+    def unvisited_point(self) -> int | None:
+        """The place furthest from all pulses, if it is far. An MEP there shows that the peak may be a mere lump."""
+        if not self._is_ending():
+            return None
+        space, among = self._space, self._space.allowed
+        if turn := space.axis("orientation_deg"):
+            among = among & (space.along(turn) == space.along(turn)[self._optimum.point])
+        points, seen = np.flatnonzero(among), np.unique(self._belief.seen.points)
+        shares = [space.along(axis) / np.ptp(axis.values) for axis in space.axes if not axis.periodic]
+        gaps = np.sqrt(np.sum([np.subtract.outer(own[points], own[seen]) ** 2 for own in shares], axis=0).min(axis=1))
+        return int(points[first_best(gaps)]) if gaps.max() > _WIDEST_GAP else None
+
+    def needs_proof(self) -> bool:
+        """Pulses near the peak place it well, but look alike."""
+        return self._is_ending() and self._belief.log_odds < np.log(_RELIABLE_ODDS)
+
     def untested_point(self) -> int | None:
         """The estimate's own, if it is otherwise reliable and has had few pulses."""
-        return self._optimum.point if self._tested < self._needed + 1 and not self._model_doubt() else None
+        wanted = self._is_ending() and self._tested < self._needed + 1 and not self._model_doubt()
+        return self._optimum.point if wanted else None
+
+    def _is_ending(self) -> bool:
+        """Checks say little about the place, so they wait until that is known or the pulses run out."""
+        last = max(self._settings.max_pulses - _LAST_PULSES, self._settings.min_pulses)
+        return self._is_precise() or len(self._belief.seen.values) >= last
 
     def _model_doubt(self) -> str:
         return super()._doubt() or self._own_doubt
@@ -60,12 +91,40 @@ class HotSpotEstimate(Estimate):
 
 def _test(space: Space, belief: BumpBelief, mean: Array, point: int) -> tuple[float, float]:
     """How many trials lie near that point, and by how many SDs they fall short of what the model expects."""
-    seen, squares = belief.seen, np.zeros(len(belief.seen.points))
+    seen = belief.seen
+    weights = _nearness(space, np.array([point]), seen.points, _TEST_MM, _TEST_DEG)[0]
+    shortfalls = np.maximum(mean[seen.points], belief.floor) - seen.values
+    return float(weights.sum()), float(weights @ shortfalls / (belief.noise_sd * np.linalg.norm(weights) + 1e-9))
+
+
+def _nearness(space: Space, points: Array, others: Array, sd_mm: float, sd_deg: float) -> Array:
+    """A Gaussian weight, `(points, others)`."""
+    squares = np.zeros((len(points), len(others)))
     for axis in space.axes:
         along = space.along(axis)
-        squares += (axis.offsets(along[seen.points], along[point]) / (_TEST_DEG if axis.periodic else _TEST_MM)) ** 2
-    weights, shortfalls = np.exp(-squares / 2), np.maximum(mean[seen.points], belief.floor) - seen.values
-    return float(weights.sum()), float(weights @ shortfalls / (belief.noise_sd * np.linalg.norm(weights) + 1e-9))
+        squares += (axis.offsets(along[points, None], along[others]) / (sd_deg if axis.periodic else sd_mm)) ** 2
+    return np.asarray(np.exp(-squares / 2))
+
+
+def by_fresh_contrast(space: Space, belief: BumpBelief, surfaces: Array, among: Array) -> int:
+    """The point that best tells a hot spot from a flat map. Pulses crowded on one silent place would prove less."""
+    points, seen = np.flatnonzero(among), belief.seen.points
+    levels = np.maximum(surfaces[::5], belief.floor)
+    contrast = np.square(levels[:, points] - levels[:, seen].mean(axis=1, keepdims=True)).mean(axis=0)
+    return int(points[first_best(contrast * _freshness(space, points, seen))])
+
+
+def _freshness(space: Space, points: Array, seen: Array) -> Array:
+    tried, counts = np.unique(seen, return_counts=True)
+    return np.asarray((1 + _CROWDING * _nearness(space, points, tried, _TEST_MM, _TEST_DEG) @ counts) ** -2)
+
+
+def shorter_opening(space: Space, opening: Array) -> Array:
+    """Over the place alone, the model's prior chooses better than an even spread, most of which gives no MEP."""
+    if space.axis("orientation_deg"):
+        return opening
+    middle = (np.array(space.shape) - 1) / 2
+    return np.asarray(middle + _OPENING_SHRINK * (opening[:_OPENING_PULSES] - middle))
 
 
 def by_expected_error(
@@ -73,7 +132,8 @@ def by_expected_error(
 ) -> int:
     """The point of `among` whose MEP, be it absent, small or large, is expected to take most off the optimum's error.
 
-    That is on a flank. A real map's far flanks say little about its peak, so places with large MEPs are favoured.
+    That is on a flank. A real map's far flanks say little about its peak, so places near it with large MEPs are
+    favoured. A real map also has lumps, which more pulses at one place do not average out, so new places are too.
     """
     points = np.flatnonzero(among)
     if len(points) > _CANDIDATES:
@@ -88,7 +148,9 @@ def by_expected_error(
     sums = np.diff([0 * total, *below, total], axis=0)
     gains = (np.square(sums[:, 1:]).sum(axis=1) / (sums[:, 0] + 0.1)).sum(axis=0)
     mean = levels.mean(axis=0)
-    return int(points[first_best(gains * expit(mean - mean.max() + 1) ** _PULL)])
+    gains *= expit(mean - mean.max() + 1) ** _PULL
+    gains *= _nearness(space, points, optima[::10], _LOCAL_MM, np.inf).mean(axis=1)
+    return int(points[first_best(gains * _freshness(space, points, belief.seen.points))])
 
 
 def _scaled_offsets(space: Space, optima: Array) -> Array:
