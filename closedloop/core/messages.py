@@ -15,6 +15,7 @@ HEARTBEAT_TIMEOUT_S = 1.0
 Action = Literal[
     "status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note", "bad", "good",
     "pulse", "target", "accept", "skip", "repeat", "calibrate", "exclude", "include",
+    "mark", "placed", "decline", "range",
 ]  # fmt: skip
 
 
@@ -75,6 +76,14 @@ class Pulse(Model):
     """These pulses in place of one. `fire_s` is the time of the first, and `target` that of the test pulse."""
     nerve_s: float | None = None
     """When the second output triggers a nerve stimulator, from `fire_s`."""
+    held: Target | None = None
+    """Where the operator holds a coil that is moved by hand. The limits apply to it; no stimulator sets it."""
+
+    def as_given(self) -> tuple[Target, Pattern | None]:
+        """The target and the pattern at the place where they reach the head."""
+        if self.held is None:
+            return self.target, self.pattern
+        return self.held.replace(intensity=self.target.intensity), self.pattern and self.pattern.moved_to(self.held)
 
     @property
     def duration_s(self) -> float:
@@ -150,9 +159,9 @@ class Command(Model):
     text: str = ""
     """What the action takes, as it is typed after `closedloop console ACTION`."""
     deadline_s: float | None = None
-    """`arm` and `pulse` need one, on the daemon's clock, so that a delayed request is void."""
+    """`arm`, `pulse` and `placed` need one, on the daemon's clock, so that a delayed request is void."""
     disarms: int | None = None
-    """For both: the status's count when the operator asked. A disarm since then wins."""
+    """For those: the status's count when the operator asked. A disarm since then wins."""
 
 
 class Reply(Model):

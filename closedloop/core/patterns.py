@@ -90,6 +90,10 @@ class Pattern(Model):
     def test_s(self) -> float:
         return self.offsets_s[self.test]
 
+    def moved_to(self, pose: Target) -> Self:
+        """With all its pulses at that place and orientation."""
+        return self.replace(targets=tuple(pose.replace(intensity=each.intensity) for each in self.targets))
+
 
 class Approval(Model):
     """A pattern that the lab has approved. It fires only if the protocol and the driver both list it."""

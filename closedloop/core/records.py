@@ -48,6 +48,8 @@ class Trial(Target):
     pattern: Pattern | None = None
     nerve_s: float | None = None
     """When a nerve stimulator was triggered, from `onset`."""
+    asked: Target | None = None
+    """Of a coil that is moved by hand, what was asked for. The trial's own target is the pose that was held."""
     values: Values = {}
     """Further columns, which depend on the protocol."""
 
@@ -55,6 +57,10 @@ class Trial(Target):
     def pulses(self) -> int:
         """What it costs of the budget, if it was given."""
         return len(self.pattern.offsets_s) if self.pattern else 1
+
+    def as_asked(self) -> "Trial":
+        """For whoever groups trials by their exact target."""
+        return self.replace(**dict(self.asked)) if self.asked else self
 
     def each_pulse(self) -> list[tuple[float, Target]]:
         """The onset and the target of each. Within a pattern, the times are as commanded."""

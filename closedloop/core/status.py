@@ -3,6 +3,7 @@
 from typing import Literal
 
 from closedloop.core.model import Model
+from closedloop.core.pose import Placement
 from closedloop.core.records import Best, Curve, Threshold, Trial
 from closedloop.core.responses import Outcome
 from closedloop.core.target import Target
@@ -118,6 +119,8 @@ class Status(Model):
     """Absent only while the daemon is connecting."""
     manual: Manual | None = None
     """Present while a manual stage runs."""
+    placement: Placement | None = None
+    """Present if the coil is moved by hand, or a navigator sees it."""
     pulses: int = 0
     pulses_hidden: bool = False
     """The session is blind and has patterns, so the count would tell which trial had one. `pulses` is then 0."""

@@ -9,6 +9,7 @@ from closedloop.core.arrays import Array
 from closedloop.measures.mep.amplitude import hum_designs
 from closedloop.stages.feed import Feed
 
+AFTERMATH = "the EMG after the last pattern"
 AFTER_S = (0.1, 0.5)  # from the last pulse; its MEP is over by then
 _BEFORE_S = (-0.3, -0.1)  # from the first; a nerve's stimulus comes later
 _EVOKED_S = (0.015, 0.06)

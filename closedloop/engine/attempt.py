@@ -22,14 +22,15 @@ _TURNAROUND_S = 0.4  # for the amplifier's delay, the slow path and the next com
 
 def _trial_of(pulse: Pulse, stage: int, first_s: float) -> Trial:
     """`first_s` is the onset of the command's first pulse."""
-    test_s = pulse.pattern.test_s if pulse.pattern else 0.0
+    target, pattern = pulse.as_given()
+    test_s = pattern.test_s if pattern else 0.0
     return Trial(
-        **dict(pulse.target),
+        **dict(target),
         attempt=pulse.id,
         stage=stage,
         onset=first_s + test_s,
         status="unconfirmed",
-        pattern=pulse.pattern,
+        pattern=pattern,
         nerve_s=None if pulse.nerve_s is None else round(pulse.nerve_s - test_s, 9),
     )
 
@@ -144,7 +145,7 @@ class Attempt:
         markers = [round(feed.signal.index(stamp_s)) - start for stamp_s in stamps_s]
         fraction = self._indices[0] - round(self._indices[0])
         pulses_s = tuple(offset_s - self._anchor_s for offset_s in self._stage.pattern.offsets_s)
-        eeg = replace(epochs[0], attempt=self._pulse.id, target=self._pulse.target, pulses_s=pulses_s)
+        eeg = replace(epochs[0], attempt=self._pulse.id, target=self._pulse.as_given()[0], pulses_s=pulses_s)
         sweep = Sweep(eeg, epochs[1] if feed.emg else None, fraction, markers, self._stage, calibrated)
         self._submitted = True
         self._services.jobs.submit(

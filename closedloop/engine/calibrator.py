@@ -71,14 +71,14 @@ class Calibrator:
         """The last calibration's, if that was not recorded for this stage and has yet to be fitted for it."""
         if self.last is None or stage.kind != "stimulation" or any(each.number == stage.number for each in self.served):
             return None
-        return self.last.calibration.rest if registry.gates_of(stage) or registry.watchers_of(stage) else None
+        return self.last.calibration.rest if registry.learners_of(stage) else None
 
     def _abort(self, retry: Callable[[], None], job: Job) -> None:
         self.busy = False
         self.control.abort(job, retry)
 
     def _work(self, rest: Rest, served: Sequence[ResolvedStage], known_bad: frozenset[int]) -> Calibrated:
-        gates = {stage.number: [*registry.gates_of(stage), *registry.watchers_of(stage)] for stage in served}
+        gates = {stage.number: registry.learners_of(stage) for stage in served}
         gates = {number: own for number, own in gates.items() if own}
         if len(gates) > 1:
             gates.pop(served[0].number, None)  # the calibration's own watchers would only repeat the stages'

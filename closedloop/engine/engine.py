@@ -4,10 +4,13 @@ from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.messages import Command, DriverState, Expect, Pulse, PulseReport
+from closedloop.core.pose import Pose
 from closedloop.core.records import Marker, Summary, Trial
 from closedloop.core.rest import Resources
+from closedloop.core.target import Target
 from closedloop.engine.attempt import interrupted_trial, unasked_trial
 from closedloop.engine.io import Block, End, Fault, Input, JobDone, Output, Resume
+from closedloop.engine.next_pulse import for_driver
 from closedloop.engine.orders import Orders
 from closedloop.engine.sequence import StageSequence
 from closedloop.engine.services import Services
@@ -91,6 +94,8 @@ class Engine:
             self.arming.disarm(problem)
         if not isinstance(item, Block):
             self._take_message(item)
+        if control.paused or not self.arming.armed:
+            self.services.placing.let_go()
         self.orders.carry_out()
         sequence.current.advance(len(item.samples) if isinstance(item, Block) and not item.emg else 0)
         if sequence.current.done and not (control.ending or self.orders.pending):
@@ -118,6 +123,7 @@ class Engine:
         self.stage.resume([self._count_unrecorded(pulse) for pulse in resume.unrecorded])
         self.pacing.start_over(now_s + _IN_FLIGHT_S)
         self.feed.markers.clear()
+        self.feed.coil.forget()
         for signal in self.feed.signals:
             signal.resume()
         self.services.outbox.gap(self.feed.signal.ring.end, "the session was interrupted")
@@ -176,6 +182,8 @@ class Engine:
             case Marker():
                 self.feed.markers.append(item)
                 self.feed.marker_count += 1
+            case Pose():
+                self.feed.coil.see(item, self.feed.now_s)
             case Command():
                 self._hear(item)
             case Fault():
@@ -212,17 +220,47 @@ class Engine:
                 self.change(command.text, self.stage_number and self.stage.stage.number)
             case "pulse" | "target" | "accept":
                 self._by_hand(command)
+            case "mark" | "placed" | "decline" | "range":
+                self._about_the_coil(command)
             case _:
                 self.orders.take(command)
 
     def _by_hand(self, command: Command) -> None:
         with naming(_NOT_DONE[command.action]):
             if command.action == "pulse" and command.text.strip() != "0":
-                if command.deadline_s is None or not self.feed.now_s <= command.deadline_s:
-                    raise InputError("the request is out of date")
-                if self.control.paused or not self.arming.armed:
-                    raise InputError(f"the session is {'paused' if self.control.paused else 'not armed'}")
+                self._check_may_fire(command)
             self.stage.obey(command.action, command.text)
+
+    def _check_may_fire(self, command: Command) -> None:
+        if command.deadline_s is None or not self.feed.now_s <= command.deadline_s:
+            raise InputError("the request is out of date")
+        if self.control.paused or not self.arming.armed:
+            raise InputError(f"the session is {'paused' if self.control.paused else 'not armed'}")
+
+    def _about_the_coil(self, command: Command) -> None:
+        placing, run = self.services.placing, self.stage
+        if command.action == "range":
+            placing.limit(command.text)
+        elif command.action == "mark":
+            self._mark()
+        elif not (isinstance(run, Stimulating) and run.is_planned):
+            raise InputError("no pose is asked for just now")
+        elif command.action == "placed":
+            self._check_may_fire(command)
+            placing.confirm(command.text)
+        elif run.planning.planner.takes_any_pose:
+            placing.decline(command.text)
+        else:
+            raise InputError("only a search can choose another target; skip the stage instead")
+
+    def _mark(self) -> None:
+        """A mark puts the coil on its target, wherever it is. So it must not be what lets a pulse go."""
+        if self.arming.live and self.stage_number and not self.control.paused and self.feed.coil.mark:
+            raise InputError("not marked: pause or disarm before you mark the starting pose again")
+        again = self.feed.coil.mark and self.pacing.pulses
+        self.services.placing.mark()
+        if again:
+            self.services.outbox.warn("the starting pose is new; earlier targets hold only if it is where it was")
 
     def _arm(self, command: Command) -> None:
         if command.deadline_s is None or not self.feed.now_s <= command.deadline_s:
@@ -231,9 +269,12 @@ class Engine:
             raise InputError(f"not armed: {problem}")
         self.arming.arm(self.feed.now_s)
         if self.services.device.prepares:
-            targets = [target for run in self.sequence.stimulations_left for target in run.planning.targets]
-            patterns = [pattern for run in self.sequence.stimulations_left for pattern in run.planning.patterns]
-            expect = Expect(
-                token=self.arming.token, targets=targets[:_MOST_EXPECTED], patterns=patterns[:_MOST_EXPECTED]
-            )
-            self.services.outbox.emit(expect)
+            self.services.outbox.emit(self._expected())
+
+    def _expected(self) -> Expect:
+        services, runs = self.services, self.sequence.stimulations_left
+        targets = [for_driver(services, target, None)[0] for run in runs for target in run.planning.targets]
+        patterns = [for_driver(services, Target(), each)[1] or each for run in runs for each in run.planning.patterns]
+        if services.placing.settings.by_hand:
+            targets = list(dict.fromkeys(targets))
+        return Expect(token=self.arming.token, targets=targets[:_MOST_EXPECTED], patterns=patterns[:_MOST_EXPECTED])

@@ -30,6 +30,10 @@ class Gating:
         self.gates = registry.gates_of(stage)
         for gate in self.gates:
             registry.load(gate)
+            gate.feed = self._feed
+            gate.check_feed()
+        self._on_eeg = [gate for gate in self.gates if gate.needs_calibration]
+        self._others = [gate for gate in self.gates if not gate.needs_calibration]
         for gate in (*self.gates, *registry.watchers_of(stage)):
             services.channels.required |= gate.required_channels(self._feed.stream, services.calibrator.own_head)
         self._window_s = max((gate.window_s for gate in self.gates), default=0.0)
@@ -103,14 +107,17 @@ class Gating:
     def offer(self, fire_s: float, until_s: float, waited_s: float) -> float | str:
         """When to fire, from `fire_s` to `until_s`; or what is being waited for."""
         monitor, signal = self._monitor, self._feed.signal
-        if not self.gates:
+        for gate in self._others:
+            if isinstance(answer := gate.offer(fire_s, waited_s), str):
+                return answer
+        if not self._on_eeg:
             artefact = gross_artefact(self._services, self._stage)
             return f"usable EEG: {artefact}" if artefact else fire_s
         if monitor is None or signal.bad != self._bad:
             return "the calibration's result"
         if cause := monitor.spoilt(signal.ring.end, self._window_s):
             return f"a window free of {cause}"
-        for gate in self.gates:
+        for gate in self._on_eeg:
             later_s = self._stage.variants[self.variant].pattern.aimed_s if gate.needs_precision else 0.0
             answer = gate.offer(fire_s + later_s, waited_s)
             if isinstance(answer, str):
@@ -134,12 +141,12 @@ class Gating:
 
     def _attach(self) -> None:
         calibrated, outbox = self._services.calibrator.last, self._services.outbox
-        if self.gates and calibrated:
+        if self._on_eeg and calibrated:
             self._monitor = Monitor(self._feed, calibrated.fits[self._stage.number], self._stage.clean.blank_s)
             self._bad = frozenset(calibrated.calibration.bad)
             while self._monitor.take_hop():
                 pass  # the past is only judged: its states are among the usual values already
-            for gate in self.gates:
+            for gate in self._on_eeg:
                 gate.attach(self._monitor, Host(outbox.tell, outbox.emit, self._run_plugin))
 
     def _run_plugin(

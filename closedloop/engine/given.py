@@ -9,8 +9,9 @@ from closedloop.stages.scores import Score, Scores
 class Given:
     """The trials that a stage has given, and their scores from a measure that learns."""
 
-    def __init__(self, log: TrialLog, measuring: Measuring) -> None:
-        self._log, self._measuring = log, measuring
+    def __init__(self, log: TrialLog, measuring: Measuring, *, as_held: bool) -> None:
+        """Without `as_held`, a pose that a hand came near to stands as it was asked for."""
+        self._log, self._measuring, self._as_held = log, measuring, as_held
         self.trials: list[Trial] = []
         """As they were measured, also those that the operator has left out since."""
         self._left_out: frozenset[int] = frozenset()
@@ -30,7 +31,8 @@ class Given:
         """On the slow path: the scores that have changed, for `take`; and the trials with their scores."""
         changed = self._measuring.leave_out(left_out) if left_out != self._left_out else {}
         self._left_out, scores = left_out, self._scores | changed
-        return changed, [self._with(trial, scores.get(trial.attempt)) for trial in trials]
+        trials = [self._with(trial, scores.get(trial.attempt)) for trial in trials]
+        return changed, trials if self._as_held else [trial.as_asked() for trial in trials]
 
     def take(self, scores: Scores) -> None:
         self._scores = self._scores | scores

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from closedloop.core.course import Course, Turn
 from closedloop.core.messages import Command, DriverState, Pulse, PulseReport
+from closedloop.core.pose import HandState
 from closedloop.core.records import SKIPPED, BadChannels, Estimate, Event, Revision, StageResult, Summary, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.engine.io import Resume
@@ -67,6 +68,7 @@ class History:
         self.rescored: dict[str, float] = {}
         self.samples = self.emg_samples = self.attempts = self.missed_cues = 0
         self.lost_s = 0.0
+        self.hand: HandState | None = None
         self.paused, self.hold = False, ""
         self.driver_words: list[DriverState] = []
         """Those in which the token or the count of unasked discharges changed."""
@@ -105,7 +107,7 @@ class History:
                 self._take_command(entry)
             case Event():
                 self._take_event(entry)
-            case BadChannels() | CalibrationReport() | Estimate() | StageResult():
+            case BadChannels() | CalibrationReport() | Estimate() | StageResult() | HandState():
                 self._take_finding(entry)
             case Summary():
                 self.rescored |= entry.rescored
@@ -123,9 +125,11 @@ class History:
         if last is None or (last.token, last.unasked) != (state.token, state.unasked):
             self.driver_words.append(state)
 
-    def _take_finding(self, entry: BadChannels | CalibrationReport | Estimate | StageResult) -> None:
+    def _take_finding(self, entry: BadChannels | CalibrationReport | Estimate | StageResult | HandState) -> None:
         stage = self.stages[-1]
         match entry:
+            case HandState():
+                self.hand = entry
             case BadChannels():
                 stage.bad = entry.reasons
             case CalibrationReport() if stage.result is None:

@@ -8,6 +8,7 @@ from closedloop.core.arrays import Array
 from closedloop.core.course import Turn
 from closedloop.core.messages import Arm, Command, Disarm, DriverState, Expect, Prepare, Pulse, PulseReport, Standby
 from closedloop.core.model import Model
+from closedloop.core.pose import HandState, Pose
 from closedloop.core.records import (
     BadChannels,
     Estimate,
@@ -99,7 +100,7 @@ class Job:
             self.error = error
 
 
-RecordedInput = Tick | Marker | Fault | End | Resume | JobDone | Command | DriverState | PulseReport
+RecordedInput = Tick | Marker | Pose | Fault | End | Resume | JobDone | Command | DriverState | PulseReport
 Input = Block | RecordedInput
 Decision = (
     Arm
@@ -115,5 +116,6 @@ Decision = (
     | Summary
     | Revision
     | Turn
+    | HandState
 )
 Output = Decision | Job | Rested | Standby | Expect | Prepare

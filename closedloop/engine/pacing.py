@@ -109,7 +109,11 @@ class Pacing:
         return f"pulses cannot come {asked_s:g} s apart, only more than {least_s:g} s: {cause}"
 
     def target_refusal(self, target: Target) -> str:
-        return self._first(lambda limits: target_refusal(limits, target)) or device_refusal(self._device, target)
+        return self.place_refusal(target) or device_refusal(self._device, target)
+
+    def place_refusal(self, target: Target) -> str:
+        """By the limits alone."""
+        return self._first(lambda limits: target_refusal(limits, target))
 
     def dose_refusal(self, timing: TimingSettings, intensity: float) -> str:
         """Why the limits forbid this intensity at the stage's pace. Such a pace is refused, not slowed."""

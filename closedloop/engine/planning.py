@@ -104,8 +104,9 @@ class Planning:
         if stage.sham and stage.sham_by == "driver" and not device.sham_coil:
             raise InputError(f"the {device.name} driver has no sham coil; set sham = 0, or see sham_by")
         for name in self.planner.steered:
+            by_hand = '; to move the coil yourself, set coil.steering = "hand"' * (name != "intensity")
             if name in PARAMETERS and name not in device.steers:
-                raise InputError(f"a {stage.where} steers {name}, which the {device.name} driver cannot")
+                raise InputError(f"a {stage.where} steers {name}, which the {device.name} driver cannot{by_hand}")
 
 
 def _check_timing(stage: ResolvedStage, device: DeviceInfo) -> None:

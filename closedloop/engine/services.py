@@ -15,11 +15,13 @@ from closedloop.engine.control import Control
 from closedloop.engine.jobs import Jobs
 from closedloop.engine.outbox import Outbox
 from closedloop.engine.pacing import Pacing
+from closedloop.engine.placing import Placing, as_steered
 from closedloop.engine.trials import Latest, TrialLog
 from closedloop.protocol.config import Config
 from closedloop.protocol.resolve import with_named_kinds
 from closedloop.stages.feed import Feed
 from closedloop.stages.results import Results
+from closedloop.stages.tracker import Tracker
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class Services:
     """It has no state of its own, and no settings that a stage could read."""
 
     device: DeviceInfo
+    """With what the operator's hand adds, if the coil is moved so."""
     seed: int
     confirm_s: float
     """How long the driver may take to report a pulse."""
@@ -36,6 +39,7 @@ class Services:
     arming: Arming
     control: Control
     pacing: Pacing
+    placing: Placing
     jobs: Jobs
     calibrator: Calibrator
     log: TrialLog
@@ -46,7 +50,10 @@ class Services:
     def of(
         cls, config: Config, stream: Stream, emg: Stream | None, device: DeviceInfo, seed: int, resources: Resources
     ) -> Self:
-        feed = Feed(with_named_kinds(stream, config), config.eeg, emg, config.emg)
+        feed = Feed(
+            with_named_kinds(stream, config), config.eeg, emg, config.emg, Tracker(config.coil, config.navigator)
+        )
+        device = as_steered(device, config.coil, navigated=config.navigator.present)
         outbox = Outbox(feed.signal)
         arming, channels, jobs = Arming(outbox.emit, outbox.tell), Channels(feed.signal, outbox), Jobs(outbox.emit)
         control = Control(arming, outbox)
@@ -60,6 +67,7 @@ class Services:
             arming=arming,
             control=control,
             pacing=Pacing(config.safety, device, stream.rate_hz),
+            placing=Placing(feed, config.coil, outbox),
             jobs=jobs,
             calibrator=Calibrator(feed.signal, channels, jobs, control, outbox, device, resources.lead_field),
             log=TrialLog(outbox),

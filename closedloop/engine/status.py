@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from closedloop.core.pose import Placement
 from closedloop.core.responses import Outcome
 from closedloop.core.status import Count, Dose, Health, Status
 from closedloop.engine.engine import Engine
@@ -44,6 +45,7 @@ def snapshot(engine: Engine, now_s: float) -> Status:
         hold=engine.control.hold,
         dose=_dose(engine),
         manual=None if engine.summary else run.manual,
+        placement=placement(engine),
         pulses=engine.pacing.pulses,
         budget=engine.pacing.budget,
         signal=_health(engine, now_s),
@@ -55,6 +57,13 @@ def snapshot(engine: Engine, now_s: float) -> Status:
         warnings=services.outbox.warnings,
         levels=run.levels,
         settings=engine.sequence.live_settings,
+    )
+
+
+def placement(engine: Engine) -> Placement | None:
+    run = engine.stage if isinstance(engine.stage, Stimulating) and not engine.summary else None
+    return engine.services.placing.placement(
+        planned=bool(run and run.is_planned), may_decline=bool(run and run.planning.planner.takes_any_pose)
     )
 
 

@@ -5,18 +5,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from closedloop.core.messages import DriverState, Prepare, Pulse, PulseReport, Standby
-from closedloop.core.patterns import Pattern
-from closedloop.core.records import Estimate, StageResult, Trial
+from closedloop.core.messages import Pulse, PulseReport
+from closedloop.core.records import Estimate, StageResult, Trial, Values
 from closedloop.core.status import Level, Manual
 from closedloop.core.target import Target
-from closedloop.engine.aftermath import AFTER_S, Aftermath
+from closedloop.engine.aftermath import AFTERMATH, Aftermath
 from closedloop.engine.attempt import Attempt
 from closedloop.engine.gating import Gating
 from closedloop.engine.given import Given
 from closedloop.engine.io import Job
 from closedloop.engine.jobs import describe_failure
 from closedloop.engine.measuring import Measuring
+from closedloop.engine.next_pulse import NextPulse
 from closedloop.engine.planning import Planning
 from closedloop.engine.services import Services
 from closedloop.engine.stage import StageRun
@@ -28,11 +28,7 @@ from closedloop.stages.resolved import ResolvedStage
 from closedloop.stages.scores import Scores
 
 _MOST_MISSED = 20
-_AFTERMATH = "the EMG after the last pattern"
 _SHORT_BLOCK_S = 0.005
-_LOOK_AHEAD_S = 0.02
-_BLOCK_SLACK_S = 0.001
-_STANDBY_S = 0.008  # longer than one library call of the slow path, which then has stood aside
 
 
 class Stimulating(StageRun):
@@ -46,13 +42,14 @@ class Stimulating(StageRun):
             self._gating = Gating(stage, services, self._generator(2))
             self._measuring = Measuring(stage, services.feed)
         self.columns = [*self._gating.columns, *self.planning.planner.columns, *self._measuring.columns]
+        self.columns += services.placing.columns
         services.channels.required |= self._measuring.required_channels
         self._rng = self._generator(0)
-        self._given = Given(services.log, self._measuring)
+        self._given = Given(services.log, self._measuring, as_held=self.planning.planner.takes_any_pose)
         self._revised = self._dealt = False
         self.reviewing = False
         """It is not running, and its trials are being scored again."""
-        self._plan: Plan | None = None
+        self._next: NextPulse | None = None
         self._last_plan: Plan | None = None
         self._planning = False
         self._variant, self._planned_after = stage.variants[0], 0
@@ -61,9 +58,9 @@ class Stimulating(StageRun):
         """The session's pulses then."""
         self._orders: object = None
         """The operator's, that the plan was made for."""
-        self._pattern: Pattern | None = None
-        """Of the plan."""
-        self._refusal = ""
+        self._hand = services.placing.state
+        """The same, about the coil."""
+        self._coil_values: Values = {}
         self._aftermath = Aftermath(services.feed)
         self._finished = False
         """Its last trial is in, and it is done once the muscles have been looked at."""
@@ -73,10 +70,7 @@ class Stimulating(StageRun):
         )
         self._commanded: Pulse | None = None
         self._attempt: Attempt | None = None
-        self._due_s = self._ready_s = -math.inf
         self._missed = 0
-        self._answered: DriverState | None = None
-        self._prepared = False
 
     def _generator(self, purpose: int) -> np.random.Generator:
         """Each take has an order of its own."""
@@ -89,6 +83,11 @@ class Stimulating(StageRun):
     @property
     def busy(self) -> bool:
         return bool(self._commanded or self._attempt or self._planning)
+
+    @property
+    def is_planned(self) -> bool:
+        """Whether its next pulse has a target, and has not been commanded."""
+        return bool(self._next) and not self.busy
 
     @property
     def levels(self) -> list[Level]:
@@ -104,9 +103,9 @@ class Stimulating(StageRun):
     def dose(self) -> tuple[float | None, float]:
         """The intensity of its next pulse, if that is known, and the highest that it may give."""
         low, high = self.planning.intensities
-        if plan := self._plan or (None if self.stage.conditions else self._last_plan):
-            pulses = self._pattern.targets if self._pattern else [plan.target]
-            return max(each.intensity for each in pulses), high
+        if plan := self._next.plan if self._next else None if self.stage.conditions else self._last_plan:
+            pattern = self._services.results.pattern(self._variant, plan.target)
+            return max(each.intensity for each in (pattern.targets if pattern else [plan.target])), high
         known = self._services.results.is_settled(self.stage) and not self.stage.conditions
         if known and self.stage.pattern.pulses > 1 and not self.planning.planner.steered:
             return high, high
@@ -121,8 +120,8 @@ class Stimulating(StageRun):
         self.planning.planner.obey(action, text, self._given_or_sent())
 
     def _given_or_sent(self) -> list[Target]:
-        in_flight = self._plan and (self._commanded or self._attempt)
-        return [*self._given.trials, *([self._plan.target] if self._plan and in_flight else [])]
+        in_flight = [self._next.plan.target] if self._next and (self._commanded or self._attempt) else []
+        return [*(trial.as_asked() for trial in self._given.trials), *in_flight]
 
     def result(self) -> StageResult:
         result, plan = super().result(), self._last_plan
@@ -174,7 +173,6 @@ class Stimulating(StageRun):
         self._gating.restore()
         self._gating.resume()
         self.planning.planner.cancel_orders()
-        self._answered = None
         if self._dealt:
             self._replan()
         else:
@@ -219,7 +217,8 @@ class Stimulating(StageRun):
 
     def resume(self, unrecorded: list[Trial]) -> None:
         self._given.trials += unrecorded
-        self._due_s = self._ready_s = -math.inf
+        if self._next:
+            self._next.due_s = self._next.ready_s = -math.inf
         self._gating.resume()
         self._aftermath.forget()
 
@@ -247,117 +246,50 @@ class Stimulating(StageRun):
         if not (self._attempt and self._attempt.unreported) and (finding := self._aftermath.finding()):
             control.hold_for(finding)
         if self._finished:
-            self.waiting_for = "the operator to resume" if control.hold else _AFTERMATH
+            self.waiting_for = "the operator to resume" if control.hold else AFTERMATH
             self.done = not (self._aftermath.pending or control.hold)
 
     def _cycle(self, new_samples: int) -> None:
         if self._attempt:
             self.waiting_for = self._attempt.waiting_for
             self._attempt.advance()
-        elif self._plan and self._plan_is_stale():
+        elif self._next and self._plan_is_stale():
             self._replan()
-        elif self._plan:
-            self._prepare(self._plan)
-            if wait := self._long_wait(self._plan):
-                self.waiting_for, self._ready_s = wait, self._feed.now_s
+        elif self._next:
+            # Only what must precede the command is done here. The attempt is opened at the next input.
+            self._commanded, self.waiting_for = self._next.advance(new_samples), self._next.waiting_for
+            if self._commanded and self._next.refusal:
+                self.report(PulseReport(id=self._commanded.id, status="refused", reason=self._next.refusal))
+            elif self._commanded:
+                self._services.outbox.emit(self._commanded)
+                self._coil_values = self._services.placing.values() if self._feed.coil.present else {}
             elif new_samples:
-                self._consider(self._plan)
+                self._services.placing.follow_eeg()
 
     def _plan_is_stale(self) -> bool:
-        """The condition or a setting has changed, or pulses have come to light that it does not know of."""
+        """The condition, a setting or an order has changed, or pulses have come to light that it does not know of."""
         changed = self._revised or self._variant is not self.stage.variants[self._gating.variant]
-        changed |= self._orders is not self.planning.planner.orders
+        changed |= self._orders is not self.planning.planner.orders or self._hand is not self._services.placing.state
         return changed or self._planned_after < len(self._given) or self._planned_at != self._pacing.pulses
-
-    def _prepare(self, plan: Plan) -> None:
-        """Once for each word of the driver's that does not say that it is ready."""
-        arming, state = self._arming, self._arming.driver
-        if self._services.device.prepares and arming.armed and state is not self._answered and not self._refusal:
-            self._answered = state
-            self._prepared = bool(state and (state.ready, state.ready_pattern) == (plan.target, self._pattern))
-            if not self._prepared:
-                self._services.outbox.emit(Prepare(token=arming.token, target=plan.target, pattern=self._pattern))
-
-    def _long_wait(self, plan: Plan) -> str:
-        if self._services.control.paused:
-            return "the operator to resume"
-        if not self._arming.armed:
-            return "the operator to arm"
-        return plan.waits_for or ("the interval" if self._feed.now_s < self._due_s - 0.25 else "")
-
-    def _consider(self, plan: Plan) -> None:
-        feed, timing = self._feed, self._variant.timing
-        if bad := self._measuring.required_channels & feed.signal.bad:
-            label = feed.stream.channels[min(bad)]
-            self._services.control.end("bad_input", f"{label} is a bad channel, and the protocol cannot do without it")
-            return
-        if feed.now_s - self._ready_s > timing.stall_s:
-            self._arming.disarm(f"no pulse for {timing.stall_s:g} s, waiting for {self.waiting_for}")
-            return
-        # Later than this, the next block can decide, with fresher data.
-        latest_s = feed.now_s + timing.lead_s + min(feed.signal.block_s + _BLOCK_SLACK_S, _LOOK_AHEAD_S)
-        moment = self._moment(plan, latest_s + _STANDBY_S)
-        if isinstance(moment, str):
-            self.waiting_for = moment
-        elif moment <= latest_s:
-            self._command(moment, plan)
-        else:
-            self._services.outbox.emit(Standby(fire_s=moment, target=plan.target))
-
-    def _moment(self, plan: Plan, until_s: float) -> float | str:
-        """When the pulse could be given, if before `until_s`; else what it waits for."""
-        fire_s = max(self._feed.now_s + self._variant.timing.lead_s, self._due_s)
-        if fire_s > until_s:
-            return "the interval"
-        if self._services.device.prepares and not (self._prepared or self._refusal):
-            return self._answered.waiting_for if self._answered and self._answered.waiting_for else "the stimulator"
-        for signal in self._feed.signals:
-            if not signal.is_clean(self._measuring.before_s):
-                return "samples without gaps or invalid values"
-        if wait := self._measuring.waiting_for():
-            return wait
-        if self._aftermath.pending and self._due_s - self._pacing.last_s > AFTER_S[1] + _LOOK_AHEAD_S:
-            return _AFTERMATH
-        moment = self._gating.offer(fire_s, until_s, fire_s - max(self._due_s, self._ready_s))
-        if not isinstance(moment, str) and (too_soon := self._pacing.too_soon(moment, plan.target, self._pattern)):
-            return f"the safety limits: {too_soon}"
-        return moment
-
-    def _command(self, fire_s: float, plan: Plan) -> None:
-        """Only what must precede the command. The attempt is opened at the next input."""
-        log = self._services.log
-        log.attempts += 1
-        self._commanded = Pulse(
-            id=log.attempts,
-            token=self._arming.token,
-            fire_s=fire_s,
-            deadline_s=fire_s + self._variant.timing.tolerance_s,
-            target=plan.target,
-            sham=self._gating.sham and self.stage.sham_by == "driver",
-            pattern=self._pattern,
-            nerve_s=self._variant.pattern.nerve_offset_s,
-        )
-        if self._refusal:
-            self.report(PulseReport(id=log.attempts, status="refused", reason=self._refusal))
-        else:
-            self._services.outbox.emit(self._commanded)
 
     def _open_attempt(self) -> None:
         if pulse := self._commanded:
-            values, self._commanded = (
-                self._gating.states(pulse.fire_s) | (self._plan.values if self._plan else {}),
-                None,
-            )
+            values = self._gating.states(pulse.fire_s) | (self._next.plan.values if self._next else {})
+            self._commanded, values = None, values | self._coil_values
             self._aftermath.follow(pulse.fire_s, pulse.duration_s or None, self._variant.condition)
             self._attempt = Attempt(self._services, pulse, self._variant, values, self._measuring, self._close)
 
     def _close(self, trial: Trial) -> None:
         log, trial = self._services.log, trial.replace(take=self.take)
-        if self._plan and self._plan.left_out and trial.accepted:
-            trial = trial.replace(accepted=False, response=None, reason=self._plan.left_out)
+        if self._next:
+            plan = self._next.plan
+            trial = trial.replace(asked=plan.target if self.stage.coil.by_hand else None)
+            if plan.left_out and trial.accepted:
+                trial = trial.replace(accepted=False, response=None, reason=plan.left_out)
+            self._next.ask_again()
         if self._attempt and self._attempt.rescored:
             self._given.take(self._attempt.rescored)
-        self._attempt, self._prepared, self._answered = None, False, self._arming.driver
+        self._attempt = None
         log.record(trial)
         if trial.pattern and not trial.given:
             self._aftermath.withdraw()
@@ -373,10 +305,13 @@ class Stimulating(StageRun):
         services, planner = self._services, self.planning.planner
         (given, left_out), self._revised = self._given.view(), False
         variant = self._variant = self.stage.variants[self._gating.variant]
-        self._orders = planner.orders
+        self._orders, self._hand = planner.orders, services.placing.state
+        if variant.coil.by_hand:
+            coil = variant.coil.replace(range_deg=self._hand.range_deg)
+            variant = variant.replace(coil=coil, declined=self._hand.declined)
         variant = variant.replace(orders=planner.orders) if planner.orders else variant
         calibration, bad = services.calibrator.calibration, self._feed.signal.bad
-        self._plan, self._planning, self._planned_after, self.waiting_for = None, True, len(given), "the next target"
+        self._next, self._planning, self._planned_after, self.waiting_for = None, True, len(given), "the next target"
 
         def work() -> tuple[Scores, Plan]:
             self._measuring.prepare(calibration, bad)
@@ -403,17 +338,17 @@ class Stimulating(StageRun):
         if plan.best:
             found = Estimate(pulses=pacing.pulses, best=plan.best, curve=plan.curve, surface=plan.surface)
             services.outbox.emit(found.replace(rescored=services.log.rescored_in_brief()))
-        pattern, self._planned_at = services.results.pattern(self._variant, plan.target), pacing.pulses
+        self._planned_at = pacing.pulses
         if plan.stop_reason:
             self._finished = self._aftermath.pending or (bool(services.control.hold) and bool(self.pattern_words))
             self.done = not self._finished
-        elif spent := pacing.budget_refusal(pattern):
+        elif spent := pacing.budget_refusal(services.results.pattern(self._variant, plan.target)):
             services.control.end("budget", spent, self._replan)
         else:
-            wait_s = pacing.wait_s(timing) + self._rng.uniform(0, timing.jitter_s)
-            self._plan, self._ready_s, self._prepared = plan, self._feed.now_s, False
-            self._pattern, services.log.last_target = pattern, plan.target
-            nerve_s = self._variant.pattern.nerve_offset_s
-            self._refusal = pacing.target_refusal(plan.target) or pacing.pattern_refusal(pattern, nerve_s)
+            due_s = pacing.last_s + max(pacing.wait_s(timing) + self._rng.uniform(0, timing.jitter_s), plan.break_s)
+            self._next = NextPulse(
+                services, self._variant, plan, due_s, (self._gating, self._measuring, self._aftermath)
+            )
+            services.log.last_target = plan.target
+            services.placing.ask(plan.target)
             self._gating.aim(plan.phase_deg)
-            self._due_s = pacing.last_s + max(wait_s, plan.break_s)

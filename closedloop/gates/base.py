@@ -17,6 +17,7 @@ from closedloop.gates.shared.signals import placed_channels, weighted_channels
 from closedloop.settings.calibration import MOTOR_NETWORK, SignalSettings
 from closedloop.stages.component import Component
 from closedloop.stages.epoch import Epoch
+from closedloop.stages.feed import Feed
 from closedloop.stages.resolved import ResolvedStage
 
 _HIGHEST_RATE_HZ = 250.0
@@ -53,7 +54,9 @@ class BaseGate(Component):
     """The LSL stream for what it publishes."""
     moment = ""
     """What it waits for when it offers a later time."""
+    feed: Feed
     monitor: Monitor
+    """Only a gate that needs a calibration has one, and reads the EEG."""
     host: Host
     condition: Any = None
     gave_up = False
@@ -63,6 +66,9 @@ class BaseGate(Component):
     def watches(cls, stage: ResolvedStage) -> bool:
         """Whether it describes each pulse of a stage that it does not gate."""
         return False
+
+    def check_feed(self) -> None:
+        """Refuse a session that lacks an input which it needs."""
 
     def required_channels(self, stream: Stream, own_head: LeadField | None) -> set[int]:
         """Those that its signals name. It refuses a stream that cannot serve it."""

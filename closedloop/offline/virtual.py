@@ -2,8 +2,9 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from threadpoolctl import threadpool_limits
 
@@ -25,6 +26,7 @@ from closedloop.core.records import Event, Marker, Result, Revision, Trial
 from closedloop.core.target import Target
 from closedloop.engine.io import Block, End, Input, Job, JobDone, Output, Tick
 from closedloop.engine.jobs import run_job
+from closedloop.engine.status import placement
 from closedloop.planners.manual.stand_in import stand_in
 from closedloop.protocol.config import Config
 from closedloop.protocol.outline import stated_unit
@@ -37,6 +39,10 @@ from closedloop.session.writer import SessionWriter
 Watcher = Callable[[Trial | Event], None]
 Arrival = tuple[float, Callable[[], Iterable[Block | Marker]]]
 _FLUSH_S = 1.0
+
+
+def _as_held(stimulate: Callable[[float, Target], None], operator: Any, onset_s: float, target: Target) -> None:
+    stimulate(onset_s, operator.reaching(target))
 
 
 class VirtualRig:
@@ -56,6 +62,12 @@ class VirtualRig:
     ) -> None:
         if mode != "replay" or not config.earlier.found:  # a session that is played again brings its own
             config = with_earlier(config)
+        self.operator = None
+        if config.coil.by_hand or config.navigator.present or "on_target" in config.gates:
+            if config.navigator.kind != "none":
+                config = config.replace(navigator=config.navigator.replace(kind=config.navigator.kind or "virtual"))
+            self.operator = load_plugin("parts", "operator")(config, seed=seed)
+            stimulate = partial(_as_held, stimulate, self.operator) if stimulate else None
         coil = load_plugin("drivers", "simulated")(
             {
                 "limits": config.safety.for_simulated_coil(),
@@ -121,6 +133,7 @@ class VirtualRig:
             if engine.control.hold:
                 self.feed(Command(action="resume"))  # the hold is on the record, and nobody is here to judge it
             self._stand_in_for_hands()
+            self.move_coil()
             if engine.summary:
                 return
         self.feed(End(stop_reason="source_ended"))
@@ -131,6 +144,13 @@ class VirtualRig:
     def _stand_in_for_hands(self) -> None:
         if self.engine.arming.armed and (order := stand_in(self.engine.stage.manual)):
             self.feed(Command(action=order[0], text=order[1], deadline_s=self.now_s))
+
+    def move_coil(self) -> None:
+        """Let the virtual operator look at the console and act, and the virtual navigator report."""
+        if self.operator and not self.engine.summary:
+            may_confirm = self.engine.arming.armed and not self.engine.control.paused
+            for item in self.operator.act(self.now_s, placement(self.engine), may_confirm=may_confirm):
+                self.feed(item)
 
     def _drain(self) -> None:
         while self._queue and not self.engine.summary:

@@ -97,6 +97,8 @@ class BasePlanner(Component):
     """Its conditions' ratios belong in the results. They do not if it fits a curve through them."""
     ends_at_limits = False
     """It makes do with the part of its range that a measured threshold leaves it."""
+    takes_any_pose = False
+    """Of a coil moved by hand it learns from the pose that was held, and it heeds the operator's range and refusals."""
     orders: Any = None
     """Of a planner that the operator steers: a value that each command replaces, and that `plan` finds in its stage."""
     rig: Rig

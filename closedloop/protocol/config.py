@@ -8,6 +8,7 @@ from closedloop.core.errors import InputError
 from closedloop.core.limits import Limits
 from closedloop.protocol.stage import Stage
 from closedloop.protocol.tables import Tables
+from closedloop.settings.coil import CoilSettings, NavigatorSettings
 from closedloop.settings.people import EarlierSettings
 from closedloop.settings.rig import ConsoleSettings, DriverSettings, EegSettings, EmgSettings, MarkerSettings
 from closedloop.settings.simulation import SimulationSettings
@@ -35,6 +36,8 @@ class Config(Tables):
     emg: EmgSettings = EmgSettings()
     markers: MarkerSettings = MarkerSettings()
     driver: DriverSettings = DriverSettings()
+    coil: CoilSettings = CoilSettings()
+    navigator: NavigatorSettings = NavigatorSettings()
     console: ConsoleSettings = ConsoleSettings()
     simulation: SimulationSettings = SimulationSettings()
 

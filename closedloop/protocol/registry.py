@@ -20,6 +20,7 @@ BUILT_IN: dict[Group, dict[str, str]] = {
         "iplv": "closedloop.gates.iplv.gate:IplvGate",
         "power": "closedloop.gates.power.gate:PowerGate",
         "erd": "closedloop.gates.erd.gate:ErdGate",
+        "on_target": "closedloop.gates.on_target.gate:OnTargetGate",
         "clean": "closedloop.gates.clean:CleanGate",
         "": "closedloop.gates.custom:CustomGate",
     },
@@ -56,6 +57,11 @@ def watchers_of(stage: ResolvedStage) -> list[BaseGate]:
     """The gates that only describe its pulses."""
     names = [name for name in BUILT_IN["gates"] if name and name not in stage.when and stage.kind != "rest"]
     return [_class("gates", name)(name, stage) for name in names if _class("gates", name).watches(stage)]
+
+
+def learners_of(stage: ResolvedStage) -> list[BaseGate]:
+    """Its gates and watchers that are fitted to a calibration."""
+    return [gate for gate in (*gates_of(stage), *watchers_of(stage)) if gate.needs_calibration]
 
 
 def planner_of(stage: ResolvedStage) -> BasePlanner:

@@ -83,6 +83,7 @@ def _value(config: Config, stage: Stage, number: int, tables: Tables, own: Mappi
         own=frozenset(own),
         site=tables.site,
         eeg=config.eeg,
+        coil=config.coil,
     )
 
 

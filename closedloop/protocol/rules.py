@@ -37,6 +37,12 @@ def check_stage(stage: ResolvedStage, earlier: Sequence[ResolvedStage], config: 
     check_pattern_stage(stage)
     _check_planner(stage)
     _check_interval(stage, config)
+    if config.coil.by_hand and any(
+        span and not span[0] <= 0 <= span[1] for span in (config.safety.x_mm, config.safety.y_mm)
+    ):
+        raise InputError(
+            "with a coil that is moved by hand, safety.x_mm and safety.y_mm must hold the starting pose, 0"
+        )
     planner = registry.planner_of(stage)
     if planner.orders and math.isinf(planner.intensities(stage, Results())[1]) and not config.safety.max_intensity:
         raise InputError("a stage by hand needs a ceiling: safety.max_intensity or manual.max_intensity")
@@ -49,7 +55,7 @@ def check_calibrations(stages: Sequence[ResolvedStage]) -> None:
     calibration = None
     for stage in stages:
         calibration = stage if stage.kind == "calibration" else calibration
-        if calibration and (stage.when or registry.watchers_of(stage)):
+        if calibration and registry.learners_of(stage):
             settings = calibration.calibration
             if settings.duration_s < _SHORTEST_FIT_S and not settings.file:
                 raise calibration.error(f"brain states need a calibration.duration_s of at least {_SHORTEST_FIT_S:g}")

@@ -10,7 +10,7 @@ from closedloop.protocol.tables import TABLE_NAMES
 from closedloop.stages.resolved import StageKeys
 
 GridKey = Literal["x_mm", "y_mm", "orientation_deg", "shift_x_mm", "shift_y_mm", "turn_deg", "intensity", "percent_mt"]
-_SESSION_TABLES = ("safety", "eeg", "emg", "markers", "driver", "console", "simulation")
+_SESSION_TABLES = ("safety", "eeg", "emg", "markers", "driver", "coil", "navigator", "console", "simulation")
 _MOST_CONDITIONS = 1000
 
 if TYPE_CHECKING:

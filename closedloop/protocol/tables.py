@@ -7,6 +7,7 @@ from pydantic import Field
 from closedloop.core.model import Model
 from closedloop.gates.erd.settings import ErdSettings
 from closedloop.gates.iplv.settings import IplvSettings
+from closedloop.gates.on_target.settings import OnTargetSettings
 from closedloop.gates.phase.settings import PhaseSettings
 from closedloop.gates.power.settings import PowerSettings
 from closedloop.measures.mep.settings import MepSettings
@@ -43,6 +44,7 @@ class Tables(Model):
     iplv: IplvSettings = IplvSettings()
     power: PowerSettings = PowerSettings()
     erd: ErdSettings = ErdSettings()
+    on_target: OnTargetSettings = OnTargetSettings()
     clean: CleanSettings = CleanSettings()
     plugins: PluginSettings = PluginSettings()
 

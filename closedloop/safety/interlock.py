@@ -251,11 +251,10 @@ class Interlock:
         return []
 
     def _target_refusal(self, target: Target) -> str:
-        return (
-            target_refusal(self._own.limits, target)
-            or target_refusal(self._daemons.limits, target)
-            or device_refusal(self._device.info, target)
-        )
+        return self._place_refusal(target) or device_refusal(self._device.info, target)
+
+    def _place_refusal(self, target: Target) -> str:
+        return target_refusal(self._own.limits, target) or target_refusal(self._daemons.limits, target)
 
     def _pattern_refusal(self, pattern: Pattern) -> str:
         own, daemons = self._own.pattern_refusal(pattern), self._daemons.pattern_refusal(pattern)
@@ -345,6 +344,7 @@ class Interlock:
             or self._daemons.refusal(pulse.fire_s, pulse.target, pulse.pattern)
             or device_refusal(self._device.info, pulse.target)
             or ability_refusal(self._device.info, pulse.pattern, pulse.nerve_s)
+            or (self._place_refusal(pulse.as_given()[0]) if pulse.held else "")
         )
 
 

@@ -100,7 +100,7 @@ class ConsoleServer:
         if command.action == "status":
             return ""
         self._disarms += command.action == "disarm"
-        if command.action in ("arm", "pulse") and command.disarms not in (None, self._disarms):
+        if command.action in ("arm", "pulse", "placed") and command.disarms not in (None, self._disarms):
             return f"{'not armed' if command.action == 'arm' else 'no pulse'}: a disarm came after this request"
         if len(command.text) > _LONGEST_TEXT and command.action != "disarm":
             return f"the text has more than {_LONGEST_TEXT} characters"

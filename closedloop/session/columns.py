@@ -31,6 +31,13 @@ _MEANINGS = {
     "pulse_offsets_s": "The time of each of the trial's pulses from its first, in seconds, with spaces between.",
     "pulse_intensities": "The strength of each of the trial's pulses, with spaces between.",
     "nerve_s": "When the nerve stimulator was triggered, from the test pulse.",
+    "coil_x_mm": "The coil's place by the navigator, to the right of the starting pose.",
+    "coil_y_mm": "The coil's place by the navigator, to the front of the starting pose.",
+    "coil_turn_deg": "How far the coil was turned from the starting pose, anticlockwise as seen from above.",
+    "coil_tilt_deg": "The coil's tilt, beyond what the head's curve can explain.",
+    "coil_lift_mm": "The coil's height over the scalp, as far as the head's curve leaves that certain.",
+    "off_target_mm": "The coil's distance from its target.",
+    "off_target_deg": "The anticlockwise turn from the coil to its target.",
     "sham": "1 for a sham pulse, else 0.",
 }
 

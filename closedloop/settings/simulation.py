@@ -68,5 +68,11 @@ class SimulationSettings(Model):
     """Amplitude of the mains hum."""
     mains_hz: Positive = 50.0
     """Frequency of the mains."""
+    hand_error_mm: NonNegative = 1.0
+    """SD of where the virtual operator holds the coil, along each axis. Without a navigator it is 2.5 times this."""
+    hand_error_deg: NonNegative = 2.0
+    """The same, of the orientation."""
+    hand_speed: Positive = 1.0
+    """The virtual operator's speed, in units of 8 mm and 30° a second."""
     grid: dict[Parameter, Positive] = {}
     """The steps that the simulated coil declares, such as `{ x_mm = 1, y_mm = 1 }`."""

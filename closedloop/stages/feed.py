@@ -7,15 +7,19 @@ from closedloop.core.channels import Stream
 from closedloop.core.records import Marker
 from closedloop.settings.rig import EegSettings, EmgSettings
 from closedloop.stages.signal import Signal
+from closedloop.stages.tracker import Tracker
 
 MISSED_CUE = "no pulse for this cue"
 """Begins the event of each, by which a resumed session counts them."""
 
 
 class Feed:
-    """The present time, the recent samples of each stream, and the recent markers."""
+    """The present time, the recent samples of each stream, the recent markers, and the coil's pose."""
 
-    def __init__(self, stream: Stream, eeg: EegSettings, second: Stream | None, emg: EmgSettings) -> None:
+    def __init__(
+        self, stream: Stream, eeg: EegSettings, second: Stream | None, emg: EmgSettings, coil: Tracker
+    ) -> None:
+        self.coil = coil
         self.stream, self.signal = stream, Signal(stream, eeg)
         self.emg = Signal(second.with_kinds(dict.fromkeys(second.of_kind("eeg"), "emg")), emg) if second else None
         self.signals = [self.signal, *filter(None, [self.emg])]

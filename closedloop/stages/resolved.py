@@ -8,7 +8,9 @@ from pydantic import Field
 
 from closedloop.core.errors import InputError
 from closedloop.core.model import Count, Model, Number, Positive
+from closedloop.core.target import Target
 from closedloop.settings.calibration import CalibrationSettings, CleanSettings, SignalSettings, SourceSettings
+from closedloop.settings.coil import CoilSettings
 from closedloop.settings.pattern import PatternSettings
 from closedloop.settings.plugins import PluginSettings
 from closedloop.settings.rig import EegSettings, OnsetSettings
@@ -28,7 +30,7 @@ class StageKeys(Model):
     duration_s: Positive | None = None
     """Length of a rest."""
     when: tuple[str, ...] = ()
-    """Gates that must all be open: `phase`, `iplv`, `power`, `erd`, `clean` or a lab's own. Empty: no gate."""
+    """Gates that must all be open: `phase`, `iplv`, `power`, `erd`, `clean`, `on_target` or a lab's own."""
     where: str = "fixed"
     """The planner: `fixed`, `map`, `search`, `best`, `threshold`, `manual`, `recruitment` or a lab's own."""
     measure: tuple[str, ...] = ("tep",)
@@ -95,6 +97,10 @@ class ResolvedStage(StageKeys):
     site: str
     """The electrode under the coil."""
     eeg: EegSettings
+    coil: CoilSettings
+    """With the operator's present range, when a plan is asked for."""
+    declined: tuple[Target, ...] = ()
+    """The poses that the operator will not take."""
     onset: OnsetSettings
     calibration: CalibrationSettings
     timing: TimingSettings

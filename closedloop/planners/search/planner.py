@@ -29,6 +29,7 @@ class SearchPlanner(BasePlanner):
     """Chooses each target from the responses so far, by the method that `search.method` names."""
 
     finds, live = "place", ("search.max_pulses", "search.min_pulses")
+    takes_any_pose = True
     _search: BayesianSearch | PublishedSearch
 
     def __init__(self, name: str, stage: ResolvedStage) -> None:

@@ -77,9 +77,9 @@ def _unmatched(record: Record) -> Iterator[str]:
 
 def _commanded(pulse: Pulse) -> dict[str, Any]:
     """As its trial should have it. That times the nerve from the test pulse, and the command from the first."""
-    pattern = pulse.pattern
+    target, pattern = pulse.as_given()
     nerve_s = None if pulse.nerve_s is None else pulse.nerve_s - (pattern.test_s if pattern else 0.0)
-    return pulse.target.model_dump() | {"pattern": pattern and pattern.model_dump(), "nerve_s": nerve_s}
+    return target.model_dump() | {"pattern": pattern and pattern.model_dump(), "nerve_s": nerve_s}
 
 
 def _given(record: Record, measured: list[Threshold]) -> Iterator[_Given]:
@@ -113,7 +113,8 @@ def _breaches(
     for each in given:
         pulse, limits = each.sent.pulse, _bound(stated, measured[: each.sent.thresholds])
         timing = timings.setdefault(each.sent.run, Timing(rules))
-        problems = [problem for target in (pulse.target, *each.targets) for problem in _beyond_limits(target, limits)]
+        targets = (pulse.target, pulse.as_given()[0], *each.targets)
+        problems = [problem for target in targets for problem in _beyond_limits(target, limits)]
         if each.count > limits.max_pulses:
             problems.insert(0, f"it is number {each.count}, and max_pulses is {limits.max_pulses}")
         pulses, interval_s = [(0.0, each.targets[0].intensity)], 0.0
