@@ -159,17 +159,24 @@ class Interlock:
             self._count(fired_s, pulse)
         self._steps.pop()
         self._begun = True
-        if step.kind == "next" and self._fired_s is not None:
-            late_s = max(0.0, fired_s - (self._fired_s + step.offset_s))
-            if not any(each.kind == "next" for each in self._steps):
-                for guard in (self._own, self._daemons):
-                    guard.delay(late_s)
-            elif late_s > step.tolerance_s + self._device.info.timing_s:  # the next would follow it too closely
-                return self._miss(pulse, f"the device was late by {1e3 * late_s:.1f} ms")
+        if reason := self._allow_for_lateness(step, fired_s):
+            return self._miss(pulse, reason)
         if self._steps:
             return []
         self.pending = None
         return [PulseReport(id=pulse.id, status="delivered", fired_s=self._fired_s)]
+
+    def _allow_for_lateness(self, step: Step, fired_s: float) -> str:
+        """A late last pulse moves the intervals. Returns why no pulse may follow an earlier one that was too late."""
+        if step.kind != "next" or self._fired_s is None:
+            return ""
+        late_s = max(0.0, fired_s - (self._fired_s + step.offset_s))
+        if any(each.kind == "next" for each in self._steps):
+            too_late = late_s > step.tolerance_s + self._device.info.timing_s
+            return f"the device was late by {1e3 * late_s:.1f} ms" if too_late else ""
+        for guard in (self._own, self._daemons):
+            guard.delay(late_s)
+        return ""
 
     def _act(self, pulse: Pulse, step: Step, at_s: float) -> float:
         device, pattern = self._device, pulse.pattern
