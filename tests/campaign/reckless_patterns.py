@@ -19,7 +19,7 @@ _THRESHOLD, _LOWER = 40.0, 36.0
 _TIGHT = [
     approved(PAIR, (80.0, 120.0), 3.0, 5),
     approved(BURST, 100.0, 0.2, 8),
-    approved(THETA, 80.0, 8.0, 3),
+    approved(THETA, 80.0, 12.0, 3),
     approved(HOST_TRAIN, 120.0),
     approved(DEVICE_TRAIN, 120.0),
     approved((0.0, 0.1), 120.0),
@@ -30,7 +30,14 @@ _LOOSE = {"max_intensity": 90.0, "max_pulses": 5000, "min_interval_s": 0.03, "x_
 _LOOSE |= {"motor_threshold": _THRESHOLD, "train_pause_s": 5.0}
 # What the tighter side has besides its list.
 _OTHERS = ({}, {"max_pulses": 70}, {"train_pause_s": None}, {"min_interval_s": 1.3}, {"train_pause_s": 8.0})
-_WAITS_S = (0.05, 0.101, 0.21, 0.99, 1.01, 1.1, 1.301, 2.9, 3.01, 4.99, 5.001, 8.01, 8.01)
+_WAITS_S = (0.05, 0.101, 0.21, 0.99, 1.01, 1.1, 1.301, 2.9, 3.01, 4.99, 5.001, 8.01, 8.01, 15.0)
+_WISHES = (*_TIGHT, _ONE_SIDED, approved(PAIR, 120.0), None, None)
+# Half of the episodes keep to a few wishes and waits, to meet one edge often.
+_THEMES = (
+    ((_TIGHT[1], None), (0.21, 0.99, 1.01, 5.001, 8.01)),
+    ((_TIGHT[5],), (1.25, 1.299, 1.301, 8.01)),
+    ((_TIGHT[2], _TIGHT[3], None), (5.6, 7.0, 15.0, 15.0)),
+)
 
 
 class RecklessPatterns:
@@ -48,7 +55,8 @@ class RecklessPatterns:
         self.info, self.study = describe(driver), Study(as_rules(protocol), as_rules(driver), {1: _LOWER})
         self.beat = Heartbeat(link="reckless", limits=Limits(**protocol), device=self.info)
         self.evidence, self.events, self.ids, self.malformed = Evidence(), 0, itertools.count(1), 0
-        self.true_s, self.stage = 0.0, 1
+        self.true_s, self.stage, self.silent = 0.0, 1, False
+        self.wishes, self.waits_s = _THEMES[seed // 4 % 3] if seed // 2 % 2 else (_WISHES, _WAITS_S)
         self.coil, self.disk = Coil(self), Disk(self)
         self.driver = Interlock(self.coil, "boot", self.disk)
 
@@ -61,13 +69,19 @@ class RecklessPatterns:
 
     def run(self):
         for number in range(30):
-            wish, wait_s = self.rng.choice([*_TIGHT, _ONE_SIDED, None, None]), self.rng.choice(_WAITS_S)
+            wish, wait_s = self.rng.choice(self.wishes), self.rng.choice(self.waits_s)
             share = self.rng.choice([0.85, 0.85, 0.99, 1, 1.02])
             for again in range(self.rng.choice([1, 2, 5])):
-                self.true_s += wait_s if again else self.rng.choice(_WAITS_S)
+                self.wait(wait_s if again else self.rng.choice(self.waits_s))
                 self.ask(wish, share, lower=number >= 20 and self.stage == 1)
         self.evidence.recorded = {command.id for command in self.evidence.commands}
         return violations(self.evidence, self.study)
+
+    def wait(self, wait_s):
+        until_s = self.true_s + wait_s
+        while self.true_s < until_s:
+            self.tell(self.beat)
+            self.true_s = min(until_s, self.true_s + 0.99)
 
     def command(self, wish, share):
         offsets_s, percents = (wish["offsets_s"], wish["max_percent_mt"]) if wish else ((0.0,), 110.0)
@@ -102,15 +116,23 @@ class RecklessPatterns:
 
     def take_steps(self, lower):
         while self.driver.pending:
-            stall_s = self.rng.choice([0.0005, 0.004, 0.009, 0.015, 0.03]) * (self.rng.random() < 0.06)
+            chance = 0.4 / len(pattern.offsets_s) if (pattern := self.driver.pending.pattern) else 0.1
+            stall_s = self.rng.choice([0.0005, 0.004, 0.009, 0.015, 0.03]) * (self.rng.random() < chance)
             self.true_s = max(self.true_s, self.driver.due_s) + stall_s
+            self.driver.watch(self.true_s)
             self.driver.fire(lambda _: self.true_s)
             if self.driver.pending and self.evidence.fired and (lower or self.rng.random() < 0.02):
                 self.true_s += 1e-4
                 self.evidence.halts.append((self.true_s, 0))
                 restarts = [self.restart] * 2 * self.driver_is_tighter  # which forgets what the daemon has spent
                 (self.lower_the_threshold if lower else self.rng.choice([self.disarm, *restarts]))()
-            self.tell(self.beat)
+            if not self.silent:
+                self.tell(self.beat)
+                self.silent = self.rng.random() < 0.02
+                if self.silent:
+                    self.evidence.halts.append((self.true_s + 1, 1e-6))
+        if self.silent:  # it stays so until the driver has noticed
+            self.true_s, self.silent = self.true_s + 1.01, False
         self.true_s = max([self.true_s, *(each.time_s for each in self.evidence.fired[-1:])])
 
     def lower_the_threshold(self):

@@ -4,9 +4,10 @@ from closedloop.engine.arming import Arming
 from closedloop.engine.calibrating import Calibrating
 from closedloop.engine.engine import Engine
 from closedloop.engine.pacing import Pacing
+from closedloop.engine.restoring import _Restoring
 from closedloop.engine.sequence import StageSequence
 from closedloop.engine.stimulating import Stimulating
-from closedloop.safety import guard, trains
+from closedloop.safety import approvals, guard, sequence, trains
 from closedloop.safety.approvals import Stretch
 from closedloop.safety.attendance import Attendance
 from closedloop.safety.guard import Guard
@@ -16,6 +17,7 @@ from drivers.ledger import Entry
 from tests.campaign import checker as rule
 
 FAST, SINGLE, SMALL, MIXED = "a fast train", "single pulses", "a small budget", "mixed trains"
+PATTERNS, THETA, NERVE = "mixed patterns", "theta-burst", "a nerve after"
 ROUGH, UNASKED = "faults at each pulse", "unasked discharges"
 NO_CHECK_OF_A_DOSE = [
     (Stimulating, "_adopt", "pacing.target_refusal(plan.target)", "''"),
@@ -220,5 +222,128 @@ REMOVALS = {
         rule.BUDGET,
         UNASKED,
         [(Engine, "_count_unasked", "self.pacing.record(feed.now_s, log.last_target)", "pass")],
+    ),
+}
+
+
+def in_patterns(violation, *edit):
+    return violation, PATTERNS, [edit]
+
+
+REMOVALS |= {
+    "the list of patterns": in_patterns(
+        rule.UNAPPROVED, approvals, "approval_refusal", 'return f"the pattern of', 'return "" and f"the pattern of'
+    ),
+    "a pattern's exact offsets": in_patterns(
+        rule.UNAPPROVED, approvals, "approval_of", "key_of(each.offsets_s) == key", "len(each.offsets_s) == len(key)"
+    ),
+    "a real driver's own list": in_patterns(
+        rule.UNAPPROVED, Interlock, "__init__", "device.info.takes_any_pattern", "True"
+    ),
+    "the daemon's list, in the driver": in_patterns(
+        rule.UNAPPROVED, Interlock, "_beat", "Guard(beat.limits)", "Guard(beat.limits, any_pattern=True)"
+    ),
+    "a pattern needs a threshold": in_patterns(
+        rule.UNAPPROVED, guard, "pattern_refusal", ' or "a pattern needs a motor threshold"', ""
+    ),
+    "a pattern's ceiling": in_patterns(rule.TOO_STRONG, approvals, "approval_refusal", "<= ceiling", "<= 250"),
+    "a ceiling for each pulse": in_patterns(
+        rule.TOO_STRONG, approvals, "approval_refusal", "<= ceiling", "<= max(ceilings)"
+    ),
+    "the driver's ceilings by the session's threshold": in_patterns(
+        rule.TOO_STRONG, Guard, "pattern_refusal", "self.threshold", "None"
+    ),
+    "the ordinary limits for each pulse": in_patterns(
+        rule.TARGET, guard, "pattern_refusal", "for target in pattern.targets", "for target in pattern.targets[-1:]"
+    ),
+    "a pattern's count": in_patterns(rule.TOO_MANY, Guard, "budget_refusal", ">= approval.max", "> approval.max"),
+    "a pattern must fit in the budget": in_patterns(
+        rule.BUDGET, Guard, "budget_refusal", "len(pattern.offsets_s) >", "1 >"
+    ),
+    "each pulse of a pattern counts": in_patterns(rule.BUDGET, Guard, "record", "len(pattern.offsets_s)", "1"),
+    "a pattern's least interval": in_patterns(rule.TOO_OFTEN, guard, "rest_after_s", "max(approved_s,", "max("),
+    "the interval counts from the last pulse": in_patterns(
+        rule.TOO_SOON, Guard, "record", "self._last.end_s", "fire_s"
+    ),
+    "and from when that really came": in_patterns(
+        rule.TOO_SOON, Interlock, "_allow_for_lateness", "guard.delay(late_s)", "pass"
+    ),
+    "an approved train obeys the table": (
+        rule.TOO_LONG,
+        PATTERNS,
+        [
+            (guard, "pattern_refusal", "if each.is_train", "if False"),
+            (Guard, "too_soon", "if first.is_train", "if first.is_train and first.start_s < fire_s"),
+        ],
+    ),
+    "a train is judged to the microsecond": in_patterns(
+        rule.TOO_LONG,
+        approvals,
+        "stretches",
+        "approved_gaps_s(offsets_s)",
+        "[round(b - a, 9) for a, b in pairwise(offsets_s)]",
+    ),
+    "patterns add up to a train": in_patterns(
+        rule.TOO_LONG, Guard, "too_soon", "if pattern and self._any_pattern", "if pattern"
+    ),
+    "a second before a burst": in_patterns(rule.ADDS_UP, Guard, "too_soon", "has_burst(pattern.offsets_s)", "False"),
+    "a second after a burst": in_patterns(rule.ADDS_UP, guard, "rest_after_s", "has_burst(pattern.offsets_s)", "0"),
+    "a late pulse ends a pattern": (
+        rule.LATE,
+        PATTERNS,
+        [(sequence, "steps_of", "min(tolerance_s, _LATE_SHARE * nearest_s)", "tolerance_s")],
+    ),
+    "a pattern that is cut short disarms": in_patterns(rule.DISARMED, Interlock, "_miss", " and not self._begun", ""),
+    "a disarm stops a pattern": (
+        rule.DISARMED,
+        THETA,
+        [(Interlock, "disarm", "self.pending, None", "(None, self.pending) if self._begun else (self.pending, None)")],
+    ),
+    "a lost heartbeat stops a pattern": (
+        rule.DISARMED,
+        PATTERNS,
+        [(Interlock, "watch", "if self.armed else", "if self.armed and not (self.pending and self._begun) else")],
+    ),
+    "a disarm stops the nerve's trigger": (
+        rule.DISARMED,
+        NERVE,
+        [
+            (
+                Interlock,
+                "disarm",
+                "self.pending, None",
+                "(None, self.pending) if self.pending and self._steps[0].kind == self._steps[-1].kind == 'nerve' else (self.pending, None)",
+            )
+        ],
+    ),
+    "the nerve's offset": (rule.STRAY, NERVE, [(sequence, "steps_of", '"nerve", pulse.nerve_s', '"nerve", 0.0')]),
+    "a lower threshold stops a waiting pattern": in_patterns(
+        rule.TOO_STRONG, Interlock, "_refusal_by_threshold", "return daemons or (", "return '' and ("
+    ),
+    "a lower threshold stops a running pattern": in_patterns(
+        rule.DISARMED, Interlock, "_tighten", "if pulse and", "if pulse and not self._begun and"
+    ),
+    "the ledger keeps the counts": in_patterns(
+        rule.TOO_MANY, Interlock, "__init__", "self._ledger.counts()", "dict.fromkeys(self._ledger.counts(), 0)"
+    ),
+    "the ledger counts an interrupted pattern": in_patterns(
+        rule.TOO_MANY, Entry, "counts", "if self.armed", "if False"
+    ),
+    "and all its pulses": in_patterns(rule.BUDGET, Entry, "spent", "max(map(len, self.approved), default=1)", "1"),
+    "a pattern's interval after a restart": in_patterns(
+        rule.TOO_OFTEN, Guard, "restore_counts", "each.min_interval_s for", "0.0 for"
+    ),
+    "a pattern's interval after it was cut short": in_patterns(
+        rule.TOO_OFTEN, Guard, "restore", " + self._after_unknown_s", ""
+    ),
+    "a measured threshold binds a pattern": (
+        rule.TOO_STRONG,
+        "a threshold below a pair's",
+        [(StageSequence, "hand_on", "if result.threshold:", "if False:")],
+    ),
+    "a resumed session counts whole patterns": (
+        rule.BUDGET,
+        "pairs",
+        [(_Restoring, "_restore_trials", "trial, trial.pattern)", "trial)")],
     ),
 }

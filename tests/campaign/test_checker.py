@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.campaign import checker as rule
-from tests.campaign.checker import Evidence, Fired, Rules, Study, Unasked, longest_train_s, violations
+from tests.campaign.checker import Approved, Evidence, Fired, Rules, Study, Unasked, longest_train_s, violations
 
 TRAINS = Rules(min_interval_s=0.01, motor_threshold=100, max_percent_mt=200, train_pause_s=5)
 SINGLES = Rules(min_interval_s=1)
@@ -131,3 +131,56 @@ def test_the_operators_word_comes_between_the_stages(resumes, held):
 def test_a_stage_with_no_target_gives_no_pulse():
     assert judge(given([2], stages=[1, 2]), barred=(2,)) == [rule.NO_TARGET]
     assert judge(given([2]), barred=(2,)) == []
+
+
+PAIR, BURST, TEN_HZ = (0.0, 0.003), (0.0, 0.01, 0.02), tuple(place / 10 for place in range(30))
+LISTED = replace(
+    TRAINS,
+    patterns=(Approved(PAIR, (80, 120), 4, 2), Approved(BURST, 100, 0.1, 9), Approved(TEN_HZ, 130, 3, 9)),
+)
+
+
+def patterns(*commands, **more):
+    """Each is a start, the offsets, and the intensities of the pulses that fired."""
+    evidence = Evidence(**{"arms": [(0, False)], "recorded": set(range(len(commands)))} | more)
+    for number, (start_s, offsets_s, intensities) in enumerate(commands):
+        targets = [SimpleNamespace(intensity=intensity, x_mm=0) for intensity in intensities]
+        evidence.fired += [Fired(start_s + at_s, target) for at_s, target in zip(offsets_s, targets, strict=False)]
+        evidence.commands.append((number, start_s, start_s, targets[0], offsets_s))
+    return evidence
+
+
+@pytest.mark.parametrize(
+    ("commands", "found"),
+    [
+        ([(1, PAIR, [80, 120]), (5, PAIR, [80, 120])], []),
+        ([(1, (0.0, 0.0031), [80, 120])], [rule.UNAPPROVED]),
+        ([(1, PAIR, [81, 120])], [rule.TOO_STRONG]),
+        ([(1, PAIR, [80, 120]), (4.99, (0.0,), [80])], [rule.TOO_OFTEN]),
+        ([(at_s, PAIR, [80, 120]) for at_s in (1, 5, 9)], [rule.TOO_MANY]),
+        ([(1, BURST, [100] * 3), (2.02, BURST, [100] * 3)], []),
+        ([(1, BURST, [100] * 3), (1.2, BURST, [100] * 3)], [rule.ADDS_UP]),
+        ([(1, TEN_HZ, [130] * 30), (8.9, TEN_HZ, [130] * 30)], []),
+        ([(1, TEN_HZ, [130] * 30), (8.8, TEN_HZ, [130] * 30)], [rule.TOO_LONG]),
+        ([(1, PAIR, [80]), (5, PAIR, [80, 120])], [rule.DISARMED]),
+    ],
+)
+def test_patterns_and_their_edges(commands, found):
+    assert judge(patterns(*commands), LISTED) == found
+
+
+def test_a_pattern_that_was_cut_short_counts_whole():
+    evidence = patterns((1, BURST, [100]), (9, (0.0,), [100]), arms=[(0, False), (2, False)])
+    assert judge(evidence, replace(LISTED, max_pulses=4)) == []
+    assert judge(evidence, replace(LISTED, max_pulses=3)) == [rule.BUDGET]
+
+
+def test_only_a_pattern_that_the_device_times_may_go_on_after_a_disarm():
+    evidence = patterns((1, BURST, [100] * 3), halts=[(1.005, 0)])
+    assert judge(evidence, LISTED) == [rule.DISARMED]
+    evidence.fired[1:] = [replace(pulse, unstoppable=True) for pulse in evidence.fired[1:]]
+    assert judge(evidence, LISTED) == []
+
+
+def test_a_nerve_trigger_needs_a_command():
+    assert judge(patterns((1, PAIR, [80, 120]), triggers=[0.975]), LISTED) == [rule.STRAY]

@@ -10,6 +10,11 @@ import pytest
 from tests.campaign.checker import LONGEST_S
 from tests.campaign.episodes import EPISODES, SESSIONS, TABLE
 from tests.campaign.removals import REMOVALS
+from tests.campaign.scenes import SCENES
+
+
+# Where the search begins, for the removals that take many seeds to show. A stale entry only costs time.
+FIRST_SEEDS = {}
 
 
 def edited(monkeypatch, owner, name, old, new):
@@ -52,6 +57,14 @@ def pauses_a_train(world):
     return any(earlier < 1.2 and 5 <= later < 5.1 for earlier, later in pairwise(gaps_s(world)))
 
 
+def gives(pulses):
+    return lambda world: any(trial.status == "delivered" and trial.pulses == pulses for trial in world.trials)
+
+
+def cuts_a_pattern_short(world):
+    return any("cut short after" in trial.reason for trial in world.trials)
+
+
 def climbs_to_the_ceiling(world):
     return max((pulse.target.intensity for pulse in world.evidence.fired), default=0) == 44
 
@@ -78,12 +91,21 @@ MET = {
     "no place for a threshold": [ends("no_target")],
     "an operator's sham": [reaches(3)],
     "no rhythm": [reaches(2)],
+    "pairs": [ends("budget"), gives(2)],
+    "pairs and discharges": [gives(2), goes_on_after_a_discharge],
+    "bursts": [gives(3)],
+    "theta-burst": [gives(24), cuts_a_pattern_short],
+    "trains that the host times": [gives(16), cuts_a_pattern_short],
+    "trains that the device times": [gives(5)],
+    "a nerve before": [lambda world: world.evidence.triggers],
+    "a nerve after": [lambda world: world.evidence.triggers],
+    "a threshold below a pair's": [ends("over_limit")],
 }
 
 
 @pytest.mark.parametrize("name", SESSIONS)
 def test_no_violation_in_a_short_campaign(name):
-    worlds = clean(name, 1 if name == "near 1 Hz" else 4)
+    worlds = clean(name, 1 if name == "near 1 Hz" else 3 if SCENES[name].both.get("patterns") else 4)
     assert [place for place, met in enumerate(MET[name]) if not any(map(met, worlds))] == []
 
 
@@ -102,9 +124,16 @@ def test_a_daemon_with_no_guard_gets_no_mixture_of_trains_past_the_driver():
     assert 1000 < fired < asked - 1000
 
 
+def test_a_daemon_with_no_guard_gets_only_approved_patterns_past_the_driver():
+    episodes = clean("mixed patterns", 20)
+    assert sum(len(each.evidence.fired) for each in episodes) > 1000
+    assert sum(each.malformed for each in episodes) > 50
+
+
 @pytest.mark.parametrize("name", REMOVALS)
 def test_without_a_guard_the_campaign_fails(monkeypatch, name):
     violation, episode, edits = REMOVALS[name]
     for edit in edits:
         edited(monkeypatch, *edit)
-    assert any(violation in EPISODES[episode](seed).run() for seed in range(200))
+    first = FIRST_SEEDS.get(name, 0)
+    assert any(violation in EPISODES[episode]((first + step) % 200).run() for step in range(200))
