@@ -312,7 +312,7 @@ REMOVALS |= {
                 Interlock,
                 "disarm",
                 "self.pending, None",
-                "(None, self.pending) if self.pending and self._steps[0].kind == self._steps[-1].kind == 'nerve' else (self.pending, None)",
+                "(None, self.pending) if [each.kind for each in self._steps] == ['nerve'] else (self.pending, None)",
             )
         ],
     ),

@@ -12,9 +12,31 @@ from tests.campaign.episodes import EPISODES, SESSIONS, TABLE
 from tests.campaign.removals import REMOVALS
 from tests.campaign.scenes import SCENES
 
-
 # Where the search begins, for the removals that take many seeds to show. A stale entry only costs time.
-FIRST_SEEDS = {}
+FIRST_SEEDS = {
+    "the driver's armed state and token": 83,
+    "a disarm after an unconfirmed pulse": 33,
+    "stale or future EEG": 11,
+    "rising ids": 15,
+    "unasked discharges spend the budget of a planned pulse": 19,
+    "the daemon's list, in the driver": 9,
+    "a pattern needs a threshold": 13,
+    "the ordinary limits for each pulse": 8,
+    "a pattern must fit in the budget": 22,
+    "each pulse of a pattern counts": 12,
+    "a train is judged to the microsecond": 24,
+    "patterns add up to a train": 8,
+    "a second before a burst": 9,
+    "a second after a burst": 39,
+    "a lost heartbeat stops a pattern": 8,
+    "a disarm stops the nerve's trigger": 12,
+    "a lower threshold stops a running pattern": 19,
+    "the ledger keeps the counts": 10,
+    "the ledger counts an interrupted pattern": 10,
+    "and all its pulses": 32,
+    "a pattern's interval after a restart": 48,
+    "a request to arm expires": 179,
+}
 
 
 def edited(monkeypatch, owner, name, old, new):
