@@ -9,6 +9,7 @@ take the daemon's, and sender and receiver the driver's.
 To gather enough commands, the receiver answers most of them as missed, so the daemon tries again on the next cycle.
 """
 
+import itertools
 import json
 import multiprocessing
 import sys
@@ -70,6 +71,8 @@ def relay(kind: str, endpoint: str) -> None:
             _, stamps_s = inlet.pull_chunk(1.0, 1024, min_samples=1, as_numpy=True)
             if len(stamps_s):
                 socket.send(stamps_s[-1].tobytes())
+    if kind == "awake":
+        relay_awake(pylsl.StreamInlet(pylsl.resolve_byprop("name", NAME)[0]), socket)
     from mne_lsl import set_log_level
     from mne_lsl.stream import StreamLSL
 
@@ -81,6 +84,16 @@ def relay(kind: str, endpoint: str) -> None:
     stream = StreamLSL(2, name=NAME).connect(acquisition_delay=0.001, timeout=30)
     stream.add_callback(forward)
     time.sleep(1e6)
+
+
+def relay_awake(inlet: pylsl.StreamInlet, socket: zmq.Socket) -> None:
+    """As the daemon does, it sleeps through most blocks, and waits awake for the few before a command."""
+    for number in itertools.count():
+        stamps_s, awake = (), number % 40 >= 32
+        while not len(stamps_s):
+            _, stamps_s = inlet.pull_chunk(0.0 if awake else 1.0, 1024, min_samples=1, as_numpy=True)
+        if number % 40 >= 34:
+            socket.send(stamps_s[-1].tobytes())
 
 
 def console(daemon: str) -> None:
@@ -194,7 +207,7 @@ def measure_on(name: str, context: zmq.Context, endpoint: str, seconds: float) -
 
 
 def main() -> None:
-    names = ["bare", "closedloop", "mne_lsl", "closedloop_busy", "closedloop_web"]
+    names = ["bare", "awake", "closedloop", "mne_lsl", "closedloop_busy", "closedloop_web"]
     parser = common.parser(__doc__)
     parser.add_argument("--seconds", type=float, default=30, help="of commands from the daemon, per round")
     parser.add_argument("--rounds", type=int, default=2)
@@ -219,6 +232,9 @@ def main() -> None:
             "p50_ratio": p50_ms / bare_ms[0],
             "p99_ratio": p99_ms / bare_ms[1],
         }
+        if "awake" in latencies_ms:
+            awake_ms = np.percentile(latencies_ms["awake"], [50, 99])
+            rows[name] |= {"p50_to_awake": p50_ms / awake_ms[0], "p99_to_awake": p99_ms / awake_ms[1]}
         rows[name]["commands"] = len(own)
     common.report(rows, arguments.json)
 

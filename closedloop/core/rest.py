@@ -66,6 +66,8 @@ class CalibrationReport(Model):
     rhythm: Rhythm | None = None
     phase_error_deg: float | None = None
     """Mean absolute error to expect at the pulses, cross-validated."""
+    age_s: float | None = None
+    """From the newest sample's event to the usual pulse, without `timing.lead_s`. The phase is forecast for it."""
     thresholds: dict[str, float] = {}
     signals: dict[str, dict[str, float]] = {}
     """Each signal's channel weights."""

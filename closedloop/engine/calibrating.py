@@ -74,7 +74,7 @@ class Calibrating(StageRun):
         rest, calibrator = Rest(samples, self._stream), self._services.calibrator
         self.progress, self.waiting_for = 1.0, "the calibration's result"
         self._services.outbox.emit(Rested(rest))
-        calibrator.served = self.served
+        calibrator.served, calibrator.age_s = self.served, self._services.feed.ages.usual_s()
         calibrator.fit(rest, self._finish, self.begin)
 
     def _finish(self) -> None:

@@ -48,6 +48,8 @@ class Calibrator:
     own_head: LeadField | None
     served: Sequence[ResolvedStage] = ()
     """The last calibration stage, and those after it up to the next one."""
+    age_s: float | None = None
+    """Of the samples that decide a pulse, as the last calibration stage measured it."""
     last: Calibrated | None = field(default=None, init=False)
     busy: bool = field(default=False, init=False)
     """A fit is under way."""
@@ -89,12 +91,19 @@ class Calibrator:
         )
         rate_hz = self.signal.stream.rate_hz
         prepare = partial(
-            Resting, calibration, findings=findings, stream_rate_hz=rate_hz, required=required, own_head=self.own_head
+            Resting,
+            calibration,
+            findings=findings,
+            stream_rate_hz=rate_hz,
+            required=required,
+            own_head=self.own_head,
+            age_s=self.age_s,
         )
         fits = fit_gates(gates, prepare)
         measures = [each for stage in served if stage.kind == "stimulation" for each in registry.measures_of(stage)]
         warnings = [*calibration.warnings, *(each.calibration_warning(calibration) for each in measures)]
-        return Calibrated(calibration, fits, _report(calibration, findings, warnings), findings.doubt)
+        report = _report(calibration, findings, warnings).replace(age_s=self.age_s)
+        return Calibrated(calibration, fits, report, findings.doubt)
 
     def _adopt(self, then: Callable[[], None], retry: Callable[[], None], result: Calibrated) -> None:
         self.busy = False

@@ -166,6 +166,8 @@ class Engine:
             feed.lost_s += max(0.0, gap.length_s)
             what = "samples are missing" if gap.length_s > 0 else "the stamps stepped back"
             outbox.gap(gap.index, f"{what} ({1e3 * abs(gap.length_s):.0f} ms)")
+        if not isinstance(self.stage, Stimulating):  # only a calibration asks, so the fast path is spared
+            feed.ages.add(feed.now_s - feed.signal.stamp_s, feed.signal.block_s)
         if lost := feed.signal.lost_channels(_INVALID_FOR_S):
             # A channel that the protocol names is waited for instead.
             channels.mark_bad({index: "not a number" for index in lost if index not in channels.required})

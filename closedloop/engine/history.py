@@ -68,6 +68,8 @@ class History:
         self.rescored: dict[str, float] = {}
         self.samples = self.emg_samples = self.attempts = self.missed_cues = 0
         self.lost_s = 0.0
+        self.age_s: float | None = None
+        """As the last calibration measured it."""
         self.hand: HandState | None = None
         self.paused, self.hold = False, ""
         self.driver_words: list[DriverState] = []
@@ -133,7 +135,7 @@ class History:
             case BadChannels():
                 stage.bad = entry.reasons
             case CalibrationReport() if stage.result is None:
-                stage.fitted, stage.bad_when_fitted = True, stage.bad
+                stage.fitted, stage.bad_when_fitted, self.age_s = True, stage.bad, entry.age_s
             case Estimate():
                 stage.estimate = entry
                 self.rescored |= entry.rescored

@@ -8,9 +8,9 @@ from closedloop.engine.gating import Gating
 from closedloop.engine.measuring import Measuring
 from closedloop.engine.services import Services
 from closedloop.planners.base import Plan
+from closedloop.stages.ages import LOOK_AHEAD_S
 from closedloop.stages.resolved import ResolvedStage
 
-_LOOK_AHEAD_S = 0.02
 _BLOCK_SLACK_S = 0.001
 _STANDBY_S = 0.008  # longer than one library call of the slow path, which then has stood aside
 
@@ -91,7 +91,7 @@ class NextPulse:
             self._arming.disarm(f"no pulse for {timing.stall_s:g} s, waiting for {self.waiting_for}")
             return None
         # Later than this, the next block can decide, with fresher data.
-        latest_s = feed.now_s + timing.lead_s + min(feed.signal.block_s + _BLOCK_SLACK_S, _LOOK_AHEAD_S)
+        latest_s = feed.now_s + timing.lead_s + min(feed.signal.block_s + _BLOCK_SLACK_S, LOOK_AHEAD_S)
         moment = self._moment(latest_s + _STANDBY_S)
         if isinstance(moment, str):
             self.waiting_for = moment
@@ -128,7 +128,7 @@ class NextPulse:
         for signal in self._feed.signals:
             if not signal.is_clean(self._measuring.before_s):
                 return "samples without gaps or invalid values"
-        if self._aftermath.pending and self.due_s - self._pacing.last_s > AFTER_S[1] + _LOOK_AHEAD_S:
+        if self._aftermath.pending and self.due_s - self._pacing.last_s > AFTER_S[1] + LOOK_AHEAD_S:
             return AFTERMATH
         return self._measuring.waiting_for()
 

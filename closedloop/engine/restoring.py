@@ -51,6 +51,7 @@ class _Restoring:
     def run(self) -> None:
         history, services = self._history, self._services
         self._restore_feed()
+        services.calibrator.age_s = history.age_s
         services.placing.restore(history.hand or services.placing.state)
         self._restore_trials()
         self._restore_stages()

@@ -15,6 +15,8 @@ from closedloop.settings.calibration import SignalSettings
 from closedloop.stages.calibration import Calibration
 from closedloop.stages.resolved import ResolvedStage
 
+_USUAL_WAIT_S = 0.005  # for a block and for the target phase, where that was not measured
+
 
 @dataclass
 class Findings:
@@ -57,7 +59,10 @@ class Resting:
         stream_rate_hz: float,
         required: set[int],
         own_head: LeadField | None,
+        age_s: float | None = None,
     ) -> None:
+        self.age_s = stage.eeg.arrival_s + _USUAL_WAIT_S if age_s is None else age_s
+        """Of the samples that decide a pulse, without `timing.lead_s`."""
         rest, self.good, self.findings = calibration.rest, calibration.good, findings
         eyes = [index for index in rest.stream.of_kind("eog") if np.isfinite(rest.samples[:, index]).mean() > 0.8]
         watched = [index for index in self.good + eyes if index not in calibration.bad]

@@ -14,6 +14,7 @@ from closedloop.core.rest import Rest
 from closedloop.dsp.clock import SampleClock
 from closedloop.protocol.config import Config
 from closedloop.rig.findings import Finding, judged
+from closedloop.rig.phase_cost import judge_phase_cost
 from closedloop.settings.rig import EegSettings, EmgSettings
 from closedloop.sources.lsl import MarkerInlet, SampleInlet, find, not_found
 from closedloop.stages.quality import dead_channels, noisy_channels
@@ -33,7 +34,7 @@ def check_streams(config: Config, duration_s: float, found: dict[str, Stream]) -
             inlet = SampleInlet(_find(settings.stream, f"{kind}.stream"), settings)
             inlet.leave_out_sensors()
             found[kind] = inlet.stream
-            yield from _judge(kind, inlet, settings, duration_s)
+            yield from _judge(kind, inlet, settings, duration_s, gated="phase" in config.gates)
         except ClosedLoopError as error:
             yield judged(f"{kind} stream", True, str(error))
     if config.eeg.marker_stream:
@@ -52,7 +53,10 @@ def _find(name: str, setting: str) -> Any:
     return found
 
 
-def _judge(kind: str, inlet: SampleInlet, settings: EegSettings | EmgSettings, duration_s: float) -> Iterator[Finding]:
+def _judge(
+    kind: str, inlet: SampleInlet, settings: EegSettings | EmgSettings, duration_s: float, *, gated: bool
+) -> Iterator[Finding]:
+    arrivals_s = []
     stream, clock = inlet.stream, SampleClock(inlet.stream.rate_hz)
     blocks, ages_s, gaps, count, stamp_s = [], [], 0, 0, None
     inlet.open()
@@ -60,6 +64,7 @@ def _judge(kind: str, inlet: SampleInlet, settings: EegSettings | EmgSettings, d
     while local_clock() < end_s:
         for block in inlet.read():
             ages_s.append(local_clock() - (stamp_s or block.stamp_s))
+            arrivals_s.append((local_clock() - block.stamp_s, len(block.samples) / stream.rate_hz))
             gaps += clock.update(count, count + len(block.samples) - 1, block.stamp_s) is not None
             blocks.append(block.samples)
             count, stamp_s = count + len(block.samples), block.stamp_s
@@ -80,6 +85,8 @@ def _judge(kind: str, inlet: SampleInlet, settings: EegSettings | EmgSettings, d
         age_s=oldest_s,
     )
     if kind == "eeg":
+        stamp_age_s, block_s = np.median(arrivals_s, axis=0).tolist()
+        yield judge_phase_cost(stamp_age_s, block_s, settings.delay_s, gated=gated)
         yield from _judge_signal(Rest(np.concatenate(blocks), stream))
 
 

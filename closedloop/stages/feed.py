@@ -6,6 +6,7 @@ from collections import deque
 from closedloop.core.channels import Stream
 from closedloop.core.records import Marker
 from closedloop.settings.rig import EegSettings, EmgSettings
+from closedloop.stages.ages import Ages
 from closedloop.stages.signal import Signal
 from closedloop.stages.tracker import Tracker
 
@@ -23,7 +24,7 @@ class Feed:
         self.stream, self.signal = stream, Signal(stream, eeg)
         self.emg = Signal(second.with_kinds(dict.fromkeys(second.of_kind("eeg"), "emg")), emg) if second else None
         self.signals = [self.signal, *filter(None, [self.emg])]
-        self.now_s = 0.0
+        self.now_s, self.ages = 0.0, Ages(eeg.delay_s)
         self.markers: deque[Marker] = deque(maxlen=256)
         self.marker_count = self.missed_cues = 0
         self.pulse_index = -math.inf

@@ -89,7 +89,7 @@ class PhaseGate(BaseGate):
         settings, working, findings = self._settings, resting.working, resting.findings
         [weights] = [resting.weights(*signal) for signal in self.signals.items()]
         rhythm = find_rhythm(working.samples @ weights, working.rate_hz, settings)
-        age_s = self.stage.eeg.arrival_s + self._lead_s
+        age_s = resting.age_s + self._lead_s
         model = fit_phase(working, weights, resting.good, rhythm, settings, age_s, resting.step)
         if findings.rhythm is None:
             findings.rhythm, findings.phase_error_deg = rhythm, model.error_deg

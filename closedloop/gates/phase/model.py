@@ -14,7 +14,6 @@ from closedloop.gates.phase.settings import PhaseSettings
 from closedloop.gates.shared.rhythm import analytic
 from closedloop.gates.shared.working import SAMPLING_S, Working, windows
 
-_TRANSPORT_S = 0.005  # the usual wait for a block and for the target phase
 _TRUTH_EDGE_S = 0.3
 _ROW_S = 0.016
 
@@ -41,10 +40,7 @@ def fit_phase(
 ) -> PhaseModel:
     """`age_s` is from the newest sample's event to the pulse. `step` is the stream samples in a working one."""
     rate_hz = working.rate_hz
-    length, ahead = (
-        working.count(settings.window_s),
-        working.count(age_s + _TRANSPORT_S),
-    )
+    length, ahead = working.count(settings.window_s), working.count(age_s)
     trace = working.samples @ weights
     truth = analytic(trace, rate_hz, rhythm.band_hz)
     every_s = max(_ROW_S, len(trace) / rate_hz / 8000) if settings.method == "learned" else SAMPLING_S
