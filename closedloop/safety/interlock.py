@@ -331,6 +331,10 @@ class Interlock:
         current = pulse.token == self._token
         if current:
             self._last_id = pulse.id
+        if (boot := pulse.token.rpartition("-")[0]) and boot != self._boot:
+            # It may be a repeat of one that the earlier run gave, so nobody can say that nothing fired.
+            reason = "disarmed: the driver has restarted since this command was made"
+            return [*answers, PulseReport(id=pulse.id, status="unconfirmed", reason=reason)]
         if not self.armed or not current:
             return [*answers, _refused(pulse, f"disarmed: {self._reason or 'since this command was made'}")]
         if refusal := self._refusal(pulse, now_s):

@@ -146,6 +146,10 @@ def test_a_daemon_with_no_guard_gets_no_mixture_of_trains_past_the_driver():
     assert 1000 < fired < asked - 1000
 
 
+def test_a_pattern_stays_on_the_record_when_its_repeat_meets_a_restarted_driver():
+    assert EPISODES["trains that the host times"](10018).run() == []
+
+
 def test_a_daemon_with_no_guard_gets_only_approved_patterns_past_the_driver():
     episodes = clean("mixed patterns", 20)
     assert sum(len(each.evidence.fired) for each in episodes) > 1000

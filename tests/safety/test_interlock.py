@@ -118,7 +118,7 @@ def test_commands_from_before_a_disarm_or_a_restart_are_void():
     driver.gate.handle(Disarm(reason="test"), 0)
     driver.gate.handle(arm, 0)
     assert not driver.gate.armed
-    assert driver.arm().send(pulse).status == restarted.send(pulse).status == "refused"
+    assert (driver.arm().send(pulse).status, restarted.send(pulse).status) == ("refused", "unconfirmed")
 
 
 def test_a_disarm_cancels_a_waiting_pulse():

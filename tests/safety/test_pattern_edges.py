@@ -3,6 +3,7 @@
 import pytest
 
 from closedloop.core.limits import Limits
+from closedloop.core.messages import Pulse
 from closedloop.core.patterns import Pattern
 from closedloop.core.target import Target
 from closedloop.engine.pacing import Pacing
@@ -77,3 +78,10 @@ def test_after_a_restart_the_least_interval_counts_from_where_a_pattern_may_end(
 
 def test_a_new_budget_keeps_the_interval_through_a_second_restart():
     assert (0, 3000) in Entry(pulses=0, last_unix_s=1.0, armed=False, patterns=[((0, 3000), 0)]).counts()
+
+
+def test_a_restarted_driver_does_not_call_an_earlier_runs_command_refused():
+    rig = Rig(approved(PAIR))
+    pulse = Pulse(id=1, token="earlier-1", fire_s=0.1, deadline_s=0.102, target=Target(intensity=50))
+    assert [each.status for each in rig.gate.handle(pulse, 0.0)] == ["unconfirmed"]
+    assert rig.gate.pending is None
