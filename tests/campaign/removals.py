@@ -3,6 +3,7 @@
 from closedloop.engine.arming import Arming
 from closedloop.engine.calibrating import Calibrating
 from closedloop.engine.engine import Engine
+from closedloop.engine.next_pulse import NextPulse
 from closedloop.engine.pacing import Pacing
 from closedloop.engine.restoring import _Restoring
 from closedloop.engine.sequence import StageSequence
@@ -20,7 +21,7 @@ FAST, SINGLE, SMALL, MIXED = "a fast train", "single pulses", "a small budget", 
 PATTERNS, THETA, NERVE = "mixed patterns", "theta-burst", "a nerve after"
 ROUGH, UNASKED = "faults at each pulse", "unasked discharges"
 NO_CHECK_OF_A_DOSE = [
-    (Stimulating, "_adopt", "pacing.target_refusal(plan.target)", "''"),
+    (NextPulse, "__init__", "self._pacing.target_refusal(plan.target)", "''"),
     (Interlock, "_tighten", "guard.tighten(limits)", "pass"),
 ]
 NO_LAST_BUDGET_CHECK = (Stimulating, "_plan_is_stale", "self._planned_at != self._pacing.pulses", "False")
@@ -81,12 +82,12 @@ REMOVALS = {
     "the daemon's own check of the interval": (
         rule.TOO_SOON,
         SINGLE,
-        [(Stimulating, "_moment", "self._pacing.too_soon(moment, plan.target, self._pattern)", "''")],
+        [(NextPulse, "_moment", "self._pacing.too_soon(moment, self.plan.target, self.pattern)", "''")],
     ),
     "the daemon's budget": (
         rule.BUDGET,
         SMALL,
-        [(Stimulating, "_adopt", "pacing.budget_refusal(pattern)", "''")],
+        [(Stimulating, "_adopt", "pacing.budget_refusal(services.results.pattern(self._variant, plan.target))", "''")],
     ),
     "the intensity ceiling": (
         rule.TARGET,
