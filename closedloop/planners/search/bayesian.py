@@ -13,6 +13,7 @@ from closedloop.planners.search import acquisition
 from closedloop.planners.search.belief import Belief, Observations, robust_belief
 from closedloop.planners.search.bump import BumpBelief
 from closedloop.planners.search.estimate import Estimate, silence
+from closedloop.planners.search.hand import Hand
 from closedloop.planners.search.hot_spot import HotSpotEstimate, by_expected_error, by_fresh_contrast, shorter_opening
 from closedloop.planners.search.kernels import shapes
 from closedloop.planners.search.scale import modelled
@@ -47,17 +48,14 @@ class BayesianSearch:
         self._shapes = shapes(space.axes, harmonic=settings.harmonic)
         self._opening, self._seed = acquisition.opening(space, rng), int(rng.integers(2**31))
 
-    def plan(self, given: Sequence[Trial], settings: SearchSettings) -> Plan:
-        space = self._space
+    def plan(self, given: Sequence[Trial], settings: SearchSettings, hand: Hand | None = None) -> Plan:
+        space = hand.space if hand else self._space
         accepted = [trial for trial in given if trial.accepted]
         count = len(accepted if settings.count == "accepted" else given)
         progress, spent = count / settings.max_pulses, "max_pulses" if count >= settings.max_pulses else ""
-        within_reach = self._up_to(min(next_ceiling(given, settings.max_rise), self._enough(accepted, settings)))
-        opening = shorter_opening(space, self._opening) if settings.models_hot_spot else self._opening
-        wish = opening[min(len(accepted), len(opening) - 1)]
-        # The opening's ramp ends where the amplitude first shows.
-        reached = [trial.intensity for trial in accepted if (trial.response or 0) >= (settings.amplitude or np.inf)]
-        point = acquisition.nearest_allowed(space, wish, within_reach & self._up_to(min(reached, default=np.inf)))
+        within_reach = _up_to(space, min(next_ceiling(given, settings.max_rise), self._enough(accepted, settings)))
+        within_reach = hand.narrow(within_reach) if hand else within_reach
+        point, opened = self._open(accepted, settings, within_reach, hand)
         if len(accepted) < _FEWEST_TO_FIT:
             values = space.values(int(space.points(given[-1:])[0]) if given else point)
             guess = Best(
@@ -66,44 +64,78 @@ class BayesianSearch:
             return replace(self._pulse(point, progress, spent, guess), no_target=silence(accepted, settings))
         rng = np.random.default_rng([self._seed, len(given)])
         fit = self._fit_hot_spot if settings.models_hot_spot else self._fit_process
-        estimate, chosen = fit(accepted, settings, within_reach, rng)
-        point = chosen if len(accepted) >= len(opening) else point
-        stop_reason = estimate.stop_reason(may_settle=count >= settings.min_pulses) or spent
-        plan = self._pulse(point, progress, stop_reason, estimate.best(self._device))
+        estimate, chosen = fit(accepted, settings, within_reach, rng, hand)
+        # Half a sweep has seen only one side of the circle.
+        stop_reason = estimate.stop_reason(may_settle=count >= settings.min_pulses and (opened or not hand)) or spent
+        plan = self._pulse(chosen if opened else point, progress, stop_reason, estimate.best(self._device))
         no_target = estimate.no_target() or silence(accepted, settings)
         return replace(plan, curve=estimate.curve(), surface=estimate.surface(), no_target=no_target)
 
+    def _open(
+        self, accepted: Sequence[Trial], settings: SearchSettings, within_reach: Array, hand: Hand | None
+    ) -> tuple[int, bool]:
+        """The opening's next point, and whether the opening is over."""
+        space, opening = self._space, self._opening
+        opening = shorter_opening(space, opening, by_hand=bool(hand)) if settings.models_hot_spot else opening
+        wish, over = opening[min(len(accepted), len(opening) - 1)], len(accepted) >= len(opening)
+        # The opening's ramp ends where the amplitude first shows.
+        reached = [trial.intensity for trial in accepted if (trial.response or 0) >= (settings.amplitude or np.inf)]
+        among = within_reach & _up_to(space, min(reached, default=np.inf))
+        if hand:
+            poses, done = hand.sweep(opening), len(accepted) // hand.pulses_per_pose
+            among, over = hand.at(poses[min(done, len(poses) - 1)], among), done >= len(poses)
+            wish = np.where([axis.periodic for axis in space.axes], opening[len(accepted) % len(opening)], wish)
+        return acquisition.nearest_allowed(space, wish, among), over
+
     def _fit_process(
-        self, accepted: Sequence[Trial], settings: SearchSettings, within_reach: Array, rng: np.random.Generator
+        self,
+        accepted: Sequence[Trial],
+        settings: SearchSettings,
+        within_reach: Array,
+        rng: np.random.Generator,
+        hand: Hand | None,
     ) -> tuple[Estimate, int]:
-        space = self._space
+        space, charges = (hand.space, hand.charges()) if hand else (self._space, None)
         fit, seen = robust_belief if settings.robust else Belief, observe(space, accepted, settings)
+        seen = replace(seen, between=space.between(accepted)) if hand else seen
         belief = fit(self._shapes, seen)
-        surfaces, tried = belief.draw(_DRAWS, rng), self._up_to(max(trial.intensity for trial in accepted))
-        estimate = Estimate(space, settings, belief, surfaces, tried)
+        surfaces, tried = belief.draw(_DRAWS, rng), _up_to(space, max(trial.intensity for trial in accepted))
+        estimate = Estimate(space, settings, belief, surfaces, tried, hand)
         if None not in (wholes := [trial.values.get("response_whole") for trial in accepted]):
             whole = fit(self._shapes, replace(seen, values=modelled(settings, np.array(wholes, float))))
             estimate.compare_with(Estimate(space, settings, whole, whole.draw(_DRAWS // 2, rng), tried))
         optima, among = estimate.prospects(within_reach)
         if estimate.needs_proof():
-            return estimate, acquisition.by_contrast(surfaces, belief.seen.points, among)
-        return estimate, acquisition.by_knowledge_gradient(surfaces, optima, among, belief.noise_sd, rng)
+            point = acquisition.by_contrast(surfaces, belief.seen.points, among, charges)
+        else:
+            point = acquisition.by_knowledge_gradient(surfaces, optima, among, belief.noise_sd, rng, charges)
+        if hand and settings.either_way:  # then it is not worth a half turn to learn which maximum is the higher
+            point = hand.nearer_twin(point, surfaces.mean(axis=0), belief.noise_sd, among)
+        return estimate, point
 
     def _fit_hot_spot(
-        self, accepted: Sequence[Trial], settings: SearchSettings, within_reach: Array, rng: np.random.Generator
+        self,
+        accepted: Sequence[Trial],
+        settings: SearchSettings,
+        within_reach: Array,
+        rng: np.random.Generator,
+        hand: Hand | None,
     ) -> tuple[Estimate, int]:
-        space, floor = self._space, float(modelled(settings, np.zeros(())))
-        belief = BumpBelief(space, observe(space, accepted, settings), floor, rng)
+        space, charges = (hand.space, hand.charges()) if hand else (self._space, None)
+        floor = float(modelled(settings, np.zeros(())))
+        belief = BumpBelief(space, observe(space, accepted, settings), floor, rng, accepted if hand else ())
         surfaces = belief.draw(_DRAWS, rng)
-        estimate = HotSpotEstimate(space, settings, belief, surfaces)
+        estimate = HotSpotEstimate(space, settings, belief, surfaces, hand)
         optima, among = estimate.prospects(within_reach)
+        if hand and hand.stays:
+            return estimate, int(among.argmax())
         if (unvisited := estimate.unvisited_point()) is not None:
             return estimate, unvisited
         if estimate.needs_proof():
-            return estimate, by_fresh_contrast(space, belief, surfaces, among)
+            return estimate, by_fresh_contrast(space, belief, surfaces, among, charges)
         if (untested := estimate.untested_point()) is not None:
             return estimate, untested
-        return estimate, by_expected_error(space, belief, surfaces, optima, among, rng)
+        return estimate, by_expected_error(space, belief, surfaces, optima, among, rng, charges)
 
     def _enough(self, accepted: Sequence[Trial], settings: SearchSettings) -> float:
         """Whatever the model believes, no pulse goes further than a step beyond one that was clearly too strong."""
@@ -113,13 +145,14 @@ class BayesianSearch:
         axis = self._space.axis("intensity")
         return min(plenty) + float(axis.values[1] - axis.values[0]) if plenty and axis else np.inf
 
-    def _up_to(self, intensity: float) -> Array:
-        """The allowed points up to that intensity, and at least those at the lowest."""
-        space, axis = self._space, self._space.axis("intensity")
-        if axis is None:
-            return space.allowed
-        return np.asarray(space.allowed & (space.along(axis) <= max(intensity + 1e-9, axis.values[0])))
-
     def _pulse(self, point: int, progress: float, stop_reason: str, best: Best) -> Plan:
         values = self._space.values(point)
         return Plan(self._space.target(values), progress, stop_reason, phase_deg=values.get("phase_deg"), best=best)
+
+
+def _up_to(space: Space, intensity: float) -> Array:
+    """The allowed points up to that intensity, and at least those at the lowest."""
+    axis = space.axis("intensity")
+    if axis is None:
+        return space.allowed
+    return np.asarray(space.allowed & (space.along(axis) <= max(intensity + 1e-9, axis.values[0])))

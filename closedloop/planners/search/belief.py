@@ -33,6 +33,8 @@ class Observations:
     """`(observations, covariates)`, each of about unit size."""
     noise_sd: float | None = None
     """What the ongoing EEG alone gives at a relative variance of 1, if that is known."""
+    between: Array | None = None
+    """Of poses that a hand held: `Space.between`. Pooled trials go to the grid."""
 
     def pooled(self, grid: tuple[int, ...], *, robust: bool) -> "Observations":
         if len(self.values) <= MOST_GROUPS:
@@ -57,7 +59,7 @@ class Belief:
         self._centre = float(np.median(seen.values))
         nuisance = np.diag(seen.variances) + seen.covariates @ seen.covariates.T + _MEAN_SD**2
         # For each shape, a basis in which both the kernel and the noise are diagonal.
-        self._bases = [linalg.eigh(shape.gram(seen.points), nuisance) for shape in shapes]
+        self._bases = [linalg.eigh(shape.gram(seen.points, seen.between), nuisance) for shape in shapes]
         gains = 1 + np.r_[0, _RATIOS][:, None] ** 2 * np.maximum([each[0] for each in self._bases], 0)[:, None]
         rotated = np.array([(seen.values - self._centre) @ vectors for _, vectors in self._bases])
         self._sds, sd_prior = _noise_prior(seen)
@@ -106,14 +108,15 @@ class Belief:
         seen, shape, (variances, vectors) = self._fitted, self._shapes[which], self._bases[which]
         prior, level = shape.draw(len(ratio), rng), _MEAN_SD * rng.standard_normal(ratio.shape)
         noise = np.c_[np.diag(np.sqrt(seen.variances)), seen.covariates]
-        simulated = ratio * prior[:, seen.points] + level + rng.standard_normal((len(ratio), noise.shape[1])) @ noise.T
+        at_trials = shape.read(prior, seen.points, seen.between)
+        simulated = ratio * at_trials + level + rng.standard_normal((len(ratio), noise.shape[1])) @ noise.T
         wanted = np.stack([(seen.values - self._centre) / sd, simulated])
         pulls = wanted @ vectors / (1 + ratio**2 * variances) @ vectors.T
         # The last weight multiplies a constant.
         mean, explained = sd * np.concatenate([ratio**2 * pulls, _MEAN_SD**2 * pulls.sum(axis=2, keepdims=True)], 2)
         mean[:, -1] += self._centre
         explained[:, -1:] -= sd * level
-        kernel = np.r_[shape.kernel(seen.points), np.ones((1, shape.points))]
+        kernel = np.r_[shape.kernel(seen.points, seen.between), np.ones((1, shape.points))]
         np.matmul(np.r_[mean - explained, mean + explained], kernel, out=out)
         prior *= sd * ratio
         out[: len(ratio)] += prior

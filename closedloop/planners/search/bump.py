@@ -4,12 +4,14 @@ level = top - depth × (1 - aim), where aim falls from 1 with the distance and t
 the level plus logistic noise, and is absent below the floor. Levels are in natural logs above the floor.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import logsumexp, ndtr
 
 from closedloop.core.arrays import Array
+from closedloop.core.target import Target
 from closedloop.planners.search import particles
 from closedloop.planners.search.belief import Observations
 from closedloop.planners.search.space import Space
@@ -95,6 +97,13 @@ def _coordinates(space: Space, points: Array) -> tuple[Array, Array, Array]:
     return x_mm, y_mm, np.radians(angle_deg)
 
 
+def _exact_coordinates(space: Space, held: Sequence[Target]) -> Array:
+    """The same of poses, `(poses, 3)`."""
+    searched = [space.axis(name) is not None for name in ("x_mm", "y_mm", "orientation_deg")]
+    poses = np.array([(pose.x_mm, pose.y_mm, np.radians(pose.orientation_deg)) for pose in held])
+    return np.asarray(poses * searched, np.float32)
+
+
 @dataclass(frozen=True)
 class Pooled:
     """The trials, with like responses at one point counted together."""
@@ -129,11 +138,19 @@ class Pooled:
 class BumpBelief:
     """The posterior over motor maps. It offers what `Belief` does."""
 
-    def __init__(self, space: Space, seen: Observations, floor: float, rng: np.random.Generator) -> None:
-        """`floor` is on the scale of `seen.values`."""
+    def __init__(
+        self, space: Space, seen: Observations, floor: float, rng: np.random.Generator, held: Sequence[Target] = ()
+    ) -> None:
+        """`floor` is on the scale of `seen.values`. `held` are the trials' own poses, if they are off the grid."""
         self.seen, self.floor, self._space = seen, floor, space
-        pooled, turns = Pooled.of(seen.points, seen.values - floor), space.axis("orientation_deg") is not None
-        x_mm, y_mm, angles_rad = _coordinates(space, pooled.points)
+        turns = space.axis("orientation_deg") is not None
+        if held:
+            poses, numbers = np.unique(_exact_coordinates(space, held), axis=0, return_inverse=True)
+            pooled = Pooled.of(numbers.ravel(), seen.values - floor)
+            x_mm, y_mm, angles_rad = poses[pooled.points].T
+        else:
+            pooled = Pooled.of(seen.points, seen.values - floor)
+            x_mm, y_mm, angles_rad = _coordinates(space, pooled.points)
 
         def log_likelihood(normal: Array) -> Array:
             maps = Maps(space, normal)

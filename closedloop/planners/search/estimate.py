@@ -10,6 +10,7 @@ from closedloop.core.limits import DeviceInfo
 from closedloop.core.records import Best, Curve, Opposite, Surface, Trial
 from closedloop.planners.search import optimum
 from closedloop.planners.search.belief import Observations
+from closedloop.planners.search.hand import Hand
 from closedloop.planners.search.scale import measured, modelled
 from closedloop.planners.search.settings import SearchSettings
 from closedloop.planners.search.space import Axis, Space
@@ -49,7 +50,15 @@ def doubt_about(belief: Fitted, intervals: dict[str, tuple[float, float]]) -> st
 class Estimate:
     """The optimum under a belief, with its doubts."""
 
-    def __init__(self, space: Space, settings: SearchSettings, belief: Fitted, surfaces: Array, tried: Array) -> None:
+    def __init__(
+        self,
+        space: Space,
+        settings: SearchSettings,
+        belief: Fitted,
+        surfaces: Array,
+        tried: Array,
+        hand: Hand | None = None,
+    ) -> None:
         """`tried` leaves out intensities above the highest given, which the estimate must never name."""
         self._space, self._settings, self._belief = space, settings, belief
         self._surfaces, self._mean, self._tried = surfaces, surfaces.mean(axis=0), tried
@@ -59,7 +68,8 @@ class Estimate:
         self._sides = self._half if settings.either_way else np.ones_like(tried)
         self._optima, self._reached = self._solve(tried & self._sides)
         self._optimum = optimum.summarise(space, self._optima, guess, tried)
-        self._disputed = False
+        self._disputed, self._hand = False, hand
+        self._hemmed_in = hand.doubt(self._optima) if hand else ""
 
     def compare_with(self, other: "Estimate") -> None:
         """`other` is by a second definition of the response's size. If they part, neither is the best target."""
@@ -109,10 +119,14 @@ class Estimate:
     def best(self, device: DeviceInfo) -> Best:
         found, space = self._optimum, self._space
         # Between two allowed points lies an allowed one, unless the coil's highest intensity falls with the place.
-        values = found.values if space.allowed.all() else found.values | _linear_values(space, found.point)
+        allowed = (self._hand.whole if self._hand else space).allowed
+        values = found.values if allowed.all() else found.values | _linear_values(space, found.point)
+        target = device.on_grid(space.target(values))
+        if self._hand:  # the marks on a cap limit where the coil can be put, and not what is known
+            target = space.target(values).replace(intensity=target.intensity)
         response, response_sd = self._response(found.point)
         return Best(
-            **dict(device.on_grid(space.target(values))),
+            **dict(target),
             reliable=not self._doubt(),
             doubt=self._doubt(),
             searched=self._settings.parameters,
@@ -194,7 +208,8 @@ class Estimate:
         return self._outside() or ("the amplitude may not have been reached" if self._reached.mean() < _SURE else "")
 
     def _doubt(self) -> str:
-        return self._unreached() or DISPUTED * self._disputed or doubt_about(self._belief, self._optimum.intervals)
+        doubt = self._unreached() or DISPUTED * self._disputed or doubt_about(self._belief, self._optimum.intervals)
+        return doubt or self._hemmed_in
 
     def _response(self, point: int) -> tuple[float, float]:
         low, middle, high = np.quantile(measured(self._settings, self._surfaces[:, point]), [0.16, 0.5, 0.84]).tolist()

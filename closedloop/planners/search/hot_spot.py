@@ -4,9 +4,10 @@ import numpy as np
 from scipy.special import expit
 
 from closedloop.core.arrays import Array
+from closedloop.planners.search.acquisition import best_of, nearest_moves
 from closedloop.planners.search.bump import BumpBelief
 from closedloop.planners.search.estimate import Estimate
-from closedloop.planners.search.gradient import first_best
+from closedloop.planners.search.hand import Hand
 from closedloop.planners.search.settings import SearchSettings
 from closedloop.planners.search.space import Space
 
@@ -23,7 +24,7 @@ _MM_PER_RAD = 14.0  # 3 mm off costs as much as 12° off
 _PULL = 0.8  # how much large MEPs are favoured
 _LOCAL_MM = 6.5  # the SD of the weight that favours places near the peak
 _CROWDING = 0.3  # how much each earlier pulse nearby counts against a place
-_OPENING_PULSES, _OPENING_SHRINK = 3, 2 / 3
+_OPENING_PULSES, _OPENING_SHRINK, _SWEEP_SHRINK = 3, 2 / 3, 0.4
 _LAST_PULSES = 5  # which may go to checks although the estimate is not yet precise
 _WIDEST_GAP = 0.38  # between any place and a pulse, as a share of the range
 
@@ -31,8 +32,10 @@ _WIDEST_GAP = 0.38  # between any place and a pulse, as a share of the range
 class HotSpotEstimate(Estimate):
     """It also doubts a hot spot at the range's edge, one that has a rival, and one that its own MEPs belie."""
 
-    def __init__(self, space: Space, settings: SearchSettings, belief: BumpBelief, surfaces: Array) -> None:
-        super().__init__(space, settings, belief, surfaces, space.allowed)
+    def __init__(
+        self, space: Space, settings: SearchSettings, belief: BumpBelief, surfaces: Array, hand: Hand | None = None
+    ) -> None:
+        super().__init__(space, settings, belief, surfaces, space.allowed, hand)
         places = [axis for axis in space.axes if not axis.periodic]
         # A draw's optimum is known only to within its cell of the grid.
         near_mm = max(_NEAR_MM, *(axis.values[1] - axis.values[0] for axis in places))
@@ -61,7 +64,8 @@ class HotSpotEstimate(Estimate):
         points, seen = np.flatnonzero(among), np.unique(self._belief.seen.points)
         shares = [space.along(axis) / np.ptp(axis.values) for axis in space.axes if not axis.periodic]
         gaps = np.sqrt(np.sum([np.subtract.outer(own[points], own[seen]) ** 2 for own in shares], axis=0).min(axis=1))
-        return int(points[first_best(gaps)]) if gaps.max() > _WIDEST_GAP else None
+        far = gaps > _WIDEST_GAP
+        return best_of(points[far], gaps[far], self._hand.charges() if self._hand else None) if far.any() else None
 
     def needs_proof(self) -> bool:
         """Pulses near the peak place it well, but look alike."""
@@ -74,7 +78,8 @@ class HotSpotEstimate(Estimate):
 
     def _is_ending(self) -> bool:
         """Checks say little about the place, so they wait until that is known or the pulses run out."""
-        last = max(self._settings.max_pulses - _LAST_PULSES, self._settings.min_pulses)
+        spare = _LAST_PULSES * (self._hand.pulses_per_pose if self._hand else 1)
+        last = max(self._settings.max_pulses - spare, self._settings.min_pulses)
         return self._is_precise() or len(self._belief.seen.values) >= last
 
     def _model_doubt(self) -> str:
@@ -106,12 +111,14 @@ def _nearness(space: Space, points: Array, others: Array, sd_mm: float, sd_deg: 
     return np.asarray(np.exp(-squares / 2))
 
 
-def by_fresh_contrast(space: Space, belief: BumpBelief, surfaces: Array, among: Array) -> int:
+def by_fresh_contrast(
+    space: Space, belief: BumpBelief, surfaces: Array, among: Array, charges: Array | None = None
+) -> int:
     """The point that best tells a hot spot from a flat map. Pulses crowded on one silent place would prove less."""
     points, seen = np.flatnonzero(among), belief.seen.points
     levels = np.maximum(surfaces[::5], belief.floor)
     contrast = np.square(levels[:, points] - levels[:, seen].mean(axis=1, keepdims=True)).mean(axis=0)
-    return int(points[first_best(contrast * _freshness(space, points, seen))])
+    return best_of(points, contrast * _freshness(space, points, seen), charges)
 
 
 def _freshness(space: Space, points: Array, seen: Array) -> Array:
@@ -119,16 +126,25 @@ def _freshness(space: Space, points: Array, seen: Array) -> Array:
     return np.asarray((1 + _CROWDING * _nearness(space, points, tried, _TEST_MM, _TEST_DEG) @ counts) ** -2)
 
 
-def shorter_opening(space: Space, opening: Array) -> Array:
-    """Over the place alone, the model's prior chooses better than an even spread, most of which gives no MEP."""
-    if space.axis("orientation_deg"):
-        return opening
+def shorter_opening(space: Space, opening: Array, *, by_hand: bool = False) -> Array:
+    """Over the place alone, the model's prior chooses better than an even spread, most of which gives no MEP.
+
+    A hand's sweep has few poses, so they stay near the middle too.
+    """
     middle = (np.array(space.shape) - 1) / 2
+    if space.axis("orientation_deg"):
+        return np.asarray(middle + _SWEEP_SHRINK * (opening - middle)) if by_hand else opening
     return np.asarray(middle + _OPENING_SHRINK * (opening[:_OPENING_PULSES] - middle))
 
 
 def by_expected_error(
-    space: Space, belief: BumpBelief, surfaces: Array, optima: Array, among: Array, rng: np.random.Generator
+    space: Space,
+    belief: BumpBelief,
+    surfaces: Array,
+    optima: Array,
+    among: Array,
+    rng: np.random.Generator,
+    charges: Array | None = None,
 ) -> int:
     """The point of `among` whose MEP, be it absent, small or large, is expected to take most off the optimum's error.
 
@@ -139,6 +155,7 @@ def by_expected_error(
     if len(points) > _CANDIDATES:
         points = points[np.argsort(-surfaces[::10].mean(axis=0)[points], kind="stable")]
         points = np.sort(rng.permutation(points[: max(len(points) // 3, _CANDIDATES)])[:_CANDIDATES])
+        points = points if charges is None else np.union1d(points, nearest_moves(np.flatnonzero(among), charges))
     levels = surfaces[:, points] - belief.floor
     scatter = float(belief.maps.scatter.mean())
     weights = np.vstack([np.ones(len(optima)), _scaled_offsets(space, optima)]).astype(np.float32)
@@ -150,7 +167,7 @@ def by_expected_error(
     mean = levels.mean(axis=0)
     gains *= expit(mean - mean.max() + 1) ** _PULL
     gains *= _nearness(space, points, optima[::10], _LOCAL_MM, np.inf).mean(axis=1)
-    return int(points[first_best(gains * _freshness(space, points, belief.seen.points))])
+    return best_of(points, gains * _freshness(space, points, belief.seen.points), charges)
 
 
 def _scaled_offsets(space: Space, optima: Array) -> Array:

@@ -39,15 +39,34 @@ class Shape:
     def points(self) -> int:
         return math.prod(self.grid)
 
-    def kernel(self, points: Array) -> Array:
-        """Between those points and all points."""
-        indices = np.unravel_index(points, self.grid)
-        rows = [each[index] @ each.T for each, index in zip(self.features, indices, strict=True)]
+    def kernel(self, points: Array, between: Array | None = None) -> Array:
+        """Between those points and all points. `between` gives their indices with fractions, if off the grid."""
+        rows = [own @ each.T for each, own in zip(self.features, self._at(points, between), strict=True)]
         return np.asarray(reduce(lambda a, b: (a[:, :, None] * b[:, None]).reshape(len(a), -1), rows))
 
-    def gram(self, points: Array) -> Array:
-        indices = np.unravel_index(points, self.grid)
-        return np.asarray(np.prod([f[i] @ f[i].T for f, i in zip(self.features, indices, strict=True)], axis=0))
+    def gram(self, points: Array, between: Array | None = None) -> Array:
+        return np.asarray(np.prod([own @ own.T for own in self._at(points, between)], axis=0))
+
+    def read(self, surfaces: Array, points: Array, between: Array | None = None) -> Array:
+        """Those surfaces' values there, `(count, points)`."""
+        if between is None:
+            return surfaces[:, points]
+        low, shares = np.floor(between).astype(int), between % 1
+        total = np.zeros((len(surfaces), len(points)))
+        for corner in product((0, 1), repeat=len(self.grid)):
+            corners = np.ravel_multi_index(tuple((low + corner).T), self.grid, mode="wrap")
+            total += surfaces[:, corners] * np.where(corner, shares, 1 - shares).prod(axis=1)
+        return total
+
+    def _at(self, points: Array, between: Array | None) -> list[Array]:
+        """Each axis's features there. Off the grid a surface is linear between its neighbours, and so are they."""
+        if between is None:
+            return [each[index] for each, index in zip(self.features, np.unravel_index(points, self.grid), strict=True)]
+        rows = []
+        for each, index in zip(self.features, between.T, strict=True):
+            low, share = np.floor(index).astype(int), index[:, None] % 1
+            rows.append((1 - share) * each[low % len(each)] + share * each[(low + 1) % len(each)])
+        return rows
 
     def draw(self, count: int, rng: np.random.Generator) -> Array:
         """Surfaces from the prior, `(count, points)`."""

@@ -72,6 +72,15 @@ class Space:
         indices = [axis.nearest([_value(trial, axis.name) for trial in trials]) for axis in self.axes]
         return np.asarray(np.ravel_multi_index(indices, self.shape))
 
+    def between(self, trials: Sequence[Trial]) -> Array:
+        """The trials' indices with their fractions, `(trials, axes)`. A place beyond the grid counts as its edge."""
+        columns = []
+        for axis in self.axes:
+            values = np.array([_value(trial, axis.name) for trial in trials])
+            knots = np.r_[axis.values, 360] if axis.periodic else axis.values
+            columns.append(np.interp(values % 360 if axis.periodic else values, knots, np.arange(len(knots))))
+        return np.column_stack(columns)
+
 
 def _value(trial: Trial, name: str) -> float:
     return float((trial.values.get("phase_target_deg") or 0.0) if name == "phase_deg" else getattr(trial, name))
