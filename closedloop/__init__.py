@@ -11,9 +11,11 @@ if TYPE_CHECKING:
     from closedloop.core.errors import InputError
     from closedloop.core.limits import DeviceInfo
     from closedloop.core.patterns import Ability, Pattern
+    from closedloop.core.pose import Pose
     from closedloop.core.records import Best, Result, Trial
     from closedloop.core.subject import Subject
     from closedloop.core.target import Target
+    from closedloop.navigators.base import Navigator
     from closedloop.offline.repeats import repeat
     from closedloop.offline.replay import replay
     from closedloop.offline.simulate import simulate
@@ -41,9 +43,11 @@ __all__ = [
     "Gate",
     "InputError",
     "Measure",
+    "Navigator",
     "NoAnswerError",
     "Pattern",
     "Planner",
+    "Pose",
     "RefusedError",
     "Result",
     "Session",
@@ -77,8 +81,10 @@ _HOMES = {
     "Gate": "stages.extensions",
     "InputError": "core.errors",
     "Measure": "stages.extensions",
+    "Navigator": "navigators.base",
     "NoAnswerError": "wire.client",
     "Planner": "stages.extensions",
+    "Pose": "core.pose",
     "RefusedError": "safety.device",
     "Result": "core.records",
     "Session": "session.reader",

@@ -28,6 +28,7 @@ from closedloop.wire.sockets import bind
 from simulators.amplifier import Amplifier
 from simulators.coil import Firing
 from simulators.emulators import make_emulator
+from simulators.live_operator import LiveOperator
 from simulators.muscles import mep_settings
 from simulators.subject import VirtualSubject
 
@@ -58,6 +59,7 @@ def run_lab(
         ).close()  # fail here, and once
     with ExitStack() as stack:
         stack.enter_context(threadpool_limits(1))
+        operator = LiveOperator(stack, config, seed=seed)
         driver, firings = _emulated(stack, config, device, limits) if device else _simulated(stack, config)
         subject = VirtualSubject(config, seed=seed, background=background)
         name = config.eeg.stream or STREAM_NAME
@@ -72,7 +74,7 @@ def run_lab(
         while not stop.is_set():
             amplifier.wait()
             for fired_s, target in firings():
-                amplifier.stimulate(fired_s, target)
+                amplifier.stimulate(fired_s, operator.reaching(target))
             amplifier.push()
             driver.check()
 

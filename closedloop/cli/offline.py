@@ -96,6 +96,10 @@ def check(config: str, assignments: tuple[str, ...], as_json: bool) -> None:
     for warning in check_participant(settings, Resources(rest)):
         click.echo(printable(f"warning: {warning}"), err=True)
     check_protocol(settings)
+    if settings.navigator.present:
+        from closedloop.navigators.kinds import make_navigator
+
+        make_navigator(settings.navigator)
     check_montage(settings.eeg.montage)
     whole = outline(settings)
     if as_json:

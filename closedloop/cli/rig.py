@@ -13,6 +13,7 @@ from closedloop.core.paths import user_path
 
 if TYPE_CHECKING:
     from closedloop.core.limits import DeviceInfo
+    from closedloop.protocol.config import Config
     from closedloop.rig.findings import Finding
 
 
@@ -48,10 +49,21 @@ def _confirm(pulses: int, intensity: float, device: "DeviceInfo") -> None:
         raise ClosedLoopError("not confirmed, so nothing was fired")
 
 
+def _check_moves(settings: "Config", pulses: int | None) -> "Finding":
+    from closedloop.rig.navigator import check_moves
+
+    if pulses or not settings.navigator.present:
+        raise InputError("--moves needs navigator.kind, and does not go with --pulses")
+    return check_moves(
+        settings.navigator, lambda words: click.prompt(f"{words}, and press Enter", "", show_default=False, err=True)
+    )
+
+
 @click.command()
 @click.argument("config", required=False)
 @click.option("--seconds", type=click.FloatRange(2, 300), default=10.0, help="How long to listen to each stream.")
 @click.option("--pulses", type=click.IntRange(1, 100), metavar="N", help="Also measure the delay, with N pulses.")
+@click.option("--moves", is_flag=True, help="Only check the navigator's units and axes, by moves that you make.")
 @common.out_option
 @common.set_option
 @common.json_option
@@ -59,6 +71,7 @@ def doctor(
     config: str | None,
     seconds: float,
     pulses: int | None,
+    moves: bool,
     out: Path | None,
     assignments: tuple[str, ...],
     as_json: bool,
@@ -69,6 +82,9 @@ def doctor(
     """
     source = config or common.DEFAULT_PRESET
     settings = common.load(source, assignments)
+    if moves:
+        _conclude(_tell([_check_moves(settings, pulses)], as_json), as_json)
+        return
     from closedloop.rig.delay import measure_delay
     from closedloop.rig.doctor import check_test_dose, describe_driver, examine
     from closedloop.service.children import stop_event

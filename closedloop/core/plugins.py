@@ -32,10 +32,9 @@ def short_name(name: str) -> str:
 
 def make_extension(group: str, name: str, options: dict[str, dict[str, Any]]) -> Any:
     """An instance of an entry point, of `module:Class` or of `file.py:Class`. Only a class of that group is made."""
-    home, _, attribute = name.rpartition(":")
-    arguments = options.get(attribute, {})
+    arguments = options.get(short_name(name), {})
     try:
-        kind = _find(home, attribute) if home else load_plugin(group, name)
+        kind = find_class(group, name)
         if not _is_extension(kind, _METHODS[group], arguments):
             raise InputError(f"{name} is not a {group.removesuffix('s')}: that is a class with {_NEEDS[group]}")
         return kind(**arguments)
@@ -43,6 +42,12 @@ def make_extension(group: str, name: str, options: dict[str, dict[str, Any]]) ->
         raise
     except (Exception, SystemExit) as error:  # the lab's code may raise anything
         raise InputError(f"cannot load {name}: {type(error).__name__}: {error}") from None
+
+
+def find_class(group: str, name: str, built_in: tuple[str, ...] = ()) -> Any:
+    """What an entry point, `module:Class` or `file.py:Class` names. The caller checks what it is."""
+    home, _, attribute = name.rpartition(":")
+    return _find(home, attribute) if home else load_plugin(group, name, built_in)
 
 
 def _find(home: str, attribute: str) -> Any:

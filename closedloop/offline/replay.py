@@ -58,6 +58,11 @@ def replay(
     config = config.replace(onset=config.onset.replace(source="driver"), emg=config.emg.replace(stream=""))
     config = _without_bad_channels(config, recording)
     rig = VirtualRig(config, recording.stream, mode="replay", seed=config.seed_or(seed), out=folder, watch=watch)
+    if rig.operator:
+        log.warning(
+            "warning: a virtual operator holds the coil in this replay, so its poses are made up"
+            + "; only a replay with the session's own protocol and seed uses the recorded ones" * bool(session)
+        )
     if folder:
         remember_code(config, except_in=session.header.settings if session else None)
     return rig.run((at_s, items.copy) for at_s, items in _arrivals(recording, config))

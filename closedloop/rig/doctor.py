@@ -16,6 +16,7 @@ from closedloop.protocol.checks import check_protocol
 from closedloop.protocol.config import Config
 from closedloop.protocol.outline import outline
 from closedloop.rig.findings import Finding, judged
+from closedloop.rig.navigator import check_navigator
 from closedloop.rig.pattern_advice import abilities_in_words, patterns_in_words
 from closedloop.rig.streams import check_streams
 from closedloop.session.earlier import with_earlier
@@ -31,6 +32,7 @@ def examine(config: Config, duration_s: float, *, with_protocol: bool) -> Iterat
     configure(config.eeg.scope)
     streams: dict[str, Stream] = {}
     yield from check_streams(config, duration_s, streams)
+    yield from check_navigator(config.navigator, duration_s)
     try:
         description = describe_driver(config)
     except ClosedLoopError as error:

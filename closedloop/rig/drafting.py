@@ -11,6 +11,8 @@ from closedloop.core.limits import DeviceInfo
 from closedloop.dsp import head
 from closedloop.protocol.config import Config
 from closedloop.protocol.outline import inherited_dose_tables
+from closedloop.protocol.registry import planner_of
+from closedloop.protocol.resolve import resolve
 from closedloop.rig.looking import Rig
 from closedloop.rig.pattern_advice import pattern_advice
 from closedloop.rig.toml_text import toml_value
@@ -28,7 +30,13 @@ def draft(preset: str, config: Config, rig: Rig, given: Mapping[str, Any], devic
     given = {key: value for key, value in given.items() if not key.startswith("eeg.kinds")}  # `_eeg` has them
     stream, lines = (
         rig.stream,
-        [*_eeg(config, rig), *_channels(config, rig), *_doses(config, given, device), *_limits(config)],
+        [
+            *_eeg(config, rig),
+            *_channels(config, rig),
+            *_doses(config, given, device),
+            *_coil(config, device),
+            *_limits(config),
+        ],
     )
     lines = [line for line in lines if line[0].lstrip("#") not in given] + [
         (key, value, "") for key, value in given.items()
@@ -125,6 +133,17 @@ def _doses(config: Config, given: Mapping[str, Any], device: DeviceInfo | None) 
             own_unit = settings.unit
         if stated := own_unit or (device and device.intensity_unit):
             yield f"{table}.unit", stated, "a driver with another unit is refused"
+
+
+def _coil(config: Config, device: DeviceInfo | None) -> Iterator[Line]:
+    """Written if the driver cannot steer what the protocol does, and offered if no driver answers."""
+    stages = [stage for stage in resolve(config) if stage.kind == "stimulation"]
+    steered = {name for stage in stages for name in planner_of(stage).steered} & {"x_mm", "y_mm", "orientation_deg"}
+    if steered - set(device.steers if device else ()) and not config.coil.by_hand:
+        why = f"the {device.name} driver cannot steer" if device else "for a stimulator that cannot steer"
+        yield "#" * (device is None) + "coil.steering", "hand", f"{why}: you move the coil to each target"
+        if not config.navigator.kind:
+            yield "#navigator.kind", "invesalius", 'or "brainsight", "localite"; with none, you confirm each placement'
 
 
 def _limits(config: Config) -> Iterator[Line]:

@@ -21,8 +21,7 @@ from closedloop.wording import EARLY_ENDINGS, describe_ending
 
 _LONGEST_TEXT = 10_000
 _LAST_LOOK_S = 0.6  # a live console asks five times a second
-_CONNECTING = "the stream and the driver"
-_STILL_CONNECTING = f"the daemon is still waiting for {_CONNECTING}"
+_STILL_CONNECTING = "the daemon is still waiting for "
 
 
 class ConsoleServer:
@@ -40,6 +39,7 @@ class ConsoleServer:
         self._socket, self._protocol, self._folder, self._stop = socket, protocol, folder, stop
         self.hub: Hub | None = None
         self.archive: Archive | None = None
+        self.connecting = "the stream and the driver"
         self._disarms = 0
         self._attendance = Attendance()
         self._was_attended = False
@@ -75,7 +75,7 @@ class ConsoleServer:
         if isinstance(request, Command):
             return self._reply(await self._obey(request))
         if self.archive is None:
-            return self._reply(_STILL_CONNECTING)
+            return self._reply(_STILL_CONNECTING + self.connecting)
         try:
             if isinstance(request, Look):
                 return [encode(self.archive.news(request.since))]
@@ -88,7 +88,9 @@ class ConsoleServer:
 
     def _status(self) -> Status:
         if self.hub is None:
-            status = Status(state="connecting", protocol=self._protocol, waiting_for=_CONNECTING, disarms=self._disarms)
+            status = Status(
+                state="connecting", protocol=self._protocol, waiting_for=self.connecting, disarms=self._disarms
+            )
             return self._screen.status(status)
         status = self._screen.status(self.hub.status()).replace(folder=self._folder, disarms=self._disarms)
         summary = self.hub.engine.summary
@@ -107,7 +109,7 @@ class ConsoleServer:
         if self.hub is None:
             if command.action == "stop":
                 self._stop.set()
-            return "" if command.action in ("stop", "disarm") else _STILL_CONNECTING
+            return "" if command.action in ("stop", "disarm") else _STILL_CONNECTING + self.connecting
         arming = self.hub.engine.arming
         was_armed, disarms = arming.live, arming.disarms
         outputs = self.hub.feed(command)

@@ -22,6 +22,7 @@ from closedloop.core.messages import HEARTBEAT_S, Command, DriverState, PulseRep
 from closedloop.core.records import Summary
 from closedloop.core.rest import Resources
 from closedloop.engine.io import End, Fault
+from closedloop.navigators.follower import Follower
 from closedloop.protocol.checks import check_protocol
 from closedloop.protocol.config import Config
 from closedloop.protocol.outline import units_of
@@ -35,6 +36,7 @@ from closedloop.service.markers import MarkerPublisher
 from closedloop.service.readers import Reader
 from closedloop.service.recorder import Recorder
 from closedloop.service.right_of_way import RightOfWay, YieldingSelector
+from closedloop.session.consent import remember_navigator
 from closedloop.session.earlier import with_earlier
 from closedloop.session.header import Header, check_free
 from closedloop.session.resources import named_resources
@@ -85,6 +87,9 @@ class _Daemon:
         self._restored = restored
         self._resources = Resources() if restored else named_resources(config)
         check_participant(config, self._resources)  # before the wait for the rig
+        self._navigator = Follower(config.navigator, way.stand_aside) if config.navigator.present else None
+        if self._navigator and not restored:
+            remember_navigator(config)
         self._screen = screen_of(config)
         self._tasks: list[asyncio.Task[None]] = []
 
@@ -122,7 +127,8 @@ class _Daemon:
                     partial(MarkerInlet, amplifier=config.eeg.amplifier, channel=config.eeg.marker_channel),
                 )
             )
-        device, *inlets = await _all(
+        _, device, *inlets = await _all(
+            self._await_navigator(stack, console),
             self._await(driver.describe, driver.not_found, config.driver.wait_s),
             *(
                 self._await(partial(asyncio.to_thread, own.connect), own.not_found, config.eeg.wait_s)
@@ -150,6 +156,8 @@ class _Daemon:
         for reader, inlet in zip(readers, inlets, strict=True):
             stack.callback(reader.stop)
             reader.start(inlet, hub.feed, self._way if reader is readers[0] else None)
+        if self._navigator:
+            self._navigator.feed = hub.feed
         stack.callback(hub.close)
         self._tasks += [asyncio.create_task(work) for work in (_listen(driver, hub), _beat(driver, hub, header))]
         await _settle(hub)
@@ -163,6 +171,19 @@ class _Daemon:
         await asyncio.to_thread(recorder.close)
         await asyncio.gather(archive.wait_for_consoles(), console.show_ending())
         return summary.replace(stop_reason="fault", detail=recorder.problem) if recorder.problem else summary
+
+    async def _await_navigator(self, stack: ExitStack, console: ConsoleServer) -> None:
+        """Until it answers. The coil need not be in view yet."""
+        if (navigator := self._navigator) is None:
+            return
+        stack.enter_context(navigator)
+        console.connecting = "the stream, the driver and the navigator"
+        log.info("connecting to the navigator (%r)", self._config.navigator.kind)
+
+        async def connected() -> bool | None:
+            return navigator.connected.is_set() or None
+
+        await self._await(connected, navigator.not_found, self._config.navigator.wait_s)
 
     async def _await(
         self, attempt: Callable[[], Awaitable[T | None]], failure: Callable[[], InputError], wait_s: float

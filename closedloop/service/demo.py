@@ -16,9 +16,11 @@ from closedloop.core.errors import ClosedLoopError
 from closedloop.core.limits import NEAR_TRAIN_INTERVAL_S
 from closedloop.core.status import Status
 from closedloop.core.target import Target
+from closedloop.navigators.kinds import BUILT_IN
 from closedloop.planners.manual.stand_in import stand_in
 from closedloop.protocol.config import Config
 from closedloop.protocol.loading import load_config, preset_names
+from closedloop.protocol.overrides import parse_overrides
 from closedloop.protocol.resolve import resolve
 from closedloop.service.children import Child
 from closedloop.sources.lsl_config import write_private_config
@@ -29,6 +31,7 @@ _INTERVAL_S = 1.1
 _JITTER_S = 0.1
 _REJECT_UV = 250.0
 _CALIBRATION_S = 30.0
+_NAVIGATOR = "brainsight"  # whose link needs no extra
 
 
 def shortcuts(source: str, overrides: Mapping[str, Any], background: Path | None) -> dict[str, Any]:
@@ -51,6 +54,18 @@ def shortcuts(source: str, overrides: Mapping[str, Any], background: Path | None
     if background and config.tep.method == "published" and config.tep.reject_uv < _REJECT_UV:
         wanted["tep.reject_uv"] = _REJECT_UV
     return {key: value for key, value in wanted.items() if key not in overrides}
+
+
+def _emulated_navigator(config: Config, endpoint: str) -> list[str]:
+    """Whatever the protocol says, neither a real navigator nor a lab's own link is reached."""
+    kind = config.navigator.kind
+    if kind == "none" or not (kind or config.coil.by_hand or "on_target" in config.gates):
+        return []
+    own = {"kind": kind if kind in BUILT_IN else _NAVIGATOR, "address": endpoint.removeprefix("tcp://")}
+    log.info("a virtual operator holds the coil, and an emulator of %s sees it", own["kind"])
+    return [
+        f"navigator.{key}={value}" for key, value in (own | {"options": "{}", "wait_s": 120, "stale_s": 1.0}).items()
+    ]
 
 
 def _brisker_patterns(config: Config, interval_s: float) -> dict[str, Any]:
@@ -81,13 +96,14 @@ class Demo:
     def __init__(
         self, source: str, assignments: list[str], *, background: Path | None, seed: int, folder: Path
     ) -> None:
-        daemon, driver = _free_endpoints()
+        daemon, driver, navigator = _free_endpoints()
         private = [
             f"console.endpoint={daemon}",
             f"driver.endpoint={driver}",
             'console.keys=""',
             'driver.keys=""',
             f"eeg.stream=demo-{secrets.token_hex(4)}",
+            *_emulated_navigator(load_config(source, parse_overrides(assignments)), navigator),
         ]
         common = [source, *(f"--set={assignment}" for assignment in (*assignments, *private, f"seed={seed}"))]
         self._lab_arguments = [
@@ -153,8 +169,9 @@ class Demo:
             self.truth = Target(**json.loads(lab.first_line())["truth"])
 
 
-def _free_endpoints() -> tuple[str, str]:
-    with socket.socket() as first, socket.socket() as second:
-        first.bind(("127.0.0.1", 0))
-        second.bind(("127.0.0.1", 0))
-        return f"tcp://127.0.0.1:{first.getsockname()[1]}", f"tcp://127.0.0.1:{second.getsockname()[1]}"
+def _free_endpoints() -> list[str]:
+    with ExitStack() as stack:
+        probes = [stack.enter_context(socket.socket()) for _ in range(3)]
+        for probe in probes:
+            probe.bind(("127.0.0.1", 0))
+        return [f"tcp://127.0.0.1:{probe.getsockname()[1]}" for probe in probes]

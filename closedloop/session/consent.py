@@ -8,7 +8,7 @@ import hashlib
 import logging
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib.machinery import PathFinder
 from importlib.metadata import entry_points
 from importlib.util import find_spec
@@ -27,9 +27,18 @@ def require_consent(config: Config, folder: Path, *, named_in: Config | None = N
 
     If the user has changed it, `named_in` is the session's own, and a class that they added needs no consent.
     """
-    folder, named = folder.resolve(), set(_homes(named_in or config))
-    for name, home in _homes(config):
-        if (name, home) not in named or (home in sys.modules and not home.endswith(".py")):
+    named = set(_homes(named_in or config))
+    _require((each for each in _homes(config) if each in named), folder.resolve())
+
+
+def require_navigator_consent(config: Config, folder: Path) -> None:
+    """The same for the link to a navigator, which only a daemon imports."""
+    _require(_navigator_homes(config), folder.resolve())
+
+
+def _require(homes: Iterable[tuple[str, str]], folder: Path) -> None:
+    for name, home in homes:
+        if home in sys.modules and not home.endswith(".py"):
             continue
         for path, root in _files(home):
             if not (_is_installed(path, root, folder) or _is_remembered(path, folder)):
@@ -43,7 +52,15 @@ def require_consent(config: Config, folder: Path, *, named_in: Config | None = N
 def remember_code(config: Config, *, except_in: Config | None = None) -> None:
     """Note the files that a protocol of the user's own has just imported, but for those that another names."""
     others = set(_homes(except_in)) if except_in else set()
-    for _, home in set(_homes(config)) - others:
+    _remember(set(_homes(config)) - others)
+
+
+def remember_navigator(config: Config) -> None:
+    _remember(_navigator_homes(config))
+
+
+def _remember(homes: Iterable[tuple[str, str]]) -> None:
+    for _, home in homes:
         for path, _root in _files(home):
             try:
                 _note_of(path).parent.mkdir(parents=True, exist_ok=True)
@@ -55,11 +72,18 @@ def remember_code(config: Config, *, except_in: Config | None = None) -> None:
 def _homes(config: Config) -> Iterator[tuple[str, str]]:
     """Each of the lab's own classes, with its module or file."""
     for component in (each for stage in resolve(config) for each in components_of(stage) if each.is_plugin):
-        name, group = component.name, f"closedloop.{group_of(component)}"
-        if home := name.rpartition(":")[0]:
-            yield name, home
-        else:
-            yield from ((name, each.module) for each in entry_points(group=group, name=name))
+        yield from _homes_of(group_of(component), component.name)
+
+
+def _navigator_homes(config: Config) -> Iterator[tuple[str, str]]:
+    return _homes_of("navigators", config.navigator.kind)
+
+
+def _homes_of(group: str, name: str) -> Iterator[tuple[str, str]]:
+    if home := name.rpartition(":")[0]:
+        yield name, home
+    else:
+        yield from ((name, each.module) for each in entry_points(group=f"closedloop.{group}", name=name))
 
 
 def _files(home: str) -> Iterator[tuple[Path, Path | None]]:

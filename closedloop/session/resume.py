@@ -20,7 +20,7 @@ from closedloop.protocol.overrides import parse_overrides
 from closedloop.session import brainvision, journal
 from closedloop.session.checks import problem_in
 from closedloop.session.checks.record import read_record
-from closedloop.session.consent import require_consent
+from closedloop.session.consent import require_consent, require_navigator_consent
 from closedloop.session.header import Header, read_header
 from closedloop.session.playback import restored_engine
 from closedloop.session.writer import Past
@@ -35,6 +35,8 @@ _CONNECTIONS = (
     "driver.wait_s",
     "eeg.scope",
     "eeg.wait_s",
+    "navigator.address",
+    "navigator.wait_s",
 )
 
 
@@ -92,6 +94,7 @@ def restore(folder: Path, *, trust_code: bool = False) -> Restored:
         raise InputError(f"cannot resume {folder}: {problem}. Nothing was changed; get a whole copy of the folder")
     if not trust_code:
         require_consent(header.settings, folder)
+        require_navigator_consent(header.settings, folder)
     log.info("restoring %.0f s of %s", record.journal_s, folder)
     history, past = _read_past(folder, header)
     unrecorded = [pulse for pulse in record.commands if pulse.id > history.attempts]

@@ -65,6 +65,10 @@ class NavigatorSettings(Model):
     """`HOST:PORT` of the navigator. Empty: this machine, at the navigator's usual port."""
     stale_s: Annotated[Positive, Field(le=1)] = 0.3
     """A pose older than this counts as none."""
+    exact_repeats: bool = False
+    """The navigator rounds its poses, so one that is repeated to the last digit need not be old."""
+    wait_s: Positive = 15.0
+    """How long to wait for the navigator at the start."""
     options: dict[str, Any] = {}
     """The link's own settings."""
 
