@@ -36,7 +36,10 @@ def open_page(browser, address, width=1920, height=1080):
 
 
 def confirm(page, button):
-    """The page takes no second click that follows the first at once."""
-    page.click(button)
-    page.wait_for_timeout(500)
+    """The page takes no second click that follows the first at once, and withdraws its question if it has no status."""
+    for _ in range(10):
+        page.click(button)
+        page.wait_for_timeout(500)
+        if page.is_visible("#yes"):
+            break
     page.click("#yes")
