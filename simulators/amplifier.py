@@ -2,6 +2,7 @@
 
 import secrets
 import time
+from typing import Any
 
 import pylsl
 
@@ -25,12 +26,14 @@ def _outlet(stream: Stream, kind: str) -> pylsl.StreamOutlet:
 class Amplifier:
     """Sends a subject's samples a block at a time, as an amplifier's app does."""
 
+    hold_s = _HOLD_S
+
     def __init__(self, subject: Subject, name: str, config: Config) -> None:
         self._subject, self._delay_s = subject, config.eeg.arrival_s
         self._size = max(1, round(config.simulation.block_s * subject.rate_hz))
         streams, delays_s = split_streams(subject, name, config.emg.stream), (config.eeg.delay_s, config.emg.delay_s)
         parts = zip(streams, ("EEG", "EMG"), delays_s, strict=False)
-        self._outlets = [(_outlet(stream, kind), columns, delay_s) for (stream, columns), kind, delay_s in parts]
+        self._outlets = [(self._open(stream, kind), columns, delay_s) for (stream, columns), kind, delay_s in parts]
         self._markers = None
         if config.eeg.marker_stream:
             info = pylsl.StreamInfo(config.eeg.marker_stream, "Markers", 1, 0, "string", secrets.token_hex(4))
@@ -38,9 +41,12 @@ class Amplifier:
         self._zero_s: float = pylsl.local_clock()
         self._sent = 0
 
+    def _open(self, stream: Stream, kind: str) -> Any:
+        return _outlet(stream, kind)
+
     def wait(self) -> None:
         """Until the next block is due."""
-        time.sleep(max(0.0, self._last_s() + self._delay_s + _HOLD_S - pylsl.local_clock()))
+        time.sleep(max(0.0, self._last_s() + self._delay_s + self.hold_s - pylsl.local_clock()))
 
     def push(self) -> None:
         samples = self._subject.read(self._size)

@@ -26,6 +26,7 @@ from closedloop.wire.client import Client
 from closedloop.wire.codec import decode
 from closedloop.wire.sockets import bind
 from simulators.amplifier import Amplifier
+from simulators.bridged import BridgedAmplifier
 from simulators.coil import Firing
 from simulators.emulators import make_emulator
 from simulators.live_operator import LiveOperator
@@ -45,6 +46,7 @@ def run_lab(
     background: Path | None,
     device: str | None = None,
     driver_file: Path | None = None,
+    bridge: str | None = None,
     stop: threading.Event,
     ready: Callable[[Target], None],
 ) -> None:
@@ -63,7 +65,9 @@ def run_lab(
         driver, firings = _emulated(stack, config, device, limits) if device else _simulated(stack, config)
         subject = VirtualSubject(config, seed=seed, background=background)
         name = config.eeg.stream or STREAM_NAME
-        amplifier = Amplifier(subject, name, config)
+        amplifier = (
+            BridgedAmplifier(stack, bridge, subject, name, config) if bridge else Amplifier(subject, name, config)
+        )
         log.info(
             "virtual subject on the LSL stream %r, %s driver on %s", name, device or "simulated", config.driver.endpoint
         )

@@ -7,7 +7,7 @@ import sys
 
 import click
 
-from closedloop.cli import analyse, console, live, offline, results, rig, simulate
+from closedloop.cli import analyse, bridge, console, live, offline, results, rig, simulate
 from closedloop.core.errors import ClosedLoopError, InputError
 
 
@@ -24,6 +24,7 @@ for command in (
     live.demo,
     live.run,
     live.driver,
+    bridge.bridge,
     live.lab,
     console.console,
     console.web,

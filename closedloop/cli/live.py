@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from closedloop.cli import common
+from closedloop.cli.bridge import BRIDGES
 from closedloop.core.errors import ClosedLoopError, InputError
 
 if TYPE_CHECKING:
@@ -79,6 +80,7 @@ def driver(kind: str, file: Path | None, endpoint: str | None, assignments: tupl
 @click.command()
 @click.argument("config", default=common.DEFAULT_PRESET)
 @common.background_option
+@click.option("--bridge", type=click.Choice(BRIDGES), help="Send the EEG through this bridge, from an emulator.")
 @click.option("--device", type=click.Choice(EMULATED), help="Use this real driver, on an emulator of its stimulator.")
 @click.option(
     "--driver-file", type=common.PATH, help="Give that driver the [limits] of this file, and none of its ports."

@@ -13,6 +13,7 @@ from closedloop.protocol.config import Config
 from closedloop.protocol.outline import inherited_dose_tables
 from closedloop.protocol.registry import planner_of
 from closedloop.protocol.resolve import resolve
+from closedloop.rig.bridge_checks import bridge_in_words
 from closedloop.rig.looking import Rig
 from closedloop.rig.pattern_advice import pattern_advice
 from closedloop.rig.toml_text import toml_value
@@ -75,7 +76,7 @@ def _line(key: str, value: Any, comment: str) -> str:
 
 def _eeg(config: Config, rig: Rig) -> Iterator[Line]:
     profile = PROFILES[rig.amplifier]
-    yield "eeg.stream", rig.selector or rig.stream.name, ""
+    yield "eeg.stream", rig.selector or rig.stream.name, bridge_in_words(rig.bridge)
     if kinds := rig.sensors | config.eeg.kinds:
         yield "eeg.kinds", kinds, 'only "eeg" enters the reference; correct any that was misjudged by its samples'
     if rig.amplifier != "none":

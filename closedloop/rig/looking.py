@@ -10,6 +10,7 @@ from closedloop.core.channels import Kind, Stream
 from closedloop.core.errors import ClosedLoopError
 from closedloop.protocol.config import Config
 from closedloop.sources.amplifiers import recognise
+from closedloop.sources.bridged import Bridge
 from closedloop.sources.choosing import Offer, selector
 from closedloop.sources.lsl import SampleInlet, choose, not_found, offer_of, visible
 from closedloop.sources.lsl_config import configure
@@ -34,6 +35,7 @@ class Rig:
     """What `eeg.stream` must be to mean this stream, if its name is not enough."""
     sensors: dict[str, Kind] = field(default_factory=dict)
     """The channels that only their samples showed not to be EEG."""
+    bridge: Bridge | None = None
 
 
 def look(config: Config) -> Rig:
@@ -59,7 +61,9 @@ def look(config: Config) -> Rig:
         if kind != labelled and stream.channels.count(label) == 1
     }
     others = _selectors(offers, muscles, "emg"), _selectors(offers, markers, "markers")
-    return Rig(stream, amplifier, unit, sd_uv, wait_s, *others, selector(offers, own, "eeg") or "", sensors)
+    return Rig(
+        stream, amplifier, unit, sd_uv, wait_s, *others, selector(offers, own, "eeg") or "", sensors, inlet.bridge
+    )
 
 
 def _selectors(offers: list[Offer], wanted: list[int], role: str) -> list[str]:
@@ -76,7 +80,10 @@ def _listen(inlet: SampleInlet) -> tuple[Any, float]:
             arrivals_s.append(local_clock())
     if len(blocks) < 2:
         raise ClosedLoopError(f"{inlet.name!r} is there, but sends nothing; start the amplifier's acquisition")
-    return np.concatenate(blocks), float(np.diff(arrivals_s).max())
+    samples = np.concatenate(blocks)
+    if inlet.bridge:
+        samples = samples[~np.isnan(samples[:, -1])]  # without its lost packets
+    return samples, float(np.diff(arrivals_s).max())
 
 
 def _true_unit(sd_uv: float, scale: float) -> tuple[str, float]:

@@ -13,6 +13,7 @@ from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.rest import Rest
 from closedloop.dsp.clock import SampleClock
 from closedloop.protocol.config import Config
+from closedloop.rig.bridge_checks import check_bridge
 from closedloop.rig.findings import Finding, judged
 from closedloop.rig.phase_cost import judge_phase_cost
 from closedloop.settings.rig import EegSettings, EmgSettings
@@ -87,7 +88,9 @@ def _judge(
     if kind == "eeg":
         stamp_age_s, block_s = np.median(arrivals_s, axis=0).tolist()
         yield judge_phase_cost(stamp_age_s, block_s, settings.delay_s, gated=gated)
-        yield from _judge_signal(Rest(np.concatenate(blocks), stream))
+        yield from _judge_signal(rest := Rest(np.concatenate(blocks), stream))
+        if inlet.bridge:
+            yield from check_bridge(inlet.bridge, rest)
 
 
 def _judge_signal(rest: Rest) -> Iterator[Finding]:

@@ -15,6 +15,7 @@ from closedloop.core.sizes import check_stream
 from closedloop.engine.io import Block
 from closedloop.settings.rig import AmplifierSettings, EmgSettings
 from closedloop.sources import electrodes
+from closedloop.sources.bridged import GapFiller, read_bridge
 from closedloop.sources.choosing import Offer, described, matching
 from closedloop.sources.labelling import Declared, resolve
 from closedloop.sources.lsl_config import describe_reach, shortest_look_s
@@ -124,6 +125,8 @@ class SampleInlet(_Inlet):
         check_stream(found.name(), found.channel_count(), found.nominal_srate())
         super().__init__(found)
         emg = isinstance(settings, EmgSettings)
+        self.bridge = read_bridge(self.name, self._info.desc().child_value("closedloop_bridge"))
+        self._filler = GapFiller(found.nominal_srate()) if self.bridge else None
         if virtual := bool(self._info.desc().child_value("simulated")):
             settings = AmplifierSettings(amplifier="none")  # so that a rig's own protocol can be rehearsed
         elif isinstance(settings, EmgSettings):
@@ -163,6 +166,8 @@ class SampleInlet(_Inlet):
             return []
         # A copy, which frees pylsl's much larger buffer.
         scaled = (samples if self._scale is None else samples * self._scale).astype(np.float32)
+        if self._filler:
+            scaled = self._filler.fill(scaled, stamps_s)
         return [Block(scaled, float(stamps_s[-1]) + self._offset_s, self._emg)]
 
 

@@ -1,0 +1,1 @@
+"""Amplifiers' own UDP packets, turned into LSL streams."""
