@@ -58,7 +58,7 @@ def judge_counts(bridge: Bridge, counts: Counts, rate_hz: float) -> Iterator[Fin
     yield judged("bridge", counts.troubles > 0, text, advice, warns=True, **numbers)
     if counts.is_off(rate_hz):
         text = f"{counts.rate_hz:.0f} samples come each second, not {rate_hz:g}"
-        yield judged("bridge rate", True, text, "correct the bridge's --rate")
+        yield judged("bridge rate", True, text, "correct the bridge's --rate", warns=True)
     if counts.shift_ms:
         text = f"trigger packets reach the trigger channel up to {counts.shift_ms:.1f} ms late"
         yield judged("bridge triggers", True, text, "have NeurOne send triggers as a channel", warns=True)

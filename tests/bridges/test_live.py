@@ -109,7 +109,9 @@ def test_init_doctor_and_mu_phase_through_a_bridge(processes, kind):
         assert cli("init", "mu-phase", "--out", file, *options[:2]).returncode == 0
         assert "start `closedloop bridge neurone` first; tesla-ac" in file.read_text("utf-8")
     else:
-        findings = {each["check"]: each for each in json.loads(cli("doctor", "--seconds=2", "--json", *options).stdout)}
+        done = cli("doctor", "mu-phase", "--seconds=2", "--json", *options)
+        assert done.stdout, done.stderr
+        findings = {each["check"]: each for each in json.loads(done.stdout)}
         assert findings["bridge scale"]["verdict"] == "ok"
         assert findings["bridge"]["values"]["packets"] > 100
     daemon = processes.daemon(own, "mu-phase")

@@ -133,4 +133,4 @@ def test_doctor_judges_the_counts():
         return [finding.verdict for finding in findings]
 
     assert verdicts(packets=9, rate_hz=1000.07) == ["ok"]
-    assert verdicts(late=1, rate_hz=500, shift_ms=2) == ["warning", "failed", "warning"]
+    assert verdicts(late=1, rate_hz=500, shift_ms=2) == ["warning"] * 3
