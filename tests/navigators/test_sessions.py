@@ -12,11 +12,18 @@ from closedloop import InputError
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.pose import Placement
 from closedloop.core.status import Status
+from closedloop.protocol.overrides import parse_overrides
 from closedloop.rig.drafting import draft
-from closedloop.session.consent import remember_navigator, require_consent, require_navigator_consent
+from closedloop.service.demo import Demo
+from closedloop.session.consent import remember_navigator
+from closedloop.session.resume import restore
 from simulators.live_operator import LiveOperator
+from simulators.navigators import make_navigator_emulator
+from tests.engine.test_placing import Navigated
+from tests.navigators.test_links import Coil
 from tests.processes import cli, free_endpoint
 from tests.rig.test_emulated_rig import RIG
+from tests.session.test_resume import _close_files  # noqa: F401
 
 QUICK = {
     "coil.steering": "hand",
@@ -99,16 +106,34 @@ def test_check_refuses_an_unknown_navigator():
 
 def test_a_sessions_own_link_needs_consent_only_where_it_would_be_run(tmp_path):
     (file := tmp_path / "link.py").write_text("raise SystemExit", "utf-8")
-    stages = [{"kind": "stimulation", "measure": [], "pulses": 1}]
-    config = closedloop.load_config("tep-map", {"navigator.kind": f"{file}:Link", "stages": stages})
-    closedloop.simulate(config, out=tmp_path / "s")
-    require_consent(config, tmp_path / "s")
-    with pytest.raises(InputError, match="--trust-code"):
-        require_navigator_consent(config, tmp_path / "s")
-    header = json.loads((tmp_path / "s/session.json").read_text("utf-8"))
-    assert header["settings"]["navigator"]["kind"] == f"{file}:Link"
-    remember_navigator(config)
-    require_navigator_consent(config, tmp_path / "s")
+    bench = Navigated(tmp_path, {"navigator.kind": f"{file}:Link"}).marked().see(None, 1.5).kill()
+    assert closedloop.verify(bench.folder).difference == ""
+    with pytest.raises(InputError, match=r"link\.py.*--trust-code"):
+        restore(bench.folder)
+    remember_navigator(restore(bench.folder, trust_code=True).header.settings)
+    assert restore(bench.folder).engine.feed.coil.mark
+
+
+def test_the_demo_reaches_no_navigator_of_the_protocols(tmp_path):
+    (file := tmp_path / "own.toml").write_text(
+        'extends = "tep-map"\n[navigator]\nkind = "link.py:Link"\naddress = "127.0.0.1:1"\noptions = { unit = "m" }',
+        "utf-8",
+    )
+    arguments = Demo(str(file), [], background=None, seed=0, folder=tmp_path)._run_arguments
+    given = parse_overrides([each.removeprefix("--set=") for each in arguments if each.startswith("--set=")])
+    own = closedloop.load_config(file, given).navigator
+    assert (own.kind, own.options, own.address != "127.0.0.1:1") == ("brainsight", {}, True)
+
+
+@pytest.mark.live
+@pytest.mark.paired
+def test_doctor_asks_for_the_moves_and_notices_that_none_was_made():
+    with make_navigator_emulator("localite", Coil(), 0) as emulator:
+        own = navigator("localite") | {"navigator.address": emulator.address}
+        options = [f"--set={key}={value}" for key, value in own.items()]
+        done = cli("doctor", "tep-map", "--moves", "--json", *options, input="\n" * 4)
+    assert (done.returncode, "20 mm to its own right" in done.stderr) == (1, True)
+    assert "make the moves again" in json.loads(done.stdout)[0]["text"]
 
 
 @pytest.mark.parametrize("emulated", [True, False])
