@@ -235,7 +235,7 @@ def describe_summary(summary: Summary, *, responses: bool = True) -> list[str]:
     for hit in summary.phase:
         error = "" if hit.mean_error_deg is None else f", mean error {hit.mean_error_deg:.0f}°"
         lines.append(
-            f"phase {hit.condition}: {hit.pulses} pulses hit {hit.mean_deg:.0f}°, locking {hit.locking:.2f}{error}"
+            f"phase {hit.condition}: {hit.pulses} trials hit {hit.mean_deg:.0f}°, locking {hit.locking:.2f}{error}"
         )
     if summary.missed_cues:
         lines.append(f"{summary.missed_cues} cues got no pulse")

@@ -19,7 +19,8 @@ class Surface:
 
     def __init__(self, trials: Sequence[Trial], values: Array, sds: Array | None) -> None:
         """`sds` is what the ongoing EEG added to each value, if that is known."""
-        given = {name: np.array([getattr(trial, name) for trial in trials]) for name in PARAMETERS}
+        asked = [trial.as_asked() for trial in trials]  # a hand's tremor does not explore a parameter
+        given = {name: np.array([getattr(trial, name) for trial in asked]) for name in PARAMETERS}
         self.varied = [name for name in PARAMETERS if np.ptp(given[name])]
         self.ranges = {name: (float(own.min()), float(own.max())) for name, own in given.items()}
         self._base = Target(**{name: float(np.median(own)) for name, own in given.items()})

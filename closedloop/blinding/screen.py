@@ -8,10 +8,11 @@ from closedloop.blinding.header import NAME, blind_header, title
 from closedloop.core.course import Turn
 from closedloop.core.messages import Pulse
 from closedloop.core.model import Model
+from closedloop.core.pose import Placement
 from closedloop.core.records import BadChannels, Best, Curve, Estimate, Event, Revision, StageResult, Summary, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.core.status import Dose, Status
-from closedloop.core.target import PARAMETERS
+from closedloop.core.target import PARAMETERS, Target
 from closedloop.protocol.config import Config
 from closedloop.protocol.registry import gates_of
 from closedloop.protocol.resolve import resolve
@@ -29,6 +30,8 @@ _BEST = (*PARAMETERS, "reliable", "response", "response_sd", "interval_deg", "do
 _CALIBRATION = ("duration_s", "bad_channels", "rhythm", "phase_error_deg", "signals")
 _SUMMARY = ("pulses", "stop_reason", "accepted", "refused", "duration_s", "map", "threshold")
 _DOSE = ("unit", "highest", "threshold", "highest_percent_mt")
+_PLACEMENT: tuple[str, ...] = ("number", "by_hand", "navigated", "marked", "held", "distance_mm", "angle_deg", "there")
+_PLACEMENT += ("tolerance_mm", "tolerance_deg", "waiting_for", "range_deg", "may_decline")
 _STATUS: tuple[str, ...] = ("state", "armed", "disarms", "clock_s", "folder", "device", "simulated", "stage_number")
 _STATUS += ("stages", "progress", "budget", "signal", "threshold", "calibration", "settings", "manual")
 _STATUS += ("cut_off", "response_units", "take", "outcomes", "dose_stage")
@@ -52,7 +55,7 @@ class Screen:
 
     def pulse(self, pulse: Pulse, stage: int) -> dict[str, Any]:
         """For its marker. `stage` is 0 if it is not known."""
-        return {**dict(pulse.target), "sham": pulse.sham}
+        return {**dict(pulse.as_given()[0]), "sham": pulse.sham}
 
     def feedback_stream(self, stages: Sequence[ResolvedStage]) -> str:
         """The name under which to publish it, if at all."""
@@ -67,6 +70,7 @@ class BlindScreen(Screen):
         self._shared = {stage.number: _shared_parameters(stage) for stage in stages}
         self._shared[0] = tuple(name for name in PARAMETERS if all(name in own for own in self._shared.values()))
         self._patterned = any(each.pattern.pulses > 1 for stage in stages for each in stage.variants)
+        self._by_hand = config.coil.by_hand
         self._attempt = 0
         """Of the last trial that has passed."""
         self._warnings = [
@@ -86,7 +90,8 @@ class BlindScreen(Screen):
             count=status.count and _only(status.count, ("pulses", "fewest", "most"), of_trials=self._patterned),
             stage=title(self._stages[number - 1]) if number else "",
             disarm_reason=self.text(status.disarm_reason),
-            waiting_for=texts.wait(self._unnamed(status.waiting_for)),
+            waiting_for=texts.wait(self._unnamed(status.waiting_for), by_hand=self._by_hand),
+            placement=status.placement and _placement(status.placement),
             hold=self._hold(status.hold),
             dose=status.dose and self._dose(status.dose, status.dose_stage or number),
             trials=[self._trial(trial) for trial in status.trials],
@@ -131,7 +136,7 @@ class BlindScreen(Screen):
         return blind_header(header, self._stages)
 
     def pulse(self, pulse: Pulse, stage: int) -> dict[str, Any]:
-        return {name: getattr(pulse.target, name) for name in self._shared[stage]}
+        return {name: getattr(pulse.as_given()[0], name) for name in self._shared[stage]}
 
     def feedback_stream(self, stages: Sequence[ResolvedStage]) -> str:
         return "" if self._warnings else super().feedback_stream(stages)
@@ -141,7 +146,8 @@ class BlindScreen(Screen):
         values = {name: trial.values[name] for name in _VALUES if name in trial.values}
         if hidden := [name for name in PARAMETERS if name not in shared]:
             values["hidden"] = " ".join(hidden)
-        return _only(trial, (*_TRIAL, *shared), reason=self.text(trial.reason), values=values)
+        asked = trial.asked and _only(trial.asked, shared)
+        return _only(trial, (*_TRIAL, *shared), asked=asked, reason=self.text(trial.reason), values=values)
 
     def _event(self, event: Event) -> Event | None:
         match event.kind:
@@ -182,6 +188,12 @@ def screen_of(config: Config) -> Screen:
 def _only(value: Kept, names: Sequence[str], **changed: Any) -> Kept:
     """Every other field has its default."""
     return cast(Kept, type(value).model_construct(**{name: getattr(value, name) for name in names}, **changed))
+
+
+def _placement(placement: Placement) -> Placement:
+    """Whoever holds the coil must see where it goes, even if that differs between conditions."""
+    target: Target | None = placement.target and _only(placement.target, _PLACE)
+    return _only(placement, _PLACEMENT, target=target)
 
 
 def _best(best: Best | None) -> Best | None:

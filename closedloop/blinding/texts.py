@@ -42,12 +42,22 @@ _SAFE = (
     r"(earlier\.session|calibration\.file) may be another person's: .*",
     rf"{_STAGE}: timing\.interval_s[ :].*",
     r"[\w.]+ cannot change in a run .*|the text has more than \d+ characters|the daemon is still waiting for .*",
+    # The coil.
+    r"not marked: .*|there is no navigator; see navigator\.kind|the navigator says when the coil is placed",
+    r"no pose is asked for just now|a new pose has just been asked for|the pose that is asked for now is number \d+",
+    r"give two angles at least .*|the coil is not moved by hand .*|the session is (paused|not armed)",
+    r"only a search can choose another target; skip the stage instead",
+    r"the starting pose is new; earlier targets hold only if it is where it was",
 )
 _KNOWN = re.compile(rf"(?:not armed: |driver: )*(?:{'|'.join(_SAFE)})|(?:not armed: )?driver|not armed")
 _WAITS = re.compile(
     rf"|the operator to [\w ]+|the rest to end|resting EEG|the calibration's result|the next target|the response"
     rf"|the driver's report|samples without gaps or invalid values|usable EEG: .*|a window free of .*"
     rf"|{_STAGE} to be due, in [\d:]+|the stream and the driver|a steady contraction of [\d.]+ to [\d.]+ µV"
+)
+_COIL_WAITS = re.compile(
+    r"the coil to (be still|reach its target|lie on the scalp|come within the limits: [xy]_mm .*)"
+    r"|the EEG to settle|the navigator(, which is silent|: .*)"
 )
 
 
@@ -59,6 +69,6 @@ def sentence(text: str) -> str:
     return f"{known[0]}: {WITHHELD}" if known else WITHHELD
 
 
-def wait(text: str) -> str:
+def wait(text: str, *, by_hand: bool = False) -> str:
     """The interval, the stimulator and every gate read alike: which of them is last differs between conditions."""
-    return text if _WAITS.fullmatch(text) else "the next pulse"
+    return text if _WAITS.fullmatch(text) or (by_hand and _COIL_WAITS.fullmatch(text)) else "the next pulse"

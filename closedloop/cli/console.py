@@ -1,6 +1,7 @@
 """The operator's commands."""
 
 import json
+import re
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -14,14 +15,23 @@ if TYPE_CHECKING:
 
 ACTIONS: tuple[str, ...] = ("status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note", "bad", "good")
 ACTIONS += ("pulse", "target", "accept", "skip", "repeat", "calibrate", "exclude", "include", "tep", "channels")
+ACTIONS += ("mark", "placed", "decline", "range")
 _TAKES = {"set": "KEY=VALUE", "note": "a text", "bad": "a channel", "good": "a channel"}
 _TAKES |= {"target": "KEY=VALUE ...", **dict.fromkeys(("exclude", "include"), "a trial's number and a reason")}
-_MAY_TAKE = ("pulse", "repeat")
+_MAY_TAKE = ("pulse", "repeat", "placed", "decline", "range")
 daemon_option = click.option("--daemon", metavar="ENDPOINT", help="The daemon's console.endpoint, if not the default.")
 driver_option = click.option("--driver", metavar="ENDPOINT", help="The driver's endpoint, if not the default.")
 
 
-@click.command()
+class _Console(click.Command):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        """After `range`, -90 is an angle. `ignore_unknown_options` would let a mistyped option pass too."""
+        first = args.index("range") if "range" in args else len(args)
+        angles = [f" {word}" if re.match(r"-\.?\d", word) else word for word in args[first:]]
+        return super().parse_args(ctx, [*args[:first], *angles])
+
+
+@click.command(cls=_Console)
 @click.argument("action", required=False, type=click.Choice(ACTIONS))
 @click.argument("words", nargs=-1)
 @daemon_option
@@ -39,6 +49,9 @@ def console(
 
     `skip` ends a stage early, `repeat [STAGE]` runs one again, and `calibrate` records the calibration again.
     `exclude TRIAL REASON` leaves a trial out, and `include TRIAL REASON` takes it back.
+
+    With a coil that is moved by hand, `mark` takes the starting pose, `placed [NUMBER]` confirms a placement,
+    `decline [NUMBER]` asks a search for another target, and `range [FROM TO]` limits its orientations.
 
     `tep [reference=CHANNEL] [cut_ms=FROM,TO] [last=COUNT]` prints the size of the average TEP at each target.
     `channels` grades each EEG channel by its noise, mains and offset.
@@ -116,10 +129,11 @@ def _send(client: "Client", action: Any, words: tuple[str, ...], as_json: bool) 
         _show_grades(client, as_json)
         return
     pair = action == "set" and len(words) == 2 and "=" not in "".join(words)
+    words = tuple(word.strip() for word in words) if action == "range" else words
     try:
         status = client.command(action, ("=" if pair else " ").join(words).encode(errors="replace").decode())
     except DeniedError as error:
-        raise (InputError(str(error)) if action in _TAKES else error) from None
+        raise (InputError(str(error)) if action in (*_TAKES, "range") else error) from None
     if as_json:
         click.echo(status.model_dump_json())
         return

@@ -1,5 +1,6 @@
 """A protocol's outline as the table that `check` prints."""
 
+from closedloop.coil_wording import describe_range
 from closedloop.protocol.config import Config
 from closedloop.protocol.outline import Outline, StageOutline
 from closedloop.stages.prose import span
@@ -18,17 +19,28 @@ def describe_outline(config: Config, whole: Outline) -> list[str]:
             more = f", and {len(names) - _MOST_NAMED} more" * (len(names) > _MOST_NAMED)
             lines.append(f"conditions of stage {number}: {', '.join(names[:_MOST_NAMED])}{more}")
         lines += [f"pattern in stage {number}: {words}" for words in stage.patterns]
-    lines += _person(config, whole)
+    lines += _coil(config) + _person(config, whole)
     if whole.highest_intensity is not None:
         pace = "in trials that begin " * any(stage.patterns for stage in whole.stages)
         lines.append(f"at most {whole.most_pulses} pulses, {pace}at least {whole.interval_s:g} s apart")
         lines.append(f"highest intensity: {_highest(config, whole, whole.highest_intensity)}")
-    lines.append(
-        f"duration: {_duration(whole.shortest_s, whole.longest_s)}{', and the waits for its gates' * whole.gated}"
-    )
+    waits = ", and the waits for its gates" * whole.gated + ", and the time to move the coil" * config.coil.by_hand
+    lines.append(f"duration: {_duration(whole.shortest_s, whole.longest_s)}{waits}")
     if whole.cut_short:
         lines.append(f"safety.max_pulses ({config.safety.max_pulses}) may end it before its last stage does")
     return lines
+
+
+def _coil(config: Config) -> list[str]:
+    coil, navigator = config.coil, config.navigator
+    if not coil.by_hand:
+        return [f"navigator: {navigator.kind}"] * navigator.present
+    if navigator.present:
+        how = f"to within {coil.tolerance_mm:g} mm and {coil.tolerance_deg:g}° by the navigator {navigator.kind}"
+    else:
+        how = f"with no navigator, in steps of {coil.step_mm:g} mm and {coil.step_deg:g}° that the operator confirms"
+        how += " (`simulate` has a virtual navigator)" * (not navigator.kind)
+    return [f"coil: moved by hand, {how}{f'; {describe_range(coil.range_deg)}' * bool(coil.range_deg)}"]
 
 
 def _person(config: Config, whole: Outline) -> list[str]:

@@ -4,7 +4,9 @@ from rich.console import Console, Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
+from closedloop.coil_wording import describe_range, guidance
 from closedloop.console.plot import plot
+from closedloop.core.pose import Placement
 from closedloop.core.status import Level, Status
 from closedloop.wording import (
     Units,
@@ -22,6 +24,7 @@ from closedloop.wording import (
 )
 
 KEYS = "SPACE or d disarm   a arm   s start   p pause   r resume   x stop   q quit"
+_COIL_STYLES = {"lost": "bold black on yellow", "unmarked": "bold yellow", "there": "bold black on green"}
 _HOLD_KEYS = "press r to go on, or x to stop"
 _HOLD_COMMANDS = "`closedloop console resume` goes on, and `closedloop console stop` ends the session"
 
@@ -60,9 +63,24 @@ def headlines(status: Status, after_hold: str = _HOLD_COMMANDS) -> list[Text]:
     if manual := status.manual:
         run = f"{manual.left} to come" if manual.left else f"may rise to {manual.max_next_intensity:g}"
         shown.append(_whole(f"by hand: {describe_target(manual.target)}; {manual.given} given, {run}", "bold"))
+    if status.placement and status.state != "finished":
+        shown += _coil(status.placement)
     if status.hold and status.state != "finished":
         shown += [_whole(line, "bold black on yellow") for line in (f" ON HOLD  {status.hold} ", f" {after_hold} ")]
     return shown
+
+
+def _coil(placement: Placement) -> list[Text]:
+    shown = guidance(placement)
+    name = f"coil, placement {placement.number}" if placement.by_hand and placement.target else "coil"
+    first = "   ".join(filter(None, [f"{name}: {shown.headline}", shown.place, shown.turn]))
+    details = [*shown.details, *[describe_range(placement.range_deg)] * bool(placement.range_deg)]
+    return [_whole(first, _COIL_STYLES.get(shown.state, "bold")), _whole("; ".join(details), "")]
+
+
+def _coil_keys(placement: Placement) -> str:
+    keys = ["m mark" if placement.navigated else "b placed", *["o decline", "g range"] * placement.by_hand]
+    return "   ".join(keys)
 
 
 def lines(status: Status, after_hold: str = _HOLD_COMMANDS) -> list[Text]:
@@ -105,6 +123,8 @@ def screen(status: Status | None, footer: str, width: int, height: int, *, endin
             _text(footer),
         )
     top, bottom = lines(status, _HOLD_KEYS), [_whole(line, "reverse") for line in footer.split("\n")]
+    if status.placement and footer == KEYS:
+        bottom.append(_whole(_coil_keys(status.placement), "reverse"))
     room = height - _height([*top, *bottom], width) - 1
     parts: list[RenderableType] = [*top]
     rows = max(1, min(len(status.trials), room // 3 if status.curve else room - 1))

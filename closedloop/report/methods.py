@@ -6,6 +6,7 @@ from statistics import median
 
 from closedloop.core.records import Trial
 from closedloop.protocol.registry import components_of, group_of
+from closedloop.report.coil import coil_sentences
 from closedloop.report.patterns import pattern_sentences
 from closedloop.session.header import Header
 from closedloop.session.reader import Session
@@ -152,6 +153,7 @@ def _recording(session: Session) -> list[str]:
         f"EEG was {verb} from {len(stream.of_kind('eeg'))} channels at {stream.rate_hz:g} Hz"
         f"{f', of which {bad} were left out as bad' if bad else ''}, and stimulation was controlled by closedloop "
         f"{header.versions.get('closedloop', '')} through its {header.device.name} driver.",
+        *coil_sentences(session),
     ]
     if session.calibration:
         sentences.append(f"The calibration used {session.calibration.duration_s:g} s of resting EEG.")

@@ -148,7 +148,7 @@ def _places(session: Session, stage: StageSummary) -> Figure | None:
     if len(planned) < 4 or len({(each.x_mm, each.y_mm) for each in planned}) < len(planned) or not stage.count:
         return None
     trials = {
-        trial.condition: trial
+        trial.condition: trial.as_asked()
         for trial in session.trials
         if (trial.stage, trial.take) == (stage.number, stage.take) and trial.accepted
     }

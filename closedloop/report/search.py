@@ -197,7 +197,8 @@ def _curve(session: Session, trials: list[Trial]) -> Curve | None:
     if _kind(_stage(session, trials)) == "place":
         return next((each.curve for each in _estimates(session, trials)[-1:]), None)
     smooth_deg = _stage(session, trials).table(MapSettings).smooth_deg
-    return summarise(_values(trials, "orientation_deg"), _responses(session, trials), smooth_deg).curve
+    asked = [trial.as_asked() for trial in trials]
+    return summarise(_values(asked, "orientation_deg"), _responses(session, trials), smooth_deg).curve
 
 
 def _values(trials: list[Trial], name: str) -> Array:

@@ -11,7 +11,7 @@ from closedloop.core.errors import InputError
 from closedloop.core.paths import user_path
 from closedloop.core.records import Event
 from closedloop.measures.tep.settings import TepSettings
-from closedloop.report import numbers, patterns, plot, plugins, recruitment, responses, search, states
+from closedloop.report import coil, numbers, patterns, plot, plugins, recruitment, responses, search, states
 from closedloop.report.evoked import Evoked
 from closedloop.report.methods import has_virtual_subject, methods
 from closedloop.report.page import Section, Table, settings_table, write_page
@@ -36,6 +36,7 @@ def write_report(source: str | Path, out: str | Path | None = None) -> Path:
         numbers.section(session),
         _responses(session, evoked),
         _states(session),
+        coil.section(session),
         _rejections(session),
         _timing(session),
         _log("Safety events", session, "armed", "disarmed", "denied", "warning", "hold", "gap"),

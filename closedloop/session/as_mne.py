@@ -59,8 +59,9 @@ def to_raw(session: Recorded) -> Any:
 def trial_table(session: Recorded, trials: list[Trial]) -> Any:
     """A `DataFrame` with the columns of `trials.tsv`, and each response as it was last scored."""
     extra = [*table.PATTERN_COLUMNS * any(map(is_patterned, session.trials))]
+    extra += table.ASKED_COLUMNS * any(trial.asked for trial in session.trials)
     extra += dict.fromkeys(key for trial in session.trials for key in trial.values)
-    rows = [dict(trial) | trial.values | table.pattern_values(trial) for trial in trials]
+    rows = [dict(trial) | trial.values | table.pattern_values(trial) | table.asked_values(trial) for trial in trials]
     frame, responses = pd.DataFrame(rows, columns=[*table.COLUMNS, *extra]), session.responses
     frame["response"] = [responses.get(trial.attempt, np.nan) for trial in trials]
     return frame.fillna(np.nan).infer_objects()

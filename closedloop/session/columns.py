@@ -10,8 +10,8 @@ _NAMED_BY_USERS = ("iplv_", "gate_", "measure_", "planner_")
 _UNITS = {"mm": "mm", "deg": "deg", "ms": "ms", "s": "s", "uv": "uV", "uv2": "uV^2", "percent": "%"}
 _MEANINGS = {
     "status": "delivered: the pulse was confirmed. unconfirmed: it may have been given. refused: nothing fired.",
-    "x_mm": "Place of the field, to the right of the coil's centre.",
-    "y_mm": "Place of the field, to the front of the coil's centre.",
+    "x_mm": "Place of the field, to the right of the coil's centre, or of the starting pose if moved by hand.",
+    "y_mm": "Place of the field, to the front of the coil's centre, or of the starting pose if moved by hand.",
     "orientation_deg": "Direction of the field; 0 is posterior to anterior.",
     "intensity": "Strength of the pulse.",
     "response": "The stage's first measure, as it was last scored, if the trial was accepted.",
@@ -31,6 +31,9 @@ _MEANINGS = {
     "pulse_offsets_s": "The time of each of the trial's pulses from its first, in seconds, with spaces between.",
     "pulse_intensities": "The strength of each of the trial's pulses, with spaces between.",
     "nerve_s": "When the nerve stimulator was triggered, from the test pulse.",
+    "asked_x_mm": "Where the operator was asked to put the coil, to the right of the starting pose.",
+    "asked_y_mm": "Where the operator was asked to put the coil, to the front of the starting pose.",
+    "asked_orientation_deg": "The turn from the starting pose that the operator was asked for, anticlockwise.",
     "coil_x_mm": "The coil's place by the navigator, to the right of the starting pose.",
     "coil_y_mm": "The coil's place by the navigator, to the front of the starting pose.",
     "coil_turn_deg": "How far the coil was turned from the starting pose, anticlockwise as seen from above.",

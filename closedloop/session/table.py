@@ -25,6 +25,12 @@ COLUMNS = (
 )
 PATTERN_COLUMNS = ("pulses", "test_pulse", "pulse_offsets_s", "pulse_intensities", "nerve_s")
 """Only a protocol with a pattern or a nerve stimulus has these."""
+ASKED_COLUMNS = ("asked_x_mm", "asked_y_mm", "asked_orientation_deg")
+"""Only a protocol whose coil is moved by hand has these."""
+
+
+def asked_values(trial: Trial) -> dict[str, float | str | None]:
+    return {name: getattr(trial.asked, name.removeprefix("asked_"), None) for name in ASKED_COLUMNS}
 
 
 def pattern_values(trial: Trial) -> dict[str, float | str | None]:
@@ -41,7 +47,8 @@ def header_line(extra: Sequence[str]) -> str:
 
 
 def cells(trial: Trial, extra: Sequence[str]) -> list[str]:
-    values = [*(getattr(trial, column) for column in COLUMNS), *map((trial.values | pattern_values(trial)).get, extra)]
+    further = trial.values | pattern_values(trial) | asked_values(trial)
+    values = [*(getattr(trial, column) for column in COLUMNS), *map(further.get, extra)]
     return [cell(value) for value in values]
 
 

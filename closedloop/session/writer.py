@@ -45,7 +45,8 @@ class SessionWriter:
         self.folder = folder
         self._participant, self._reused = header.settings.participant, engine.resources.rest
         patterned = any(pattern_in_words(each) for stage in engine.sequence.stages for each in stage.variants)
-        self._marked, self._columns = header.marked, [*table.PATTERN_COLUMNS * patterned, *engine.columns]
+        asked = table.ASKED_COLUMNS * header.settings.coil.by_hand
+        self._marked, self._columns = header.marked, [*table.PATTERN_COLUMNS * patterned, *asked, *engine.columns]
         streams = {"eeg": header.stream} | ({"emg": header.emg_stream} if header.emg_stream else {})
         # Samples first and the journal next, so that no file refers to what an earlier one lacks.
         appended: tuple[str, ...] = (*(f"{stem}.eeg" for stem in streams), "events.jsonl")

@@ -39,7 +39,7 @@ class Order(Model):
     text: str = ""
     clock_s: float | None = None
     disarms: int | None = None
-    """For `arm` and `pulse`, both from the status that the operator saw. A request that was held up then is void."""
+    """For `arm`, `pulse` and `placed`, both from the status that was seen. A request that was held up is void."""
     attended: bool = False
     """For `arm`: it comes from a page, and lasts only while a live console is there."""
 
@@ -94,7 +94,7 @@ class Routes:
     def _obey(self, order: Order) -> str:
         if order.action == "disarm":
             return f"disarmed the {' and the '.join(self._client.disarm())}"
-        if order.action not in ("arm", "pulse"):
+        if order.action not in ("arm", "pulse", "placed"):
             self._client.command(order.action, order.text)
             return ""
         if order.clock_s is None or order.disarms is None:
@@ -102,6 +102,8 @@ class Routes:
         seen = Status(state="ready", clock_s=order.clock_s, disarms=order.disarms)
         if order.action == "arm":
             self._client.arm(seen, attended=order.attended)
+        elif order.action == "placed":
+            self._client.placed(order.text, seen)
         else:
             self._client.pulse(order.text, seen)
         return ""

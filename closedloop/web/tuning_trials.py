@@ -46,7 +46,7 @@ def runs(session: Session) -> list[list[Trial]]:
     """
     found: list[list[Trial]] = []
     current: dict[tuple[int, int, str], list[Trial]] = {}
-    for trial in session.trials:
+    for trial in map(Trial.as_asked, session.trials):  # a hand never holds the same pose twice
         if trial.status == "delivered" and not trial.values.get("sham") and _can_be_read(trial):
             run = current.get((trial.stage, trial.take, trial.condition))
             if not run or any(getattr(trial, name) != getattr(run[0], name) for name in PARAMETERS):

@@ -58,8 +58,8 @@ class Client:
         """Any of the commands below, by its name."""
         if action == "arm":
             return self.arm()
-        if action == "pulse":
-            return self._send(self._expiring("pulse", text, None))
+        if action in ("pulse", "placed"):
+            return self._send(self._expiring(action, text, None))
         if action == "disarm":
             self.disarm()
             return self.status()
@@ -85,6 +85,27 @@ class Client:
     def accept(self) -> Status:
         """End a manual stage, with its present target as the result."""
         return self.command("accept")
+
+    def mark(self) -> Status:
+        """Take the pose that the navigator sees now as the coil's starting pose."""
+        return self.command("mark")
+
+    def placed(self, number: int | str = "", seen: Status | None = None) -> Status:
+        """With no navigator: the coil is at the placement of that number, or else at the one in `seen`.
+
+        A pulse may follow, so the request expires as one to arm does.
+        """
+        if number == "" and seen and seen.placement:
+            number = seen.placement.number
+        return self._send(self._expiring("placed", str(number), seen))
+
+    def decline(self, number: int | str = "") -> Status:
+        """Have a search choose another target than that placement's, and keep away from it."""
+        return self.command("decline", str(number))
+
+    def range(self, *angles_deg: float) -> Status:
+        """Limit a search by hand to the orientations from one angle anticlockwise to another. With none, all."""
+        return self.command("range", " ".join(map(str, angles_deg)))
 
     def skip(self) -> Status:
         """End the running stage early, or the wait before one."""

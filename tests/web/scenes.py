@@ -93,6 +93,7 @@ def play(preset, overrides=(), pulses=5):
             rig.feed(Command(action="resume"))
         if engine.stage.manual and not engine.stage.manual.left:
             rig.feed(Command(action="pulse", text="20", deadline_s=rig.now_s))
+        rig.move_coil()
         if not levels or at_s - levels[-1][0] >= 0.2:
             levels.append((at_s, engine.stage.levels))
         given = sum(trial.given and trial.stage == len(config.stages) for trial in rig.trials)

@@ -94,6 +94,12 @@ class History(list):
         pass
 
 
+def faults_in_view(page, name, width, view):
+    if folder := os.environ.get("CLOSEDLOOP_SCREENSHOTS"):
+        page.screenshot(path=Path(folder) / f"{name}-{width}-{view}.png")
+    return [f"{name}, {view}, {width}: {fault}" for fault in page.evaluate(FAULTS)]
+
+
 def faults_in_every_view(page, name, sizes):
     found = []
     for width, height in sizes:
@@ -102,9 +108,7 @@ def faults_in_every_view(page, name, sizes):
             view = button.get_attribute("data-view")
             button.dispatch_event("click")
             page.evaluate(SETTLED)
-            found += [f"{name}, {view}, {width}: {fault}" for fault in page.evaluate(FAULTS)]
-            if folder := os.environ.get("CLOSEDLOOP_SCREENSHOTS"):
-                page.screenshot(path=Path(folder) / f"{name}-{width}-{view}.png")
+            found += faults_in_view(page, name, width, view)
     return found
 
 
@@ -143,6 +147,13 @@ def test_nor_in_a_stage_by_hand(show):
     page = check(show, scene, "manual")
     assert page.locator("#pulse").inner_text() == "End run (12)"
     assert "8 pulses" in page.locator("header").inner_text()
+    assert page.locator("#coil-view").is_hidden()
+
+
+@pytest.mark.slow
+def test_nor_with_a_coil_that_is_moved_by_hand(show):
+    scene = play("tep-orientation-tervo", {"coil.steering": "hand", "simulation.block_s": 0.1}, pulses=4)
+    assert " mm" in check(show, scene, "hand").locator("#coil-place").inner_text()
 
 
 @pytest.mark.slow

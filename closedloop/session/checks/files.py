@@ -78,6 +78,7 @@ def _table(record: Record) -> Iterator[str]:
     always = [name for name in table.COLUMNS if used.get(name, True)]
     needed = [*always, *(key for trial in trials for key in trial.values)]
     needed += table.PATTERN_COLUMNS * any(map(is_patterned, trials))
+    needed += table.ASKED_COLUMNS * any(trial.asked for trial in trials)
     if (names or _is_due(record, 0)) and (lacking := [name for name in needed if name not in names]):
         yield f"trials.tsv lacks the column {lacking[0]}"
     if len(set(names)) < len(names):

@@ -32,6 +32,14 @@ export async function send(action, fields = {}) {
   return done;
 }
 
+/** @param {string} message Why nothing was sent. */
+export function tell(message) {
+  if (noticeUntilMs === Number.POSITIVE_INFINITY) return; // a disarm that failed matters more
+  write("notice", message);
+  byId("notice").classList.add("failed");
+  noticeUntilMs = performance.now() + NOTICE_MS;
+}
+
 export function disarm() {
   question = null;
   send("disarm");
@@ -70,6 +78,7 @@ function wording(action, text, status) {
     skip: `Skip the rest of ${stage}? The next stage may give pulses at once.`,
     repeat: `Run ${text ? `stage ${text}` : stage} again? Its pulses count in the budget.`,
     calibrate: "Record the calibration again? The stage goes on afterwards.",
+    mark: "Take the coil's pose as the starting pose, in place of the marked one? Every target moves with it.",
   }[action];
 }
 

@@ -1,5 +1,6 @@
 // The status and the plots each have their own loop, so that neither can hold up the other.
 
+import { bindCoil, inCoilView, onCoilKey, showCoil } from "./coil.js";
 import { bindCommands, disarm, showCommands } from "./commands.js";
 import { bindForms, showSettings } from "./forms.js";
 import { bindHands, showHands } from "./hands.js";
@@ -11,6 +12,7 @@ function show() {
   showStatus();
   showCommands();
   showHands();
+  showCoil();
   showAge();
   const status = current();
   if (status) showSettings(status.settings);
@@ -23,11 +25,12 @@ function onKey(event) {
   if (event.key === "Escape" || (plain && event.key.toLowerCase() === "d")) {
     if (!event.repeat) disarm();
   } else if (plain && /^[1-9]$/.test(event.key)) {
-    const view = document.querySelectorAll("nav button")[Number(event.key) - 1]?.getAttribute("data-view");
-    if (view) showView(view);
-  }
+    const view = document.querySelectorAll("nav button:not([hidden])")[Number(event.key) - 1];
+    if (view) showView(view.getAttribute("data-view") ?? "");
+  } else if (plain) onCoilKey(event);
 }
 
+bindCoil();
 bindCommands();
 bindForms();
 bindHands();
@@ -36,9 +39,16 @@ addEventListener("keydown", onKey, { capture: true });
 // A hidden page's timers are slowed, so what it comes back with may be old.
 document.addEventListener("visibilitychange", show);
 setInterval(show, 100);
-repeat(fetchStatus, 200);
+repeat(
+  async () => {
+    await fetchStatus();
+    showCoil();
+  },
+  () => (inCoilView() && current()?.placement?.navigated ? 25 : 200),
+);
 repeat(attend, 200);
 repeat(async () => {
+  if (inCoilView()) return; // no figure is made or drawn that could hold up the bullseye
   await fetchPanels().catch((error) => console.warn(error));
   await drawPanels();
 }, 250);

@@ -40,11 +40,11 @@ export function request(path, options = {}) {
 /**
  * Calls `work` for ever, with a rest after each call.
  * @param {() => Promise<void>} work
- * @param {number} restMs
+ * @param {number | (() => number)} restMs
  */
 export async function repeat(work, restMs) {
   for (;;) {
     await work().catch((error) => console.warn(error));
-    await new Promise((resolve) => setTimeout(resolve, restMs));
+    await new Promise((resolve) => setTimeout(resolve, typeof restMs === "number" ? restMs : restMs()));
   }
 }

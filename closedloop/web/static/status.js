@@ -11,8 +11,8 @@ let problem = "connecting";
 let shownFindings = "";
 
 /** The status, unless it is stale. */
-export function current() {
-  return performance.now() - lastAtMs < STALE_MS ? last : null;
+export function current(staleMs = STALE_MS) {
+  return performance.now() - lastAtMs < staleMs ? last : null;
 }
 
 export async function fetchStatus() {

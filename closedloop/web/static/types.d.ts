@@ -23,6 +23,9 @@ interface Status {
   dose: { unit: string } | null;
   dose_lines: string[];
   manual: Manual | null;
+  placement: Placement | null;
+  guidance: Guidance | null;
+  range: string;
   pulses: number;
   pulses_hidden: boolean;
   budget: number;
@@ -45,8 +48,37 @@ interface Manual {
   steers: string[];
 }
 
+interface Place {
+  x_mm: number;
+  y_mm: number;
+  orientation_deg: number;
+}
+
+interface Placement {
+  target: Place | null;
+  number: number;
+  by_hand: boolean;
+  navigated: boolean;
+  marked: boolean;
+  held: Place | null;
+  tolerance_mm: number;
+  tolerance_deg: number;
+  there: boolean;
+  may_decline: boolean;
+}
+
+/** What `coil_wording.guidance` makes. */
+interface Guidance {
+  state: "lost" | "unmarked" | "idle" | "move" | "there";
+  headline: string;
+  place: string;
+  turn: string;
+  details: string[];
+  target: Place | null;
+}
+
 /** The commands that are asked about before they are sent. */
-type Confirmed = "arm" | "stop" | "accept" | "skip" | "repeat" | "calibrate";
+type Confirmed = "arm" | "stop" | "accept" | "skip" | "repeat" | "calibrate" | "mark";
 
 interface Finding {
   label: string;
