@@ -15,7 +15,8 @@ from closedloop.settings.calibration import SignalSettings
 from closedloop.stages.calibration import Calibration
 from closedloop.stages.resolved import ResolvedStage
 
-_USUAL_WAIT_S = 0.005  # for a block and for the target phase, where that was not measured
+_USUAL_WAIT_S = 0.005  # for a block and for the target phase
+_SAME_AGE_S = 0.006  # costs under 1°, so a quick rig's fit does not depend on the host's jitter
 
 
 @dataclass
@@ -61,7 +62,8 @@ class Resting:
         own_head: LeadField | None,
         age_s: float | None = None,
     ) -> None:
-        self.age_s = stage.eeg.arrival_s + _USUAL_WAIT_S if age_s is None else age_s
+        expected_s = stage.eeg.arrival_s + _USUAL_WAIT_S
+        self.age_s = expected_s if age_s is None or abs(age_s - expected_s) <= _SAME_AGE_S else age_s
         """Of the samples that decide a pulse, without `timing.lead_s`."""
         rest, self.good, self.findings = calibration.rest, calibration.good, findings
         eyes = [index for index in rest.stream.of_kind("eog") if np.isfinite(rest.samples[:, index]).mean() > 0.8]
