@@ -40,6 +40,8 @@ def is_being_placed(status: Status | None) -> bool:
 def guidance(placement: Placement, before: Target | None = None) -> Guidance:
     """`before` is the target that this placement's number last had. It is still to be held between two pulses."""
     target = (placement.target or before) if placement.by_hand else Target()
+    if placement.navigators_own and not placement.waiting_for.startswith("the navigator"):
+        return _by_the_navigator(placement)
     if placement.navigated and placement.held is None:
         return _unseen(placement.waiting_for)
     if target is None:
@@ -61,6 +63,14 @@ def _unseen(waiting_for: str) -> Guidance:
     if not problem:
         return Guidance("lost", "NAVIGATOR SILENT", details=("no fresh pose has come from it",))
     return Guidance("lost", "COIL HIDDEN" if "hidden" in problem else "NO POSE", details=(problem,))
+
+
+def _by_the_navigator(placement: Placement) -> Guidance:
+    place = "" if placement.distance_mm is None else f"{placement.distance_mm:.1f} mm"
+    turn = "" if placement.angle_deg is None else f"{abs(placement.angle_deg):.0f}°"
+    if placement.there:
+        return Guidance("there", "ON TARGET", place, turn, ("by the navigator's own target",))
+    return Guidance("move", "OFF TARGET", place, turn, (f"waiting for {placement.waiting_for}",))
 
 
 def _by_eye(placement: Placement, target: Target) -> Guidance:

@@ -30,7 +30,17 @@ _BEST = (*PARAMETERS, "reliable", "response", "response_sd", "interval_deg", "do
 _CALIBRATION = ("duration_s", "bad_channels", "rhythm", "phase_error_deg", "signals")
 _SUMMARY = ("pulses", "stop_reason", "accepted", "refused", "duration_s", "map", "threshold")
 _DOSE = ("unit", "highest", "threshold", "highest_percent_mt")
-_PLACEMENT: tuple[str, ...] = ("number", "by_hand", "navigated", "marked", "held", "distance_mm", "angle_deg", "there")
+_PLACEMENT: tuple[str, ...] = (
+    "number",
+    "by_hand",
+    "navigated",
+    "marked",
+    "navigators_own",
+    "held",
+    "distance_mm",
+    "angle_deg",
+    "there",
+)
 _PLACEMENT += ("tolerance_mm", "tolerance_deg", "waiting_for", "range_deg", "may_decline")
 _STATUS: tuple[str, ...] = ("state", "armed", "disarms", "clock_s", "folder", "device", "simulated", "stage_number")
 _STATUS += ("stages", "progress", "budget", "signal", "threshold", "calibration", "settings", "manual")

@@ -69,6 +69,8 @@ class Placement(Model):
     by_hand: bool = False
     navigated: bool = False
     marked: bool = False
+    navigators_own: bool = False
+    """The target is the one that is chosen in the navigator, so only the distance to it is known."""
     held: Held | None = None
     distance_mm: float | None = None
     angle_deg: float | None = None

@@ -62,9 +62,12 @@ def snapshot(engine: Engine, now_s: float) -> Status:
 
 def placement(engine: Engine) -> Placement | None:
     run = engine.stage if isinstance(engine.stage, Stimulating) and not engine.summary else None
-    return engine.services.placing.placement(
+    shown = engine.services.placing.placement(
         planned=bool(run and run.is_planned), may_decline=bool(run and run.planning.planner.takes_any_pose)
     )
+    for gate in run.gates if run else ():
+        shown = shown and gate.judged(shown)
+    return shown
 
 
 def _count(run: StageRun) -> Count | None:

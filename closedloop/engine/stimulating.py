@@ -20,6 +20,7 @@ from closedloop.engine.next_pulse import NextPulse
 from closedloop.engine.planning import Planning
 from closedloop.engine.services import Services
 from closedloop.engine.stage import StageRun
+from closedloop.gates.base import BaseGate
 from closedloop.planners.base import Plan
 from closedloop.protocol.resolve import naming
 from closedloop.stages.epoch import Epoch
@@ -88,6 +89,10 @@ class Stimulating(StageRun):
     def is_planned(self) -> bool:
         """Whether its next pulse has a target, and has not been commanded."""
         return bool(self._next) and not self.busy
+
+    @property
+    def gates(self) -> list[BaseGate]:
+        return self._gating.gates
 
     @property
     def levels(self) -> list[Level]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError, suggest
+from closedloop.core.pose import Placement
 from closedloop.core.records import EventKind, Feedback, Trial, Values
 from closedloop.core.rest import LeadField
 from closedloop.core.status import Level
@@ -119,6 +120,10 @@ class BaseGate(Component):
     def levels(self) -> list[Level]:
         """For the consoles."""
         return []
+
+    def judged(self, placement: Placement) -> Placement:
+        """The coil's placement for the consoles, as this gate sees it."""
+        return placement
 
     def spent(self) -> None:
         """A pulse was given."""

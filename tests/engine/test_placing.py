@@ -7,6 +7,7 @@ import pytest
 from scipy.spatial.transform import Rotation
 
 from closedloop import InputError, load_config, simulate, verify
+from closedloop.coil_wording import guidance
 from closedloop.core.messages import Command, Pulse
 from closedloop.core.pose import Pose
 from closedloop.engine.status import snapshot
@@ -128,7 +129,15 @@ def test_the_gate_can_go_by_the_navigators_own_target(tmp_path):
     bench.begin()
     for says in (pose(), pose(on_target=False), pose(off_target_mm=4.0), pose(on_target=True, off_target_deg=-9.0)):
         assert bench.see(says, 1).fired == []
+        assert guidance(bench.status.placement).headline == "OFF TARGET"
     assert bench.see(pose(on_target=True, off_target_mm=1.0), 1).trials[0].values["off_target_mm"] == 1.0
+    assert guidance(bench.status.placement).place == "1.0 mm"
+
+
+def test_the_console_goes_by_the_gates_tolerance(tmp_path):
+    bench = Navigated(tmp_path, {"navigator.kind": "test", "on_target.tolerance_mm": 6}, {"when": ["on_target"]})
+    assert guidance(bench.marked().see(pose(5), 0.2).status.placement).headline == "ON TARGET"
+    assert guidance(bench.see(pose(7), 0.2).status.placement).headline == "MOVE"
 
 
 def test_a_resumed_session_keeps_its_mark_and_waits_for_new_poses(tmp_path):

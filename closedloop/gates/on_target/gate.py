@@ -1,6 +1,7 @@
 """Pulse only while a navigator sees the coil on its target."""
 
 from closedloop.core.errors import InputError
+from closedloop.core.pose import Placement
 from closedloop.core.rest import CalibrationReport
 from closedloop.gates.base import BaseGate
 from closedloop.gates.on_target.settings import OnTargetSettings
@@ -26,6 +27,18 @@ class OnTargetGate(BaseGate):
     def check_feed(self) -> None:
         if not self.feed.coil.present:
             raise InputError("the gate on_target needs a navigator; set navigator.kind")
+
+    def judged(self, placement: Placement) -> Placement:
+        settings, answer = self._settings, self.offer(0.0, 0.0)
+        own = {"tolerance_mm": settings.tolerance_mm, "tolerance_deg": settings.tolerance_deg}
+        if placement.by_hand:  # the coil's own tolerances hold too
+            own = {name: min(value, getattr(placement, name)) for name, value in own.items()}
+        wait = (answer if isinstance(answer, str) else "") or placement.waiting_for * placement.by_hand
+        if settings.target == "navigator":
+            pose = None if self.feed.coil.blindness(self.feed.now_s) else self.feed.coil.pose
+            away = {"distance_mm": pose and pose.off_target_mm, "angle_deg": pose and pose.off_target_deg}
+            placement = placement.replace(navigators_own=True, held=None, **away)
+        return placement.replace(**own, there=not wait, waiting_for=wait)
 
     def offer(self, fire_s: float, waited_s: float) -> float | str:
         settings, coil, now_s = self._settings, self.feed.coil, self.feed.now_s
