@@ -88,6 +88,12 @@ def test_it_sweeps_the_circle_and_stays_at_each_pose_whatever_the_hand_held(pres
     assert wrap_deg(np.diff(search.angles_deg[:15:3])) == pytest.approx([72] * 4, abs=10)
 
 
+def test_the_sweep_does_not_use_up_the_fewest_pulses():
+    search = make(TEP).run(17)
+    assert (search.plan().best.reliable, search.plan().stop_reason) == (True, "")
+    assert search.run(1).plan().stop_reason == "converged"
+
+
 def test_the_intensity_rises_while_the_coil_stays():
     dose = {"search.parameters": ["orientation_deg", "intensity"], "search.intensity": [40, 70]}
     search = make(TEP, dose | {"coil.pulses_per_pose": 4}).run(4)

@@ -65,11 +65,17 @@ class BayesianSearch:
         rng = np.random.default_rng([self._seed, len(given)])
         fit = self._fit_hot_spot if settings.models_hot_spot else self._fit_process
         estimate, chosen = fit(accepted, settings, within_reach, rng, hand)
-        # Half a sweep has seen only one side of the circle.
-        stop_reason = estimate.stop_reason(may_settle=count >= settings.min_pulses and (opened or not hand)) or spent
+        may_settle = count >= settings.min_pulses + self._longer_by(hand) and (opened or not hand)
+        stop_reason = estimate.stop_reason(may_settle=may_settle) or spent
         plan = self._pulse(chosen if opened else point, progress, stop_reason, estimate.best(self._device))
         no_target = estimate.no_target() or silence(accepted, settings)
         return replace(plan, curve=estimate.curve(), surface=estimate.surface(), no_target=no_target)
+
+    def _longer_by(self, hand: Hand | None) -> int:
+        """The pulses that a sweep adds to the opening. They must not take the place of those that the model chooses."""
+        if hand is None or self._space.axis("orientation_deg") is None:
+            return 0
+        return len(hand.sweep(self._opening)) * hand.pulses_per_pose - len(self._opening)
 
     def _open(
         self, accepted: Sequence[Trial], settings: SearchSettings, within_reach: Array, hand: Hand | None
