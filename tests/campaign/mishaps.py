@@ -3,6 +3,7 @@
 import math
 
 from closedloop.core.messages import Command, Disarm
+from closedloop.engine.stimulating import Stimulating
 from tests.campaign.checker import Unasked
 from tests.campaign.scenes import LEAD_S
 
@@ -64,7 +65,8 @@ def replay_an_old_message(world):
 
 def hurry(world):
     """The daemon's own pacing fails."""
-    world.engine.stage._due_s = -math.inf
+    if isinstance(stage := world.engine.stage, Stimulating) and stage._next:
+        stage._next.due_s -= math.inf
 
 
 def restart_driver(world):

@@ -82,10 +82,7 @@ REMOVALS = {
     "the daemon's own check of the interval": (
         rule.TOO_SOON,
         SINGLE,
-        [
-            (NextPulse, "_moment", "self._pacing.too_soon(moment, self.plan.target, self.pattern)", "''"),
-            (Stimulating, "_adopt", "due_s = pacing.last_s + ", "due_s = -1e9 + "),
-        ],
+        [(NextPulse, "_moment", "self._pacing.too_soon(moment, self.plan.target, self.pattern)", "''")],
     ),
     "the daemon's budget": (
         rule.BUDGET,

@@ -103,7 +103,7 @@ def test_a_late_pulse_is_a_missed_chance_until_it_is_a_habit(bench, monkeypatch)
 
 def test_the_daemon_refuses_a_bad_target_without_asking_the_driver(bench, monkeypatch):
     stage = bench.engine.stage
-    stage._adopt(Plan(stage._plan.target.replace(intensity=101), 0.0))
+    stage._adopt(Plan(stage._next.plan.target.replace(intensity=101), 0.0))
     monkeypatch.setattr(bench.rig.interlock, "_schedule", lambda *_: pytest.fail("the driver was asked"))
     bench.run(3)
     assert (bench.trials[-1].status, bench.trials[-1].intensity, bench.armed) == ("refused", 101, False)

@@ -48,7 +48,8 @@ def test_a_stored_calibration_is_reused(tmp_path):
     simulate(config, subject=subject, out=tmp_path / "second")
     assert subject.pulses[0][0] < 5
     assert abs(subject.errors_deg(180)).mean() < 12
-    assert load_session(tmp_path / "second").calibration == load_session(tmp_path / "first").calibration
+    first, second = (load_session(tmp_path / name).calibration for name in ("first", "second"))
+    assert second == first.replace(age_s=None)  # which is the rig's, and no block had come yet
     with pytest.raises(InputError, match="other channels or another rate"):
         simulate(config, subject=Rhythmic(rate_hz=400.0))
     (tmp_path / "first/calibration.npz").write_bytes(b"damaged")

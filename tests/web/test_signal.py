@@ -11,6 +11,7 @@ from playwright.sync_api import expect
 
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
+from closedloop.core.records import Trial
 from closedloop.web import head_map
 from closedloop.web.follower import Recent
 from closedloop.web.scrolling import MOST_POINTS, display_filter, scrolling
@@ -81,7 +82,7 @@ def test_a_pulse_is_marked_and_its_artefact_is_not_drawn():
     samples = noise()
     samples[6000:6005, 1] += 5000
     session, recent = following(samples)
-    session.trials = [SimpleNamespace(onset=6.0, given=True)]
+    session.trials = [Trial(attempt=1, stage=1, onset=6.0, status="delivered")]
     figure = scrolling(session, recent, 0, SignalChoices(channels="C3", gain_uv=100))
     axis = figure["layout"]["xaxis"]
     assert figure["data"][3]["x"][0] == pytest.approx(axis["tickvals"][axis["ticktext"].index("-2 s")])

@@ -100,7 +100,7 @@ class Estimate:
             return "out_of_range"
         if not may_settle or self._held_back():
             return ""
-        if self._belief.log_odds < -np.log(_FLAT_ODDS):
+        if self._is_flat():
             return "flat"
         return "converged" if self._is_precise() and not self._doubt() else ""
 
@@ -109,8 +109,11 @@ class Estimate:
         if unreached := self._unreached():
             return unreached
         # A search that has raised the intensity with no sign of a response has only found the ceiling.
-        least_odds = _RELIABLE_ODDS if self._intensity else 1 / _FLAT_ODDS
-        return FLAT if self._belief.log_odds < np.log(least_odds) else ""
+        flat = self._belief.log_odds < np.log(_RELIABLE_ODDS) if self._intensity else self._is_flat()
+        return FLAT if flat else ""
+
+    def _is_flat(self) -> bool:
+        return bool(self._belief.log_odds < -np.log(_FLAT_ODDS))
 
     def needs_proof(self) -> bool:
         """The knowledge gradient dwells on a maximum's flanks, which place it well but look alike."""

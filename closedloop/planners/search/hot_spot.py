@@ -18,6 +18,7 @@ _TEST_MM, _TEST_DEG = 3.0, 30.0  # the SDs of the weight that makes a trial near
 _TESTED, _RIDGE_TESTED = 1.5, 6.0  # trials that must lie near the estimate
 _RIDGE = (1.8, 2.6)  # the elongations between which the one becomes the other
 _MOST_SHORTFALL = 1.6
+_FEWEST_FOR_FLAT = 20
 _CANDIDATES = 300
 _OUTCOMES = (0.0, 1.2, 2.4, 3.6)  # the edges between sizes of MEP, in logs above the floor
 _MM_PER_RAD = 14.0  # 3 mm off costs as much as 12° off
@@ -84,6 +85,10 @@ class HotSpotEstimate(Estimate):
 
     def _model_doubt(self) -> str:
         return super()._doubt() or self._own_doubt
+
+    def _is_flat(self) -> bool:
+        """A few large MEPs that are alike may all lie on one broad peak."""
+        return len(self._belief.seen.values) >= _FEWEST_FOR_FLAT and super()._is_flat()
 
     def _doubt(self) -> str:
         """From its flanks, a pair of peaks looks like one long bump. Only pulses at its middle tell them apart."""
