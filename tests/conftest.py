@@ -51,11 +51,15 @@ def data():
 
 
 @pytest.fixture(autouse=True)
-def state_folder(tmp_path_factory, monkeypatch):
-    """Where real drivers keep their budgets: never the user's own."""
-    folder = tmp_path_factory.mktemp("state")
-    monkeypatch.setenv("CLOSEDLOOP_STATE", str(folder))
-    return folder
+def state_folder(monkeypatch):
+    """Where real drivers keep their budgets: never the user's own.
+
+    It is in memory if it can be. A disk that other tests keep busy can hold a driver's fsync for over a second.
+    """
+    memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None
+    with tempfile.TemporaryDirectory(dir=memory, ignore_cleanup_errors=True) as folder:
+        monkeypatch.setenv("CLOSEDLOOP_STATE", folder)
+        yield Path(folder)
 
 
 @pytest.fixture

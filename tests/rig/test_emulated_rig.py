@@ -56,6 +56,7 @@ def test_a_dose_that_the_lab_gave_stands(tmp_path):
 
 
 @pytest.mark.paired
+@pytest.mark.may_stall
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a pseudo-terminal")
 def test_from_init_to_the_report_on_a_driver_in_percent(processes):
     own = {"stages": '[{kind = "stimulation", measure = [], pulses = 2}]', "timing.lead_s": 0.1}
