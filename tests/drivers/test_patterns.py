@@ -255,7 +255,6 @@ SHORT = {
 
 
 @pytest.mark.live
-@pytest.mark.paired
 @pytest.mark.may_stall
 @pytest.mark.parametrize(("preset", "patterns"), [("sici", [PAIR] * 2), ("mu-triplets", [TRIPLET] * 2)])
 def test_the_presets_complete_through_mtms(processes, preset, patterns):
