@@ -3,7 +3,7 @@
 import json
 import re
 import sys
-from types import SimpleNamespace
+from dataclasses import replace
 
 import pytest
 
@@ -92,7 +92,7 @@ def test_from_init_to_the_report_on_a_driver_in_percent(processes):
 
     header = session.header
     real = header.replace(device=device.replace(emulated=False), stream=header.stream.replace(virtual=False))
-    paragraph = methods(SimpleNamespace(**vars(session) | {"header": real, "stream": real.stream}))[0]
+    paragraph = methods(replace(session, header=real))[0]
     assert (paragraph.startswith("EEG was recorded"), "simulated" in paragraph) == (True, False)
 
 
