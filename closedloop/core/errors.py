@@ -9,7 +9,11 @@ class ClosedLoopError(Exception):
 
 
 class InputError(ClosedLoopError, ValueError):
-    """A setting, file, stream or address cannot be used. Exit status 2."""
+    """A setting, a file, a stream or an address that you gave cannot be used.
+
+    The message says which one, and why. It is a subclass of `ValueError`. On the command line the message is printed
+    with no traceback, and the exit status is 2.
+    """
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

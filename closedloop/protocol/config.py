@@ -17,7 +17,14 @@ CONFIG_FORMAT = 1
 
 
 class Config(Tables):
-    """All the settings of a session. `load_config` makes one."""
+    """A protocol, which holds all the settings of a session.
+
+    Make one with `load_config`, and pass it to `simulate`, `repeat` or `replay`. Each table of the TOML file is an
+    attribute, so `[safety]` is `config.safety` and its key `max_pulses` is `config.safety.max_pulses`. The stages are
+    in `config.stages`. The settings reference lists every key.
+
+    A `Config` cannot be changed. To try another value, load the protocol again with an override.
+    """
 
     format: Literal[1] = 1
     """Version of this file format."""
@@ -52,14 +59,26 @@ class Config(Tables):
 
     @property
     def gates(self) -> set[str]:
+        """The names of the gates that any stage lists in `when`."""
         return {name for stage in self.stages for name in stage.when}
 
     @property
     def stimulations(self) -> list[Stage]:
+        """The stages that give pulses, in their order."""
         return [stage for stage in self.stages if stage.kind == "stimulation"]
 
     def seed_or(self, seed: int | None) -> int:
-        """The seed of a simulation: the one given, else the protocol's, else 0."""
+        """Choose the seed of a simulation.
+
+        Args:
+            seed: The seed that the caller asked for, or None.
+
+        Returns:
+            That seed if there is one, otherwise the protocol's seed, otherwise 0.
+
+        Raises:
+            InputError: The seed is negative.
+        """
         if seed is not None and seed < 0:
             raise InputError(f"the seed must not be negative (got {seed})")
         return int(seed) if seed is not None else self.seed or 0

@@ -24,7 +24,24 @@ def preset_names() -> list[str]:
 
 
 def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) -> Config:
-    """A preset's name or a TOML file, then `overrides` such as `{"tep.channel": "Fz"}`."""
+    """Read a protocol, apply overrides to it, and check its settings.
+
+    If the file names another protocol in `extends`, that one is read first. This function opens no stream and
+    imports none of a lab's own classes. `closedloop check` makes the further checks that come before a session.
+
+    Args:
+        source: The name of a preset, such as `"tep-orientation"`, or the path of a TOML file.
+        overrides: Values that replace the protocol's own, by dotted key, as `--set` takes them. An example is
+            `{"tep.channel": "Fz"}`. A stage is selected by its name, or by its place counted from 0, as in
+            `{"stages.0.pulses": 20}`.
+
+    Returns:
+        The protocol, with a default for every setting that it leaves out.
+
+    Raises:
+        InputError: The file cannot be read, a setting is unknown or has a wrong value, or the stages do not fit
+            together. The message names the setting.
+    """
     return _build(_read(_locate(source, Path()), ()), overrides or {})
 
 

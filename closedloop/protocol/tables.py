@@ -50,7 +50,7 @@ class Tables(Model):
 
     @property
     def site(self) -> str:
-        """The electrode under the coil."""
+        """The electrode under the coil: `target.site` if it is set, otherwise `tep.channel`."""
         return self.target.site or self.tep.channel
 
 

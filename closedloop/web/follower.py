@@ -33,7 +33,21 @@ class RemoteSession(Session):
 
 
 def live_session(client: Client) -> Session:
-    """The running session as it is now. Its samples can be read for as long as the daemon runs."""
+    """Fetch the session that a daemon is running, as far as it has come.
+
+    The result does not grow as the session goes on, so call this function again to see newer trials. The samples
+    are fetched from the daemon when you read them, and can be read only for as long as it runs. A blind session
+    hides here what it hides from the consoles.
+
+    Args:
+        client: A `Client` for that daemon.
+
+    Returns:
+        A `Session` with the trials and events so far, which can be used like one from `load_session`.
+
+    Raises:
+        NoAnswerError: The daemon does not answer.
+    """
     news = client.news(0)
     contents, records = Contents(Header.model_validate(news.header)), list(news.records)
     while news.more:

@@ -90,10 +90,30 @@ class TepReading:
 def read_teps(
     session: Session, *, reference: str = AVERAGE, cut_ms: tuple[float, float] | None = None, last: int | None = None
 ) -> list[TepReading]:
-    """One reading for each run of pulses at one target, the newest last. With `last`, only that many.
+    """Measure the average TEP at each target, as `closedloop console tep` does.
 
-    `reference` is `average`, `recorded`, or channels such as `TP9,TP10`. `cut_ms` is the stretch around the pulse
-    that is left out, by default the stage's `tep.bridge_s`.
+    Trials that followed one another at the same target are averaged together. The size of the average is its
+    peak-to-peak amplitude from 15 to 50 ms after the pulse, in the good channel that is nearest to `tep.channel`,
+    or to the coil if the stage measures no TEP.
+
+    Args:
+        session: A stored session from `load_session`, or a running one from `live_session`.
+        reference: `"average"` for the average reference, `"recorded"` for the amplifier's own, or channel names
+            with commas between them, such as `"TP9,TP10"`.
+        cut_ms: The start and the end of the stretch around the pulse that is left out, in milliseconds from the
+            pulse. The default is the stage's `tep.bridge_s`.
+        last: Return only this many of the newest readings. The default is all of them.
+
+    Returns:
+        One reading for each run of trials at one target, with the newest last. Printing a reading gives its summary.
+        It has the `target`, the number of `trials` in the average, `peak_to_peak_uv` and its `standard_error_uv`
+        (both None with fewer than five trials), and `findings`, which holds a sentence for each artefact that
+        dominates. The average itself is `mean_uv`, with one row for each of `labels` and one column for each of
+        `times_ms`.
+
+    Raises:
+        InputError: The session is blind, a reference channel does not exist, no good channel is left, or `cut_ms` or
+            `last` is out of range.
     """
     if session.header.settings.blind:
         raise InputError(BLIND)
