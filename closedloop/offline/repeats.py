@@ -26,26 +26,38 @@ _CONNECT_S = 10
 
 
 class Run(Model):
-    """One simulated session, and how far it was from the truth."""
+    """The outcome of one of `repeat`'s sessions, and how far it was from the truth."""
 
     seed: int
+    """The seed with which `simulate` gives this session."""
     pulses: int
+    """The number of pulses that were given."""
     stop_reason: str
+    """Why the session ended, as in its summary."""
     best: Best | None
+    """The target that the last search found, or `None` if there was no search."""
     truth: Target | None
+    """The subject's true best place and orientation, with the motor threshold as the intensity."""
     errors: dict[str, float]
+    """The distances from the truth, for what the protocol estimated.
+
+    The keys are `error_deg` for the orientation, `error_mm` for the place, and `threshold_error_percent`.
+    """
 
 
 @dataclass(frozen=True)
 class Repeats:
-    """Many simulated sessions of one protocol."""
+    """Many simulated sessions of one protocol. `repeat` returns it."""
 
     runs: list[Run]
-    """In the order of their seeds."""
+    """The outcome of each session, in the order of their seeds."""
 
     @property
     def distribution(self) -> dict[str, dict[str, float]]:
-        """Of the pulses and of each error, over all runs, reliable or not."""
+        """The statistics of `pulses` and of each error over all runs, whether their estimates were reliable or not.
+
+        Each has its `mean`, its `median`, and the percentiles `p5`, `p25`, `p75` and `p95`.
+        """
         columns = {"pulses": [float(run.pulses) for run in self.runs]}
         for run in self.runs:
             for name, error in run.errors.items():
@@ -71,7 +83,28 @@ def repeat(
     scheduler: str | None = None,
     watch: Callable[[Run], None] | None = None,
 ) -> Repeats:
-    """`simulate` with that many seeds, from `seed` on. With `out`, each session goes to `out/seed-N`."""
+    """Simulate a protocol many times with different seeds, to see how many pulses it takes and how far it errs.
+
+    The runs share all of this computer's cores. Each runs in a new process that imports your script, so a script must
+    call this function under `if __name__ == "__main__":`.
+
+    Args:
+        config: The protocol: a `Config`, the path of a TOML file, or the name of a preset.
+        repeats: The number of sessions to simulate, 1 or more.
+        background: A recording of EEG, as for `simulate`.
+        from_session: A session's folder, or a table of places and MEP amplitudes, as for `simulate`.
+        seed: The first run's seed; each further run takes the next. By default it is the protocol's, or else 0.
+        out: A folder in which each session is written to `seed-N`. By default nothing is written.
+        scheduler: The address of a Dask scheduler, such as `tcp://host:8786`, to run on a cluster instead.
+            It needs the `dask` extra.
+        watch: A function that is called with each `Run` as it finishes.
+
+    Returns:
+        A `Repeats`, whose `runs` are the sessions' outcomes and whose `distribution` summarises them.
+
+    Raises:
+        InputError: The protocol is not valid, `out` holds one of these sessions already, or no scheduler answers.
+    """
     config = config if isinstance(config, Config) else load_config(config)
     if repeats < 1:
         raise InputError(f"the number of repeats must be at least 1 (got {repeats})")

@@ -32,10 +32,30 @@ def replay(
     watch: Watcher | None = None,
     trust_code: bool = False,
 ) -> Result:
-    """With neither `config` nor `seed`, a session's own inputs are played again and give its own decisions.
+    """Play recorded EEG through a protocol and the simulated coil. The EEG stays as it was recorded.
 
-    If a pulse then differs from the recorded one, the result ends before it, with the stop reason `departed`.
-    `trust_code` is consent to import the gates and measures that the session names, even if they came with it.
+    With neither `config` nor `seed`, a session's own inputs are played again, and give its own decisions. If a pulse
+    then differs from the recorded one, the result ends before that pulse, with the stop reason `departed`.
+
+    With either of them, the engine decides anew. That shows when a gate would have fired. It does not show what the
+    pulses would have evoked, because the EEG does not respond to them.
+
+    Args:
+        source: A session's folder, or a recording such as a BrainVision, EDF or XDF file.
+        config: The protocol: a `Config`, the path of a TOML file, or the name of a preset. A recording needs one.
+            By default a session's own is used.
+        seed: The seed of the engine's random choices. By default it is the protocol's, else the session's, else 0.
+        out: A folder to write the replay to, as a session. It must not hold one yet. By default nothing is written.
+        watch: A function that is called with each `Trial` and each event, when the engine decides anew.
+        trust_code: Allow importing the gates, planners and measures that the session names, even if their files
+            came with it. Read those files first.
+
+    Returns:
+        A `Result` with the replay's summary and trials.
+
+    Raises:
+        InputError: The source cannot be read, the protocol does not fit it, the session names code that needs
+            `trust_code`, or `out` holds a session already.
     """
     folder = None if out is None else user_path(out)
     if folder:

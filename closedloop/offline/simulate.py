@@ -30,10 +30,26 @@ def simulate(
     out: str | Path | None = None,
     watch: Watcher | None = None,
 ) -> Result:
-    """Run a protocol on `subject`, on one made `from_session`, or on the built-in one over `background`.
+    """Run a whole session on a simulated person and the simulated coil, as fast as the computer can.
 
-    `from_session` is a session's folder, or a table of places and MEP amplitudes.
-    Nothing is written without `out`. `watch` is called with each trial and event.
+    The same engine decides as in a real session. The run arms and starts itself, and goes on past every hold.
+    The same protocol and seed give the same result.
+
+    Args:
+        config: The protocol: a `Config`, the path of a TOML file, or the name of a preset.
+        subject: Your own model of a person. By default the built-in one is used, as `[simulation]` describes it.
+        background: A recording of EEG, on top of which the built-in subject's responses are laid.
+        from_session: A session's folder, or a table of places and MEP amplitudes, from which the subject is made.
+            Give at most one of `subject`, `background` and `from_session`.
+        seed: The seed of everything random, 0 or more. By default it is the protocol's `seed`, or else 0.
+        out: A folder to write the session to. It must not hold a session yet. By default nothing is written.
+        watch: A function that is called with each `Trial` and each event, as it happens.
+
+    Returns:
+        A `Result` with the summary and the trials. Unless you gave a `subject`, it has the true best target too.
+
+    Raises:
+        InputError: The protocol is not valid or does not fit the subject, or `out` holds a session already.
     """
     config = config if isinstance(config, Config) else load_config(config)
     seed = config.seed_or(seed)

@@ -13,22 +13,34 @@ class Verdict:
     """What `verify` found."""
 
     decisions: int
-    """How many were derived again and found the same."""
+    """The number of decisions that were derived again and found to be the same."""
     difference: str = ""
-    """The first thing that is wrong."""
+    """The first problem that was found, or an empty string if there is none."""
     not_derived: str = ""
-    """Why the decisions were not derived again, if the files are sound and they were not."""
+    """Why the decisions were not derived again although the files are sound, or an empty string."""
 
     @property
     def ok(self) -> bool:
+        """Whether no problem was found."""
         return not self.difference
 
 
 def verify(folder: str | Path, *, trust_code: bool = False) -> Verdict:
-    """Check that the files are whole and agree, and that every pulse was within its limits.
+    """Check that a session's files are whole and agree, and that every pulse was within its limits.
 
-    For a session of this version, also derive every decision again. `trust_code` is consent to import the gates and
-    measures that it names, even if they came with it.
+    If this version of closedloop recorded the session, every decision is also derived again from the recorded inputs,
+    and compared with the record. Nothing in the folder is changed.
+
+    Args:
+        folder: The session's folder.
+        trust_code: Allow importing the gates, planners and measures that the session names, even if their files
+            came with it. Read those files first.
+
+    Returns:
+        A `Verdict`. Its `ok` is true if nothing is wrong, and otherwise its `difference` names the first problem.
+
+    Raises:
+        InputError: The folder cannot be opened as a session, or the session names code that needs `trust_code`.
     """
     session = load_session(folder)
     if problem := first_problem(session):

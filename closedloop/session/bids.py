@@ -45,9 +45,22 @@ def export_bids(
     session: str | None = None,
     task: str | None = None,
 ) -> Path:
-    """Add a session to the data set at `root`, as the next run of that subject and task. Returns its EEG's header.
+    """Add a session to an EEG-BIDS data set, as the next run of its subject and task.
 
-    The subject is by default the session's participant, or `01` if it has none.
+    The session's settings, its summary and any second stream are copied to `sourcedata`.
+
+    Args:
+        source: The session's folder.
+        root: The data set's folder. It is made if it does not exist.
+        subject: The BIDS subject, in letters and digits. By default it is the session's `participant`, or else `01`.
+        session: The BIDS session, in letters and digits. By default the data set has no such level.
+        task: The BIDS task, in letters and digits. By default it is made from the protocol's `name`.
+
+    Returns:
+        The path of the new run's BrainVision header (`.vhdr`).
+
+    Raises:
+        InputError: A label is not valid, the data set holds this session already, or `root` cannot be written.
     """
     recorded = load_session(source)
     if subject is None:

@@ -25,76 +25,147 @@ from closedloop.stages.tally import phase_results
 
 @dataclass(frozen=True)
 class Session:
-    """A session folder's trials, events, results and samples. `load_session` makes one."""
+    """A recorded session: its trials, events, results and samples. `load_session` makes one.
+
+    Every onset is in seconds from the first recorded EEG sample. Onsets count only the samples that were recorded, so
+    the time in a gap is not part of them.
+    """
 
     folder: Path
+    """The session's folder."""
     header: Header
+    """The content of `session.json`.
+
+    It holds the protocol (`settings`), the `seed`, the EEG's `stream`, the stimulator (`device`), the time at which
+    the session `started`, and the `versions` of the software.
+    """
     samples: int
+    """The number of EEG samples that were recorded."""
     trials: list[Trial]
-    """With any pulse that was in flight, if the daemon was killed."""
+    """Every attempt to stimulate, in order, including those that were refused.
+
+    If the daemon was killed, a pulse that was in flight is here too, with the reason `interrupted`.
+    """
     events: list[Event]
+    """What happened besides pulses, such as arming, gaps and warnings. Each has a `kind`, a `text` and an `onset`."""
     markers: list[tuple[float, str]]
-    """From the marker stream: onset and text."""
+    """The markers from the marker stream, each as its onset in seconds and its text."""
     summary: Summary
-    """Its `stop_reason` is `interrupted` if the session has no end."""
+    """The session's counts and results, as in `summary.json`.
+
+    If the session has no end, the summary is made from its trials, and its `stop_reason` is `interrupted`.
+    """
     calibration: CalibrationReport | None
+    """The report of the last calibration, as in `calibration.json`, or `None` if there was none."""
     estimates: list[Estimate]
-    """A search's, after each pulse."""
+    """The estimate that a search made after each pulse, in order. Its `best` is the target."""
     bad_channels: dict[str, str]
-    """At the end: label to reason."""
+    """The channels that were left out at the end of the session, each label with its reason."""
     results: list[StageResult] = field(default_factory=list, kw_only=True)
-    """What each finished stage handed on. Version 0.1 recorded none."""
+    """What each finished stage handed on to later stages, such as its `best` target or its `threshold`.
+
+    The list is empty for a session that version 0.1 recorded.
+    """
     estimate_stages: list[int] = field(default_factory=list, kw_only=True)
-    """The number of the stage that made each of `estimates`."""
+    """For each of `estimates`, the number of the stage that made it, from 1."""
 
     @property
     def notes(self) -> list[tuple[float, str]]:
-        """The operator's: onset and text."""
+        """The operator's notes, each as its onset in seconds and its text."""
         return [(event.onset, event.text) for event in self.events if event.kind == "note"]
 
     @property
     def responses(self) -> dict[int, float]:
-        """By attempt, of the accepted trials, as they were last scored."""
+        """The response of each accepted trial, by the trial's `attempt`, in the unit of its stage's first measure.
+
+        A measure that learns, such as the matched filter, scores earlier trials again. These are the last scores, so
+        they can differ from `Trial.response`.
+        """
         rescored = self.summary.rescored
         scored = [trial for trial in self.trials if trial.response is not None]
         return {trial.attempt: rescored.get(str(trial.attempt), trial.response or 0.0) for trial in scored}
 
     def given_in(self, number: int) -> list[Trial]:
-        """The trials that a stage gave. Of a stage that was repeated, those of its last take that gave any."""
+        """List the trials in which a stage gave a pulse, whether they were accepted or not.
+
+        Args:
+            number: The stage's number in the protocol, from 1.
+
+        Returns:
+            The trials in order. If the stage was repeated, they are those of the last take that gave any.
+        """
         given = [trial for trial in self.trials if trial.given and trial.stage == number]
         return [trial for trial in given if trial.take == given[-1].take]
 
     @cached_property
     def stages(self) -> tuple[ResolvedStage, ...]:
-        """Each with all its settings, as they were at the start."""
+        """The protocol's stages, each with all the settings that applied to it at the start of the session."""
         return resolve(self.header.settings)
 
     @cached_property
     def stream(self) -> Stream:
-        """The EEG's, with the kinds that the protocol gives its channels."""
+        """The EEG stream: its `channels`, their `kinds` as the protocol gives them, and its `rate_hz`."""
         return with_named_kinds(self.header.stream, self.header.settings)
 
     def count(self, *, emg: bool = False) -> int:
-        """Of the samples."""
+        """Count the samples that were recorded.
+
+        Args:
+            emg: Count those of the second stream, if the session has one, instead of the EEG's.
+
+        Returns:
+            The number of samples in each channel.
+        """
         second = self.header.emg_stream
         return (
             brainvision.count_samples(self.folder / "emg.eeg", len(second.channels)) if emg and second else self.samples
         )
 
     def raw(self) -> Any:
-        """As MNE's `Raw`, not loaded yet: 10-05 names and positions, bad channels, and annotations."""
+        """Open the continuous recording in MNE.
+
+        Returns:
+            An `mne.io.Raw` in volts, whose samples are not loaded yet. It has 10-05 names and positions, the bad
+            channels, and annotations for pulses, markers, stages, notes and gaps.
+
+        Raises:
+            InputError: The session holds no samples.
+        """
         from closedloop.session.as_mne import to_raw
 
         return to_raw(self)
 
     def epochs(self, window_s: tuple[float, float] = (-0.5, 0.5), *, accepted_only: bool = False) -> Any:
-        """As MNE's `Epochs`, unprocessed: one per delivered trial, at its test pulse, with its row as metadata."""
+        """Cut an epoch around each delivered trial, with no filter and no baseline correction.
+
+        Args:
+            window_s: The start and the end of each epoch, in seconds from the trial's test pulse.
+            accepted_only: Leave out the trials that were rejected or excluded.
+
+        Returns:
+            An `mne.Epochs` in volts. Its `metadata` holds each trial's row of `trials.tsv`.
+
+        Raises:
+            InputError: The session has no such trial.
+        """
         from closedloop.session.as_mne import to_epochs
 
         return to_epochs(self, window_s, accepted_only)
 
     def read(self, start: int = 0, stop: int | None = None, *, emg: bool = False) -> Array:
-        """`(samples, channels)` microvolts, exactly as the engine saw them; with `emg`, of the second stream."""
+        """Read samples exactly as the engine saw them.
+
+        Args:
+            start: The index of the first sample, from 0.
+            stop: The index after the last sample. By default, and at most, it is the end of the recording.
+            emg: Read the second stream instead of the EEG.
+
+        Returns:
+            An array of shape `(samples, channels)`, in microvolts.
+
+        Raises:
+            InputError: `emg` is true and the session has no second stream.
+        """
         stream = self.header.emg_stream if emg else self.header.stream
         if stream is None:
             raise InputError(f"{self.folder} has no second stream")
@@ -225,6 +296,20 @@ class Contents:
 
 
 def load_session(folder: str | Path) -> Session:
+    """Open a session's folder, whether the session has ended, was interrupted or is still running.
+
+    It changes nothing in the folder, and runs no code that the session names. The samples stay on the disk until
+    they are asked for.
+
+    Args:
+        folder: The folder that holds `session.json`.
+
+    Returns:
+        The `Session`, as far as it has been recorded.
+
+    Raises:
+        InputError: The folder is not a session, a file is missing or damaged, or a newer version wrote it.
+    """
     folder = user_path(folder)
     header = read_header(folder)
     contents = Contents(header)
