@@ -15,12 +15,15 @@ from tests.processes import cli, wait_for
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# Their examples are parts of a driver and a client of a live daemon, which test_tutorial and test_wire_page run.
+RUN_ELSEWHERE = ("writing-a-driver.md", "wire.md")
+SELF_CONTAINED = [page for page in PAGES if page.name not in RUN_ELSEWHERE]
 
 
 def examples(language):
     found = [
         (page.name, text)
-        for page in PAGES
+        for page in SELF_CONTAINED
         for text in re.findall(f"```{language}\n(.*?)```", page.read_text("utf-8"), re.S)
     ]
     return pytest.mark.parametrize("text", [text for _, text in found], ids=[name for name, _ in found])
@@ -71,7 +74,7 @@ def commands_in(page):
 
 
 @pytest.mark.may_stall
-@pytest.mark.parametrize("page", [page for page in PAGES if commands_in(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in SELF_CONTAINED if commands_in(page)], ids=lambda page: page.name)
 def test_the_commands_run(page, processes):
     """Those that need a stimulator or another machine are only parsed, and the others get private ports."""
     for name, *arguments in commands_in(page):

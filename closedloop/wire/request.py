@@ -19,6 +19,22 @@ _HANDSHAKE_FAILURES = (
 )
 
 
+class NoAnswerError(ClosedLoopError):
+    """No answer came within the `Client`'s `timeout_s`.
+
+    Either nothing listens at that endpoint, or the process is stuck. A command that got no answer may still have been
+    carried out, so read the status before you send it again. If `disarm` raises this, use the stimulator's own stop.
+    """
+
+
+class DeniedError(ClosedLoopError):
+    """The daemon refused a command.
+
+    The message gives its reason, such as `not armed: the driver does not answer`. The session goes on, and the `Client`
+    can still be used.
+    """
+
+
 class KeyRefusedError(ClosedLoopError):
     """The other side is there, and the two do not agree on keys."""
 
