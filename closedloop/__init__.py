@@ -8,11 +8,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from closedloop import analysis
-    from closedloop.core.errors import InputError
-    from closedloop.core.limits import DeviceInfo
+    from closedloop.core.channels import Stream
+    from closedloop.core.errors import ClosedLoopError, InputError
+    from closedloop.core.limits import DeviceInfo, Limits
     from closedloop.core.patterns import Ability, Pattern
     from closedloop.core.pose import Pose
-    from closedloop.core.records import Best, Result, Trial
+    from closedloop.core.records import Best, Event, Result, Summary, Trial
+    from closedloop.core.status import Status
     from closedloop.core.subject import Subject
     from closedloop.core.target import Target
     from closedloop.navigators.base import Navigator
@@ -36,12 +38,15 @@ __all__ = [
     "Ability",
     "Best",
     "Client",
+    "ClosedLoopError",
     "Config",
     "DeniedError",
     "Device",
     "DeviceInfo",
+    "Event",
     "Gate",
     "InputError",
+    "Limits",
     "Measure",
     "Navigator",
     "NoAnswerError",
@@ -51,7 +56,10 @@ __all__ = [
     "RefusedError",
     "Result",
     "Session",
+    "Status",
+    "Stream",
     "Subject",
+    "Summary",
     "Target",
     "Trial",
     "Window",
@@ -70,25 +78,31 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Ability": "core.patterns",
     "Best": "core.records",
     "Client": "wire.client",
+    "ClosedLoopError": "core.errors",
     "Config": "protocol.config",
-    "Ability": "core.patterns",
-    "Pattern": "core.patterns",
     "DeniedError": "wire.client",
     "Device": "safety.device",
     "DeviceInfo": "core.limits",
+    "Event": "core.records",
     "Gate": "stages.extensions",
     "InputError": "core.errors",
+    "Limits": "core.limits",
     "Measure": "stages.extensions",
     "Navigator": "navigators.base",
     "NoAnswerError": "wire.client",
+    "Pattern": "core.patterns",
     "Planner": "stages.extensions",
     "Pose": "core.pose",
     "RefusedError": "safety.device",
     "Result": "core.records",
     "Session": "session.reader",
+    "Status": "core.status",
+    "Stream": "core.channels",
     "Subject": "core.subject",
+    "Summary": "core.records",
     "Target": "core.target",
     "Trial": "core.records",
     "Window": "stages.extensions",
