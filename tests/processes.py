@@ -10,13 +10,17 @@ import subprocess
 import sys
 import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
+from tempfile import TemporaryFile
 
 from closedloop.wire.client import Client, DeniedError, NoAnswerError
+from tests.forks import Fork, can_fork
 
 COMMAND = [sys.executable, "-m", "closedloop"]
 # Why a sound rig disarms when the test machine stalls.
 STALLS = re.compile("stale EEG|heartbeat was lost|driver does not answer|did not arm|out of date|came too late")
+_CLI_S = 240
 _WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
 _PORTS = range(10_000 + _WORKER, 16_000, _WORKERS)
@@ -35,8 +39,24 @@ def wait_for(condition, timeout_s=60):
     raise AssertionError("the condition did not come true in time")
 
 
-def cli(*arguments, **options):
-    return subprocess.run([*COMMAND, *map(str, arguments)], capture_output=True, text=True, timeout=240, **options)
+def cli(*arguments, input="", cwd=None, **options):
+    """Run a command to its end. With other options of `subprocess.run`, such as `env`, it starts afresh."""
+    arguments = [*map(str, arguments)]
+    if options or not can_fork(arguments):
+        command = [*COMMAND, *arguments]
+        return subprocess.run(command, input=input, cwd=cwd, capture_output=True, text=True, timeout=_CLI_S, **options)
+    with TemporaryFile("w+") as stdin, TemporaryFile("w+") as stdout, TemporaryFile("w+") as stderr:
+        stdin.write(input)
+        stdin.seek(0)
+        process = Fork(arguments, stdin, stdout, stderr, cwd)
+        try:
+            process.wait(_CLI_S)
+        finally:
+            process.kill()
+            process.wait()
+        stdout.seek(0)
+        stderr.seek(0)
+        return subprocess.CompletedProcess(process.args, process.returncode, stdout.read(), stderr.read())
 
 
 def rows(folder):
@@ -77,12 +97,18 @@ class Processes:
         return [f"--set={key}={value}" for key, value in settings.items()]
 
     def start(self, *arguments):
-        return self.launch([*COMMAND, *map(str, arguments)], self.folder)
+        arguments = [*map(str, arguments)]
+        if can_fork(arguments):
+            return self._logged(partial(Fork, arguments, cwd=self.folder))
+        return self.launch([*COMMAND, *arguments], self.folder)
 
     def launch(self, command, folder=Path(__file__).parents[1]):
+        return self._logged(partial(subprocess.Popen, command, cwd=folder))
+
+    def _logged(self, spawn):
         log = self.folder / f"{len(self.started)}.log"
-        with log.open("w") as file:
-            process = subprocess.Popen(command, stdout=file, stderr=file, cwd=folder)
+        with log.open("w") as file, Path(os.devnull).open() as nothing:
+            process = spawn(stdin=nothing, stdout=file, stderr=file)
         process.log = log
         self.started.append(process)
         return process

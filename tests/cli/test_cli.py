@@ -1,5 +1,4 @@
 import json
-import subprocess
 
 import pytest
 
@@ -14,7 +13,6 @@ def assert_one_message(done, message, status=2):
     assert message in done.stderr
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -33,7 +31,7 @@ def assert_one_message(done, message, status=2):
 )
 def test_bad_input_gets_one_message(arguments, message, tmp_path):
     (tmp_path / "noise.edf").write_bytes(b"not a recording")
-    assert_one_message(cli(*arguments, cwd=tmp_path, stdin=subprocess.DEVNULL), message)
+    assert_one_message(cli(*arguments, cwd=tmp_path), message)
     assert [path.name for path in tmp_path.iterdir()] == ["noise.edf"]
 
 
