@@ -1,7 +1,7 @@
 """What was released keeps working. Never edit the files in `released`, except to add to the contract.
 
-Version 0.1.0 wrote every session there: `session` from `protocol.toml`, `search` and `trains` with `program.py`, and
-`killed` with its daemon, which was killed while it waited for the third response.
+Version 0.1.0 wrote all but `format2` there: `session` from `protocol.toml`, `search` and `trains` with `program.py`,
+and `killed` with its daemon, which was killed while it waited for the third response. `budget.json` is from its ledger.
 """
 
 import json
@@ -58,15 +58,33 @@ def test_a_program_written_against_the_release_prints_what_it_did(tmp_path, monk
 @pytest.mark.parametrize(("name", "pulses"), [("session", 3), ("search", 5), ("trains", 54), ("killed", 3)])
 def test_a_session_of_the_release_opens_whole(name, pulses, tmp_path):
     folder = shutil.copytree(RELEASED / name, tmp_path / name)
-    session = closedloop.load_session(folder)
+    session = assert_opens_whole(folder)
     assert (session.header.format, session.header.versions["closedloop"]) == (1, "0.1.0")
     assert session.summary.pulses == pulses
-    assert holds(session.header.model_dump(mode="json"), json.loads((folder / "session.json").read_bytes()))
-    if name != "killed":
-        assert holds(session.summary.model_dump(mode="json"), json.loads((folder / "summary.json").read_bytes()))
     assert len(rows(folder)) == pulses - (name == "killed")
+    assert len(session.epochs((-0.1, 0.0)).get_data()) == pulses
+    assert closedloop.write_report(folder).stat().st_size and closedloop.export_bids(folder, tmp_path / "bids").exists()
+    verdict = closedloop.verify(folder)
+    assert (verdict.ok, verdict.decisions, "0.1.0" in verdict.not_derived) == (True, 0, True)
+
+
+def assert_opens_whole(folder):
+    """Every setting, result, cell and sample is as in its file. Returns the session."""
+    session = closedloop.load_session(folder)
+    assert holds(session.header.model_dump(mode="json"), json.loads((folder / "session.json").read_bytes()))
+    if (folder / "summary.json").exists():
+        assert holds(session.summary.model_dump(mode="json"), json.loads((folder / "summary.json").read_bytes()))
     for trial, row in zip(session.trials, rows(folder), strict=False):
         fields = trial.model_dump() | trial.values
+        if "pulse_offsets_s" in row:
+            onsets, targets = zip(*trial.each_pulse(), strict=True)
+            listed = [np.array(row.pop(key).split(), float) for key in ("pulse_offsets_s", "pulse_intensities")]
+            wanted = [np.subtract(onsets, onsets[0]), [each.intensity for each in targets]]
+            np.testing.assert_allclose(listed, wanted, atol=1e-6)
+            fields |= {
+                "pulses": len(onsets),
+                "test_pulse": 1 + np.abs(np.subtract(onsets, trial.onset)).argmin().item(),
+            }
         for key, cell in row.items():
             value = fields.get(key)
             if isinstance(value, int | float):
@@ -74,10 +92,7 @@ def test_a_session_of_the_release_opens_whole(name, pulses, tmp_path):
             else:
                 assert cell == (value or "n/a"), key
     np.testing.assert_array_equal(session.read().ravel(), np.fromfile(folder / "eeg.eeg", "<f4"))
-    assert len(session.epochs((-0.1, 0.0)).get_data()) == pulses
-    assert closedloop.write_report(folder).stat().st_size and closedloop.export_bids(folder, tmp_path / "bids").exists()
-    verdict = closedloop.verify(folder)
-    assert (verdict.ok, verdict.decisions, "0.1.0" in verdict.not_derived) == (True, 0, True)
+    return session
 
 
 def holds(now, then):
