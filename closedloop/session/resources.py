@@ -28,7 +28,10 @@ def named_resources(config: Config) -> Resources:
 
 
 def stored_resources(config: Config, folder: Path) -> Resources:
-    """From a session's own copies, since the originals may have moved."""
+    """From a session's own copies, since the originals may have moved.
+
+    Version 0.1 copied a calibration only when its stage began, so that copy may be missing.
+    """
     return Resources(
         read_rest(folder) if config.calibration.file and (folder / REST_FILE).exists() else None,
         _read_head(folder / HEAD_FILE) if config.sources.forward else None,

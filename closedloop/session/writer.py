@@ -138,6 +138,8 @@ class SessionWriter:
             self._create(f"{stem}.vhdr", brainvision.header_text(stream, stem))
         if lead_field := engine.resources.lead_field:
             self._create(resources.HEAD_FILE, resources.head_bytes(lead_field))
+        if self._reused:  # now, since the session may be killed and resumed before the stage that uses it
+            self._create(resources.REST_FILE, resources.rest_bytes(self._reused))
         self._create("session.json", header.model_dump_json(indent=2) + "\n")
         if header.mode != "replay":  # whose protocol may be someone else's
             remember_code(header.settings)

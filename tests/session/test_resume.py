@@ -12,6 +12,7 @@ from closedloop.core.records import UNASKED
 from closedloop.engine.status import snapshot
 from closedloop.planners.fixed import FixedPlanner
 from closedloop.planners.threshold.planner import ThresholdPlanner
+from closedloop.session.resources import read_rest
 from closedloop.session.resume import restore
 from closedloop.session.writer import SessionWriter
 from tests.session.test_record import edit_header
@@ -191,6 +192,17 @@ def test_a_calibration_that_was_cut_short_is_recorded_again(tmp_path, when):
     assert (bench.engine.stage_number, bench.engine.stage.progress < 0.4) == (1, True)
     assert bench.after(1).kill().resume().finish().summary.pulses == 2
     assert [path.name for path in tmp_path.glob("*.npz")] == ["calibration.npz"]
+
+
+def test_a_calibration_file_is_still_reused_after_a_kill_before_its_stage(tmp_path):
+    own = {"stages": [{"kind": "calibration"}, REAL | {"pulses": 1}], "calibration.duration_s": 2}
+    simulate(config(own), subject=Planted(), out=tmp_path / "first")
+    bench = Killable(tmp_path / "second", config(own | {"calibration.file": str(tmp_path / "first")}))
+    reused = (tmp_path / "first" / "calibration.npz").rename(tmp_path / "moved.npz")
+    assert verify(bench.kill().folder).difference == ""
+    bench.resume().command("start")
+    session = bench.finish()
+    assert (read_rest(session.folder).samples == read_rest(reused).samples).all()
 
 
 @pytest.mark.parametrize("method", ["published", "bayesian"])
