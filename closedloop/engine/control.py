@@ -20,6 +20,8 @@ class Control:
         self.doubts: dict[str, str] = {}
         """By kind of result, what the operator must hear before the next stimulation."""
         self._raised: dict[str, str] = {}
+        self.stage_change: Callable[[], None] | None = None
+        """A skip or a repeat that is waiting to be carried out. No pulse is commanded meanwhile."""
         self.ending: End | None = None
         self.retry: Callable[[], None] | None = None
         """What failed and ended the session, to be tried again if that is resumed."""

@@ -98,7 +98,7 @@ class Engine:
             self.services.placing.let_go()
         self.orders.carry_out()
         sequence.current.advance(len(item.samples) if isinstance(item, Block) and not item.emg else 0)
-        if sequence.current.done and not (control.ending or self.orders.pending):
+        if sequence.current.done and not (control.ending or control.stage_change):
             sequence.go_on()
         if control.ending and not (sequence.current.busy or self.orders.busy):
             self.summary = summarise(self.services, sequence.stages, sequence.course, control.ending)

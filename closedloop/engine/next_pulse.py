@@ -75,8 +75,11 @@ class NextPulse:
                 self._services.outbox.emit(Prepare(token=arming.token, target=self._sent[0], pattern=self._sent[1]))
 
     def _long_wait(self) -> str:
-        if self._services.control.paused:
+        control = self._services.control
+        if control.paused:
             return "the operator to resume"
+        if control.stage_change:
+            return "the change of stage"
         if not self._arming.armed:
             return "the operator to arm"
         return self.plan.waits_for or ("the interval" if self._feed.now_s < self.due_s - 0.25 else "")

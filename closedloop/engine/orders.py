@@ -22,7 +22,8 @@ class Orders:
 
     def __init__(self, services: Services, sequence: StageSequence) -> None:
         self._services, self._sequence = services, sequence
-        self._pending: Callable[[], None] | None = None
+        self._known_hold = ""
+        """The hold that the operator could see when they asked for the change of stage."""
         self._revised: list[Stimulating] = []
 
     def take(self, command: Command) -> None:
@@ -51,7 +52,7 @@ class Orders:
             for stage in takewhile(lambda each: each.kind != "calibration", later):
                 if _needs_calibration(stage):
                     raise InputError(f"{run.stage.label} cannot be skipped: {stage.label} needs a calibration")
-        self._pending = partial(self._skip, run)
+        self._order(partial(self._skip, run))
 
     def _order_calibration(self) -> None:
         self._check_free()
@@ -64,9 +65,9 @@ class Orders:
         services = self._services
         if self._revised:
             self._review()
-        if self._pending is None or self._sequence.current.busy or services.calibrator.busy:
+        if (order := services.control.stage_change) is None or self._must_wait():
             return
-        order, self._pending = self._pending, None
+        services.control.stage_change = None
         try:
             if services.control.ending:
                 raise InputError("the session is ending")
@@ -79,9 +80,16 @@ class Orders:
         """Whether ending the session now would leave responses that a trial which is left out has a part in."""
         return any(run.reviewing or run.needs_review for run in self._revised)
 
-    @property
-    def pending(self) -> bool:
-        return self._pending is not None
+    def _order(self, change: Callable[[], None]) -> None:
+        control = self._services.control
+        control.stage_change, self._known_hold = change, control.hold
+
+    def _must_wait(self) -> bool:
+        """Leaving a stage withdraws its hold, so one that came after the order needs the operator's answer first."""
+        run, control = self._sequence.current, self._services.control
+        if run.busy or self._services.calibrator.busy:
+            return True
+        return not control.ending and (run.watches_emg or control.hold not in ("", self._known_hold))
 
     def _review(self) -> None:
         """The running stage sees to its own trials, when it plans its next pulse."""
@@ -114,7 +122,7 @@ class Orders:
             raise InputError("the session has not started")
         if self._services.control.ending:
             raise InputError("the session is ending")
-        if self._pending or isinstance(self._sequence.current, Refitting):
+        if self._services.control.stage_change or isinstance(self._sequence.current, Refitting):
             raise InputError("the last change of stage is still under way")
 
     def _skip(self, run: StageRun) -> None:
@@ -135,7 +143,7 @@ class Orders:
             raise InputError(f"{stage.label} cannot be repeated: a later calibration has replaced it")
         if isinstance(sequence.current, Calibrating) and stage.kind != "calibration":
             raise InputError(f"{stage.label} cannot be repeated: a calibration is running")
-        self._pending = partial(sequence.repeat, stage.number)
+        self._order(partial(sequence.repeat, stage.number))
 
     def _last_calibration(self) -> ResolvedStage | None:
         begun = self._sequence.stages[: self._sequence.course.reached]

@@ -23,6 +23,11 @@ class StageRun:
         return False
 
     @property
+    def watches_emg(self) -> bool:
+        """Whether the EMG after its last pattern has yet to be looked at."""
+        return False
+
+    @property
     def levels(self) -> list[Level]:
         """What its gates are comparing just now."""
         return []

@@ -86,6 +86,10 @@ class Stimulating(StageRun):
         return bool(self._commanded or self._attempt or self._planning)
 
     @property
+    def watches_emg(self) -> bool:
+        return self._aftermath.pending
+
+    @property
     def is_planned(self) -> bool:
         """Whether its next pulse has a target, and has not been commanded."""
         return bool(self._next) and not self.busy

@@ -196,6 +196,32 @@ def test_muscle_activity_after_a_pattern_holds_the_session(size_uv, patterns, wo
     assert (len(bench.fired), bench.engine.summary) == (3 * patterns, None)
 
 
+@pytest.mark.parametrize("size_uv", [0, 80])
+@pytest.mark.parametrize(("action", "stage_and_take"), [("skip", (2, 1)), ("repeat", (1, 2))])
+def test_a_stage_is_left_only_after_the_look_at_the_emg(action, stage_and_take, size_uv):
+    settings = mep_study([stage(TRIPLET, measure=[])] * 2, approval(TRIPLET))
+    bench = Bench(settings, after_patterns(Sparking(90), lambda _: size_uv)).begin()
+    bench.until(lambda: bench.trials)
+    bench.command(action)
+    bench.run(0.6)
+    assert ("EMG stayed active" in bench.engine.control.hold) == bool(size_uv)
+    if size_uv:
+        bench.run(2)
+        bench.command("resume")
+    assert ((bench.engine.stage_number, bench.engine.stage.take), len(bench.fired)) == (stage_and_take, 3)
+
+
+def test_no_pattern_comes_while_a_skip_waits_for_the_emg():
+    brisk = {"safety.min_interval_s": 0.38, "safety.train_pause_s": 5, "timing.jitter_s": 0}
+    settings = study([0, 0.1], approval([0, 0.1], interval_s=0.48) | brisk, measure=[])
+    bench = Bench(settings, Sparking(90), size=5).begin()
+    bench.until(lambda: len(bench.trials) == 2)
+    assert bench.fired[2] - bench.fired[1] < 0.5  # at this pace the next pattern does not wait for the look
+    bench.command("skip")
+    bench.until(lambda: bench.engine.summary)
+    assert (len(bench.fired), bench.engine.summary.stop_reason) == (4, "skipped")
+
+
 def test_a_response_that_grows_from_pattern_to_pattern_holds_the_session():
     class Growing(Muscle):
         def stimulate(self, onset_s, target):
