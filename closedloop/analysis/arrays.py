@@ -1,9 +1,4 @@
-"""The four analyses on plain arrays.
-
-`series` is one person's `(trials, channels, times)` or average `(channels, times)`, or a list of those for a group.
-With `channels` they are electrodes in microvolts, and else clean `regions`. `start_s` is the time of the first sample
-from the pulse. `options` are the settings of the analysis's own table, and `seed`, `alpha` and `realign`.
-"""
+"""The four analyses on plain arrays."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -43,7 +38,32 @@ def states(
     progress: Progress | None = None,
     **options: Any,
 ) -> StatesResult:
-    """`responses` has a value for each trial. Among regions, the seed is the first unless `seed_region` names one."""
+    """Test whether the response depends on a network's coupling or on the rhythm's phase before the pulse.
+
+    It needs 20 trials of each person, with 0.5 s before the pulse. Among regions, the seed is the first unless the
+    option `seed_region` names another.
+
+    Args:
+        series: One person's trials, of shape `(trials, channels, times)`. For a group, give a list with one array for
+            each person.
+        rate_hz: The sampling rate.
+        start_s: The time of the first sample, in seconds from the pulse. It is negative if the trials begin before the
+            pulse.
+        responses: The response in each trial, or a list of those for a group. Without it, MEPs or TEPs are measured in
+            the series if they can be.
+        channels: The 10-05 name of each row, if the series are EEG in microvolts.
+        regions: The name of each row, if the series are clean time courses of regions. With neither this nor
+            `channels`, the rows are taken as numbered regions.
+        progress: A function that is called with the name of each step, how much of it is done, and how much there is.
+        options: Any keys of the settings' `[states]` table, such as `most_targets=3`, and also `seed`, `alpha` and
+            `realign`.
+
+    Returns:
+        The same result as `analyse("states", ...)` gives.
+
+    Raises:
+        InputError: An array has the wrong shape or is not finite, an option is not valid, or the data are too few.
+    """
     people = _people(series, rate_hz, start_s, channels, regions, response=responses)
     usual = {"seed_region": people[0].stream.channels[0]} if people[0].regions else {}
     return analyse_states(*_realigned(people, _run("states", usual | options, progress)))
@@ -61,7 +81,31 @@ def effective(
     progress: Progress | None = None,
     **options: Any,
 ) -> EffectiveResult:
-    """`conditions` and `sham` have a value for each trial."""
+    """Test whether the MVAR connectivity before the pulse differs between two conditions where the TEP does.
+
+    It needs 6 trials in each condition, which reach from -0.25 to 0.1 s or further.
+
+    Args:
+        series: One person's trials, of shape `(trials, channels, times)`. For a group, give a list with one array for
+            each person.
+        rate_hz: The sampling rate.
+        start_s: The time of the first sample, in seconds from the pulse. It is negative if the trials begin before the
+            pulse.
+        conditions: The condition of each trial, or a list of those for a group. Numbers are split at their median.
+        sham: Whether each trial was sham, or a list of those for a group.
+        channels: The 10-05 name of each row, if the series are EEG in microvolts.
+        regions: The name of each row, if the series are clean time courses of regions. With neither this nor
+            `channels`, the rows are taken as numbered regions.
+        progress: A function that is called with the name of each step, how much of it is done, and how much there is.
+        options: Any keys of the settings' `[effective]` table, such as `order=5`, and also `seed`, `alpha` and
+            `realign`.
+
+    Returns:
+        The same result as `analyse("effective", ...)` gives.
+
+    Raises:
+        InputError: An array has the wrong shape or is not finite, an option is not valid, or the data are too few.
+    """
     people = _people(series, rate_hz, start_s, channels, regions, condition=conditions, sham=sham)
     return analyse_effective(*_realigned(people, _run("effective", options, progress)))
 
@@ -78,7 +122,32 @@ def flow(
     progress: Progress | None = None,
     **options: Any,
 ) -> FlowResult:
-    """The `connectome` is `(to, from)`, in the order of the series. `centroids_mm` place region series."""
+    """Find how the directed connectivity changes after the pulse, and whether it follows a connectome.
+
+    The trials are at best -0.91 to 0.62 s long. One average allows no test.
+
+    Args:
+        series: One person's trials, of shape `(trials, channels, times)`, or their average, of shape `(channels,
+            times)`. For a group, give a list with one array for each person.
+        rate_hz: The sampling rate.
+        start_s: The time of the first sample, in seconds from the pulse. It is negative if the trials begin before the
+            pulse.
+        connectome: The strength of the structural connections, of shape `(to, from)`, in the order of the regions.
+        centroids_mm: The place of each region, of shape `(regions, 3)`. The test that allows for distance needs them.
+            They are only for region series.
+        channels: The 10-05 name of each row, if the series are EEG in microvolts.
+        regions: The name of each row, if the series are clean time courses of regions. With neither this nor
+            `channels`, the rows are taken as numbered regions.
+        progress: A function that is called with the name of each step, how much of it is done, and how much there is.
+        options: Any keys of the settings' `[flow]` table, such as `window_s=0.2`, and also `seed`, `alpha` and
+            `realign`.
+
+    Returns:
+        The same result as `analyse("flow", ...)` gives.
+
+    Raises:
+        InputError: An array has the wrong shape or is not finite, an option is not valid, or the data are too few.
+    """
     people = _people(series, rate_hz, start_s, channels, regions)
     return analyse_flow(*_realigned(people, _run("flow", options, progress)), connectome, centroids_mm)
 
@@ -93,7 +162,29 @@ def pathways(
     progress: Progress | None = None,
     **options: Any,
 ) -> PathwaysResult:
-    """The series may have either sign: each person's average is rectified."""
+    """Find the modules that the response passes through, and which of them leads which.
+
+    The series may have either sign, because each person's average is rectified. By default, 0 to 0.4 s are used.
+
+    Args:
+        series: One person's trials, of shape `(trials, channels, times)`, or their average, of shape `(channels,
+            times)`. For a group, give a list with one array for each person.
+        rate_hz: The sampling rate.
+        start_s: The time of the first sample, in seconds from the pulse. It is negative if the trials begin before the
+            pulse.
+        channels: The 10-05 name of each row, if the series are EEG in microvolts.
+        regions: The name of each row, if the series are clean time courses of regions. With neither this nor
+            `channels`, the rows are taken as numbered regions.
+        progress: A function that is called with the name of each step, how much of it is done, and how much there is.
+        options: Any keys of the settings' `[pathways]` table, such as `ranks=[4, 5]`, and also `seed`, `alpha` and
+            `realign`.
+
+    Returns:
+        The same result as `analyse("pathways", ...)` gives.
+
+    Raises:
+        InputError: An array has the wrong shape or is not finite, an option is not valid, or the data are too few.
+    """
     return analyse_pathways(
         *_realigned(_people(series, rate_hz, start_s, channels, regions), _run("pathways", options, progress))
     )

@@ -22,23 +22,27 @@ class PersonResponse:
     """How clear one person's average response is."""
 
     person: str
+    """The name of the person's source."""
     trials: int
+    """The number of real trials."""
     ratio: float | None
-    """The average's amplitude after the pulse over that before it. None without a baseline."""
+    """The average's amplitude after the pulse divided by that before it, or `None` without a baseline."""
     p: float | None
-    """None with too few trials."""
+    """The p-value of this person's response alone, or `None` with fewer than eight trials."""
 
 
 @dataclass(frozen=True)
 class ResponseTest:
-    """Whether the people together have a response."""
+    """Whether the pulses evoked a response in the people together."""
 
     found: bool | None
-    """None if the data allow no test."""
+    """The verdict, or `None` if the data allow no test."""
     method: str
+    """What the response was tested against, in words."""
     p: float | None
+    """The p-value, or `None` if the method gives none."""
     ratio: float | None
-    """The median of the people's."""
+    """The median of the people's amplitude ratios."""
 
 
 @dataclass(frozen=True)

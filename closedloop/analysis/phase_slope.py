@@ -37,14 +37,40 @@ def spectra(trials: Array, rate_hz: float, band_hz: tuple[float, float]) -> Arra
 
 
 def phase_slope(series: Array, rate_hz: float, band_hz: tuple[float, float]) -> tuple[Array, Array]:
-    """From `(trials, channels, times)` or one trial: the index `(leader, follower)`, and its jackknife's pseudo-Z."""
+    """Compute the phase slope index between every two channels (Nolte et al. 2008).
+
+    Args:
+        series: Trials of shape `(trials, channels, times)`, or one trial of shape `(channels, times)`. With fewer than
+            three trials, five tapers of each stand in for them.
+        rate_hz: The sampling rate.
+        band_hz: The lowest and the highest frequency.
+
+    Returns:
+        The index, and the index divided by its jackknife standard deviation. Both have the shape `(leader, follower)`,
+        so a positive value at `[i, j]` means that channel `i` leads channel `j`.
+
+    Raises:
+        InputError: The trials are too short to hold two frequencies of the band.
+    """
     return _with_jackknife(_slope, spectra(as_trials(series, "series"), rate_hz, band_hz))
 
 
 def multivariate_phase_slope(
     first: Array, second: Array, rate_hz: float, band_hz: tuple[float, float]
 ) -> tuple[float, float]:
-    """The same between two sets of channels, whatever their mixing within each. Positive if `first` leads."""
+    """Compute the phase slope index between two sets of channels (Basti et al. 2018).
+
+    The result does not depend on how the channels within each set are mixed.
+
+    Args:
+        first: The first set, of shape `(trials, channels, times)` or `(channels, times)`.
+        second: The second set, with the same trials and times.
+        rate_hz: The sampling rate.
+        band_hz: The lowest and the highest frequency.
+
+    Returns:
+        The index, and the index divided by its jackknife standard deviation. Both are positive if `first` leads.
+    """
     first, second = as_trials(first, "first"), as_trials(second, "second")
     if first.shape[::2] != second.shape[::2]:
         raise InputError(f"first {first.shape} and second {second.shape} differ in their trials or times")

@@ -75,17 +75,31 @@ def kind_of(label: str, declared: str = "") -> Kind:
 
 
 class Stream(Model):
-    """What is known about a stream of samples before the first one arrives."""
+    """The description of a stream of samples: its channels and its rate."""
 
     name: str
+    """The name of the LSL stream or of the recording."""
     rate_hz: Positive
+    """The sampling rate that it declares."""
     channels: tuple[str, ...]
+    """The label of each channel, as the stream spells it."""
     kinds: tuple[Kind, ...]
+    """The kind of each channel."""
     virtual: bool = False
-    """It comes from a virtual subject, and not from a person."""
+    """Whether it comes from a virtual subject, and not from a person."""
 
     @classmethod
     def from_labels(cls, name: str, rate_hz: float, labels: Sequence[str], declared: Sequence[str] = ()) -> "Stream":
+        """Describe a stream, and work out each channel's kind from its label.
+
+        Use it to make a `Window` in a test of your own gate or measure.
+
+        Args:
+            name: The stream's name.
+            rate_hz: Its sampling rate.
+            labels: The label of each channel.
+            declared: The type that the amplifier declares for each channel. It counts where the label tells nothing.
+        """
         kinds = map(kind_of, labels, declared or [""] * len(labels))
         return cls(name=name, rate_hz=float(rate_hz), channels=tuple(labels), kinds=tuple(kinds))
 
@@ -93,16 +107,34 @@ class Stream(Model):
         return self.replace(kinds=tuple(kinds.get(index, own) for index, own in enumerate(self.kinds)))
 
     def of_kind(self, kind: Kind) -> list[int]:
+        """List the indices of the channels of one kind.
+
+        Args:
+            kind: The kind, such as `"eeg"`.
+        """
         return [index for index, own in enumerate(self.kinds) if own == kind]
 
     def matches(self, label: str) -> list[int]:
+        """List the indices of the channels that a label may mean.
+
+        Args:
+            label: A label in any spelling. `C3` also finds `EEG C3` and `c3-A2`. One exact match comes alone.
+        """
         if self.channels.count(label) == 1:
             return [self.channels.index(label)]
         wanted = standard_name(label).upper()
         return [index for index, own in enumerate(self.channels) if standard_name(own).upper() == wanted]
 
     def index(self, label: str, setting: str) -> int:
-        """The column of the channel that `setting` names."""
+        """Find the index of the one channel that a label means.
+
+        Args:
+            label: A label in any spelling, as for `matches`.
+            setting: The name of whatever asks for the channel. An error message begins with it.
+
+        Raises:
+            InputError: No channel matches, or more than one does.
+        """
         found = self.matches(label)
         if len(found) == 1:
             return found[0]

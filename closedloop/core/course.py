@@ -10,13 +10,16 @@ _CUT_SHORT = ("interrupted", "stopped", "fault", "budget", "bad_input", "source_
 
 
 class Turn(Model):
-    """Comes before a `stage` event that is not simply the protocol's next."""
+    """A record that comes before a `stage` event, if that stage is not simply the protocol's next."""
 
     type: Literal["turn"] = "turn"
     why: Literal["repeat", "return", "restart"]
-    """A stage that a repeat has set aside returns; or it restarts, if its target has changed meanwhile."""
+    """The operator has repeated the stage; or a stage that a repeat had set aside returns; or it restarts, because its
+    target has changed meanwhile."""
     stage: int
+    """The number of the stage that begins."""
     take: int
+    """The take that begins or goes on."""
 
 
 class Course:

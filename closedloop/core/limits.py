@@ -17,7 +17,10 @@ LEAST_TRAIN_PAUSE_S = 5.0  # Chen et al. 1997
 
 
 class Limits(Model):
-    """Checked for every pulse. A pulse outside them is refused, never clamped."""
+    """The limits that every pulse is checked against. A pulse outside them is refused, and never changed to fit.
+
+    They are a protocol's `[safety]` table and a driver's `[limits]` table.
+    """
 
     min_interval_s: Positive = 2.0
     """Shortest time between two pulses."""
@@ -40,6 +43,7 @@ class Limits(Model):
 
     @property
     def allows_trains(self) -> bool:
+        """Whether `motor_threshold` and `train_pause_s` are both set, which trains need."""
         return self.motor_threshold is not None and self.train_pause_s is not None
 
     def for_simulated_coil(self) -> dict[str, float]:
@@ -49,43 +53,57 @@ class Limits(Model):
 
 
 class DeviceInfo(Model):
-    """What a driver declares about its stimulator."""
+    """What a driver declares about its stimulator.
+
+    A protocol that the stimulator cannot follow is refused before the session starts.
+    """
 
     name: str
+    """The stimulator's name in messages, in the consoles and in the record."""
     simulated: bool
+    """This must be false for any device that can stimulate a person. If it is true, the driver arms without a ceiling
+    on intensity, and `closedloop demo` may arm it with no operator."""
     emulated: bool = False
-    """A real driver on an emulator of its stimulator. Only the record's wording depends on it, and no safety rule."""
+    """Whether a real driver runs on an emulator of its stimulator. The virtual lab sets this. No limit depends on
+    it."""
     intensity_unit: str
+    """The unit of every intensity, such as `% MSO` or `V/m`."""
     steers: tuple[Parameter, ...] = PARAMETERS
+    """The parameters of a target that the driver can change from pulse to pulse. For an ordinary coil, that is
+    `("intensity",)`."""
     max_intensity: Positive
-    """At the coil's centre."""
+    """The highest intensity that the stimulator can give at the coil's centre. The lab's own ceiling is in `limits`."""
     intensity_drop_per_mm: NonNegative = 0.0
-    """How fast the highest intensity falls away from the centre."""
+    """How much that highest intensity falls for each millimetre from the centre."""
     reach_mm: NonNegative = 0.0
-    """Largest displacement along x and along y."""
+    """The largest displacement along x and along y. It is 0 if the stimulator cannot move its field."""
     recharge_s: NonNegative = 0.0
+    """The time that the stimulator needs between two pulses."""
     fixed_intensity: Positive | None = None
-    """What is set on a stimulator that the driver cannot set."""
+    """The intensity that is set on the stimulator, if the driver cannot set it. Any other is refused."""
     timing_s: NonNegative = 0.0
-    """How far a pulse may be from the time that is reported for it."""
+    """How far a pulse may be from the time that the driver reports for it."""
     handover_s: NonNegative = 0.0
-    """It needs a pulse this long before its time, and from then on cannot cancel it."""
+    """How long before a pulse's time `fire` is called. From then on, the pulse cannot be cancelled."""
     prepares: bool = False
-    """It must be told of a target ahead, and says when it is ready."""
+    """Whether the device must be told of each target ahead, through `prepare`, and says through `unready` when it is
+    ready."""
     confirms: bool = True
-    """It knows that a pulse was given. If not, the recording must show it."""
+    """Whether the device knows that a pulse was given. If it does not, the recording must show each pulse."""
     sham_coil: bool = False
     """Whether it can give a pulse through a coil that does not reach the brain."""
     grid: dict[Parameter, Positive] = {}
-    """It makes only whole multiples of these steps."""
+    """The step of each parameter that the stimulator sets only in whole steps, such as `{"intensity": 1.0}`."""
     abilities: tuple[Ability, ...] = ()
-    """The kinds of pattern that it can give. The first that fits is used."""
+    """The kinds of pattern that it can give. The first that fits a pattern is used."""
     single_pulses: bool = True
-    """False if a pattern is set on the stimulator, so that every trigger gives all of it."""
+    """Whether it can give single pulses. It cannot if a pattern is set on the stimulator, so that every trigger gives
+    all of it."""
     nerve_clear_s: tuple[NonNegative, NonNegative] | None = None
-    """It has an output for a nerve stimulator, from this long before the first pulse or this long after the last."""
+    """If it has an output for a nerve stimulator, the least time from that trigger to the first pulse, and the least
+    time from the last pulse to that trigger. `None` means that it has no such output."""
     limits: Limits = Limits()
-    """The lab's own limits for this driver."""
+    """The lab's own limits for this driver, from the `[limits]` table of its settings."""
 
     @property
     def takes_any_pattern(self) -> bool:

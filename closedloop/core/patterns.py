@@ -68,13 +68,14 @@ def timing_in_words(offsets_s: Sequence[float]) -> str:
 
 
 class Pattern(Model):
-    """Several pulses that are commanded as one."""
+    """Several pulses that are commanded as one: a pair, a burst or a train."""
 
     offsets_s: Annotated[Offsets, Field(min_length=2)]
-    """From the first pulse."""
+    """The time of each pulse from the first. They begin with 0 and rise, and there are 2 to 2000 of them."""
     targets: tuple[Target, ...]
+    """The target of each pulse."""
     test: int = -1
-    """The place of the pulse that responses are timed from."""
+    """The index of the test pulse, from which responses are timed. The default is the last pulse."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
@@ -84,10 +85,12 @@ class Pattern(Model):
 
     @property
     def duration_s(self) -> float:
+        """The time from the first pulse to the last."""
         return self.offsets_s[-1]
 
     @property
     def test_s(self) -> float:
+        """The time from the first pulse to the test pulse."""
         return self.offsets_s[self.test]
 
     def moved_to(self, pose: Target) -> Self:
@@ -116,32 +119,42 @@ class Approval(Model):
 
 
 class Ability(Model):
-    """One kind of pattern that a driver can give."""
+    """One kind of pattern that a driver can give. A driver lists its kinds in `DeviceInfo.abilities`."""
 
     name: str
-    """Such as `twin`, for messages."""
+    """Its name in messages, such as `twin`."""
     timed_by: Literal["host", "device"]
-    """A pattern that the device times cannot be stopped once it has begun."""
+    """Who times the pulses. With `host`, the driver calls `fire` and then `fire_next` for each later pulse. With
+    `device`, it calls `fire_pattern` once, and the pattern cannot be stopped once it has begun."""
     pulses: tuple[int, int] = (2, MOST_PULSES)
-    """The fewest and the most."""
+    """The fewest and the most pulses in a pattern."""
     gaps_s: tuple[tuple[float, float, NonNegative], ...] = ((0.0, _LONGEST_S, 0.0),)
-    """Ranges of the time between two pulses: the least, the most, and the step, or 0 for any."""
+    """The allowed times between two pulses. Each range is its least, its most and its step; a step of 0 allows any
+    time."""
     longest_s: Positive = _LONGEST_S
+    """The longest time from the first pulse to the last."""
     even: bool = False
-    """All its gaps must be equal."""
+    """Whether all the gaps of a pattern must be equal."""
     only_offsets_s: tuple[float, ...] = ()
-    """The one pattern that is set on the stimulator."""
+    """If one pattern is set on the stimulator, the time of each of its pulses from the first."""
     only_intensities: tuple[float, ...] = ()
-    """What is set there for each of its pulses."""
+    """The intensity that is set there for each of its pulses."""
     ratio: Span | None = (1.0, 1.0)
-    """The range of a later pulse's intensity over the first's. None: any."""
+    """The lowest and the highest ratio of a later pulse's intensity to the first's. `None` allows any."""
     moves: bool = False
-    """Each pulse may have its own place and orientation."""
+    """Whether each pulse may have its own place and orientation."""
     recharge_s: NonNegative = 0.0
-    """How long the stimulator needs after it."""
+    """The time that the stimulator needs after such a pattern."""
 
     def lacks(self, pattern: Pattern) -> str:
-        """Why that pattern is not of this kind, or an empty string."""
+        """Say why a pattern is not of this kind.
+
+        Args:
+            pattern: The pattern to judge.
+
+        Returns:
+            The reason, or an empty string if the pattern fits.
+        """
         offsets_s, first = pattern.offsets_s, pattern.targets[0]
         gaps, (fewest, most), (low, high) = gaps_s(offsets_s), self.pulses, self.ratio or (0.0, float("inf"))
         if self.only_offsets_s and key_of(offsets_s) != key_of(self.only_offsets_s):

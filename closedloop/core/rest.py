@@ -46,31 +46,40 @@ class Resources:
 
 
 class Rhythm(Model):
-    """The peak that a calibration found in the followed signal."""
+    """The spectral peak that a calibration found in the signal that the phase gate follows."""
 
     peak_hz: float
+    """The frequency of the peak."""
     snr_db: float
-    """Height of the peak above the aperiodic background."""
+    """The height of the peak above the aperiodic background."""
     band_hz: tuple[float, float]
+    """The band in which the rhythm is followed."""
     present: bool
+    """Whether `snr_db` reaches the setting `phase.min_snr_db`."""
 
 
 class CalibrationReport(Model):
-    """The content of `calibration.json`."""
+    """What a calibration found, as `calibration.json` holds it."""
 
     type: Literal["calibration"] = "calibration"
     format: int = CALIBRATION_FORMAT
+    """The version of the file's format."""
     duration_s: float
+    """The length of the resting EEG."""
     bad_channels: dict[str, str] = {}
-    """Label to reason."""
+    """The channels that are left out, each label with its reason."""
     rhythm: Rhythm | None = None
+    """The rhythm that was found, or `None` if the protocol needs none."""
     phase_error_deg: float | None = None
-    """Mean absolute error to expect at the pulses, cross-validated."""
+    """The mean absolute phase error to expect at the pulses, from cross-validation."""
     age_s: float | None = None
-    """From the newest sample's event to the usual pulse, without `timing.lead_s`. The phase is forecast for it."""
+    """The time from the newest sample's event to the usual pulse, without `timing.lead_s`. The phase is forecast for
+    it."""
     thresholds: dict[str, float] = {}
+    """The levels that the gates took from the resting EEG, by name. An example is `amplitude_uv`."""
     signals: dict[str, dict[str, float]] = {}
-    """Each signal's channel weights."""
+    """The weight of each channel in each signal, by the signal's name and the channel's label."""
     ica_components: int | None = None
-    """How many were kept."""
+    """The number of ICA components that were kept, or `None` if no ICA was used."""
     warnings: list[str] = []
+    """What the operator should know about this calibration, in words."""

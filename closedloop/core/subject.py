@@ -10,20 +10,39 @@ from closedloop.core.target import Target
 
 
 class Subject(Protocol):
-    """A brain model for `simulate`. It gives samples, and is told of each pulse."""
+    """A model of a person for `simulate`. It gives samples, and is told of each pulse.
+
+    Any object with these members will do; it need not inherit from this class. Three more members are optional.
+    `muscles` lists the labels of EMG channels whose names do not show that. `markers()` returns the onset in seconds
+    and the text of each cue since it was last called. `begin_stage(number)` is called when a stage begins, with its
+    number from 1.
+    """
 
     @property
     def channels(self) -> Sequence[str]:
-        """10-05 names."""
+        """The label of each channel. EEG channels have 10-05 names."""
 
     @property
-    def rate_hz(self) -> float: ...
+    def rate_hz(self) -> float:
+        """The sampling rate."""
 
     def read(self, n_samples: int) -> Array:
-        """The next samples, `(samples, channels)`, in microvolts."""
+        """Give the next samples.
+
+        Args:
+            n_samples: The number of samples that are wanted.
+
+        Returns:
+            An array of shape `(samples, channels)`, in microvolts.
+        """
 
     def stimulate(self, onset_s: float, target: Target) -> None:
-        """A pulse, `onset_s` after the first sample. Called before that sample is read."""
+        """Take a pulse. This is called before the sample at that time is read, and once for each pulse of a pattern.
+
+        Args:
+            onset_s: The time of the pulse, in seconds from the first sample.
+            target: The pulse's place, orientation and intensity.
+        """
 
 
 def new_markers(subject: Subject) -> Sequence[tuple[float, str]]:

@@ -12,17 +12,22 @@ Angle = TypeVar("Angle")
 
 
 class Target(Model):
-    """Not validated on purpose: the safety guard refuses what is out of range, NaN included."""
+    """Where and how strongly a pulse is given.
+
+    A target accepts any numbers. The limits are checked when a pulse is asked for, and that check also refuses NaN.
+    """
 
     x_mm: float = 0.0
-    """To the right of the coil's centre."""
+    """The place, in millimetres to the right of the coil's centre. A coil that is moved by hand counts from its
+    starting pose."""
     y_mm: float = 0.0
-    """To the front of the coil's centre."""
+    """The place, in millimetres to the front of that same point."""
     orientation_deg: float = 0.0
-    """Direction of the field; 0 is posterior to anterior. Plots draw it anticlockwise, seen from above, so 90 points
-    left. The driver passes the angle on as it is; that a stimulator turns the same way is unconfirmed."""
+    """The direction of the induced field, where 0 is posterior to anterior. Plots draw it anticlockwise, seen from
+    above, so 90 points left. The driver passes the angle on as it is; that a stimulator turns the same way is
+    unconfirmed."""
     intensity: float = 0.0
-    """In the unit that the driver declares."""
+    """The strength, in the unit that the driver declares, such as V/m or % MSO."""
 
 
 def wrap_deg(angle_deg: Angle) -> Angle:

@@ -29,26 +29,29 @@ class ChannelGrade:
     """One EEG channel's grade, and the figures behind it. A figure that cannot be measured is None."""
 
     label: str
+    """The channel's label."""
     grade: Grade
-    """`bad` is a channel that is marked so, whatever its signal."""
+    """How well the electrode sits. It is `bad` if the channel is marked so, whatever its signal."""
     causes: tuple[str, ...] = ()
-    """What keeps it from being good, the worst first: `noise`, `mains`, `offset`, `swings`, or why it is not graded."""
+    """What keeps it from being good, with the worst first: `noise`, `mains`, `offset`, `swings`, or why it is not
+    graded."""
     noise_uv: float | None = None
-    """RMS from 20 to 100 Hz, without the mains."""
+    """The RMS from 20 to 100 Hz, without the mains."""
     mains_uv: float | None = None
     """The amplitude at `mains_hz`."""
     mains_hz: int | None = None
-    """50 or 60, whichever stands out more over the cap."""
+    """This is 50 or 60, whichever stands out more over the cap."""
     offset_mv: float | None = None
+    """The channel's DC offset."""
 
     @property
     def verdict(self) -> str:
-        """Such as `poor: noise, mains`."""
+        """The grade and its causes as text, such as `poor: noise, mains`."""
         return f"{self.grade}: {', '.join(self.causes)}" if self.causes else self.grade
 
     @property
     def figures(self) -> tuple[str, ...]:
-        """Noise, mains and offset, for a table."""
+        """The noise, the mains and the offset as texts, for a table."""
         values = self.noise_uv, self.mains_uv, self.offset_mv
         return tuple("–" if each is None else f"{each:z.{int(abs(each) < 100)}f}" for each in values)
 

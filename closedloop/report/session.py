@@ -24,7 +24,19 @@ _CUTTING = ("stopped", "budget", "fault", "bad_input", "source_ended")
 
 
 def write_report(source: str | Path, out: str | Path | None = None) -> Path:
-    """Write `report.html` in a session's folder, or the file `out`. The session need not have ended."""
+    """Write a session's report, as one HTML file that needs no internet. The session need not have ended.
+
+    Args:
+        source: The session's folder.
+        out: The file to write, whose name must end in `.html`. By default it is `report.html` in that folder. A file of
+            that name is replaced.
+
+    Returns:
+        The path of the report.
+
+    Raises:
+        InputError: The folder cannot be opened as a session, or the file cannot be written.
+    """
     if out and Path(out).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out} does not end in .html")
     session = load_session(source)

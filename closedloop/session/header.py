@@ -38,23 +38,32 @@ def _versions() -> dict[str, str]:
 
 
 class Header(Model):
-    """The protocol, the streams, the device and the versions of a session."""
+    """The protocol, the streams, the device and the versions of a session, as `session.json` holds them."""
 
     format: int = SESSION_FORMAT
+    """The version of the session folder's format."""
     mode: Literal["run", "simulate", "replay"]
+    """What made the session. A daemon's session is a `run`."""
     started: str = Field(default_factory=lambda: datetime.now(UTC).isoformat(timespec="seconds"))
+    """When it was begun, as an ISO 8601 time in UTC."""
     seed: int
+    """The seed of all its random choices."""
     versions: dict[str, str] = Field(default_factory=_versions)
+    """The versions of Python, of closedloop and of its main libraries, by name."""
     rules: int = RULES
     """The edition of the safety rules, which says what its limits meant. Version 0.1 had the first."""
     stream: Stream
+    """The EEG stream."""
     emg_stream: Stream | None = None
+    """The second stream, or `None` if there was none."""
     device: DeviceInfo
+    """What the driver declared about its stimulator."""
     settings: Config
+    """The whole protocol, as it was at the start."""
 
     @property
     def is_current(self) -> bool:
-        """Whether this version wrote it. An installed checkout may give a stale number, so the rules count too."""
+        """Whether this version of closedloop wrote it, judged by the version number, the format and the rules."""
         made_by = self.versions.get("closedloop"), self.rules, self.format
         return made_by == (version("closedloop"), RULES, SESSION_FORMAT)
 

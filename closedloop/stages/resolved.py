@@ -79,7 +79,11 @@ class Source(Model):
 
 
 class ResolvedStage(StageKeys):
-    """The protocol's tables, then the stage's, then a condition's. Whoever has this needs no other setting."""
+    """One stage with every setting that applies to it: the protocol's tables, then the stage's, then a condition's.
+
+    It has the stage's `number`, its keys, such as `name`, `kind` and `pulses`, and tables such as `target` and
+    `timing`. Its other members are private.
+    """
 
     number: int
     condition: str = ""

@@ -36,49 +36,61 @@ class TepReading:
     """The average of the trials that followed one another at one target."""
 
     stage: int
+    """The number of the stage, from 1."""
     condition: str
+    """The name of the trials' condition, if the stage has conditions."""
     target: Target
+    """The target of the trials."""
     unit: str
-    """Of the intensity."""
+    """The unit of the target's intensity."""
     trials: int
-    """In the average."""
+    """The number of trials in the average."""
     left_out: int
-    """Real pulses at this target that were not accepted."""
+    """The number of real pulses at this target that were not accepted."""
     channel: str
+    """The label of the channel in which the size is measured."""
     cut_ms: tuple[float, float]
+    """The stretch around the pulse that is left out."""
     window_ms: tuple[float, float]
-    """15 to 50 ms, unless the cut ends later than that begins."""
+    """The stretch in which the size is measured. It is 15 to 50 ms, and begins later if the cut ends later."""
     peak_to_peak_uv: float | None
-    """None with fewer than five trials. Noise alone gives 0 on average, so it can be negative."""
+    """The size of the average, or `None` with fewer than five trials. It is corrected for noise, so it can be
+    negative."""
     standard_error_uv: float | None
+    """The standard error of that size."""
     findings: dict[str, str]
     """A sentence for each of `decay`, `muscle` and `vertex` that dominates."""
     labels: list[str] = field(repr=False)
+    """The label of each row of `mean_uv`."""
     times_ms: Array = field(repr=False, compare=False)
+    """The time of each column of `mean_uv`, from the pulse."""
     mean_uv: Array = field(repr=False, compare=False)
-    """`(labels, times)`. NaN within the cut and in bad channels."""
+    """The average, of shape `(labels, times)`. It is NaN within the cut and in bad channels."""
     take: int = 1
-    """Of the stage: 2 once the operator has repeated it, and so on."""
+    """This is 1, or 2 once the operator has repeated the stage, and so on."""
 
     @property
     def title(self) -> str:
+        """The take, the condition and the target, as text."""
         take = f"take {self.take}" * (self.take > 1)
         return ", ".join(filter(None, [take, self.condition, describe_target(self.target, self.unit)]))
 
     @property
     def size(self) -> str:
+        """The size and its standard error, as text."""
         if self.peak_to_peak_uv is None:
             return f"needs {numbers.FEWEST_TRIALS} trials"
         return f"{self.peak_to_peak_uv:.1f} ± {self.standard_error_uv:.1f} µV"
 
     @property
     def basis(self) -> str:
+        """The channel, the window and the number of trials, as text."""
         count = f"{self.trials} trial{'s' * (self.trials != 1)}" + f", {self.left_out} left out" * bool(self.left_out)
         return f"{standard_name(self.channel)}, {self.window_ms[0]:g}–{self.window_ms[1]:g} ms, {count}"
 
     @property
     def words(self) -> list[str]:
-        """The findings, and whether the size could be noise."""
+        """The findings as sentences, and one more if the size could be noise."""
         size, error = self.peak_to_peak_uv, self.standard_error_uv
         doubt = size is not None and error is not None and size <= 2 * error
         return [*self.findings.values(), *["The early response cannot be told from noise."] * doubt]

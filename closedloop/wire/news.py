@@ -29,18 +29,21 @@ class Look(Model):
 
 
 class News(Model):
-    """The answer to `Look`."""
+    """The records of a running session that a console does not have yet. It is the answer to `look`."""
 
     type: Literal["news"] = "news"
     run: str
-    """Differs between runs of a daemon, whose records are numbered anew."""
+    """A text that names this run of the daemon. If it changes, the records are numbered anew."""
     header: dict[str, Any] | None
-    """The content of `session.json`, with the first record."""
+    """The content of `session.json`. It comes only when the records are asked for from the first."""
     records: list[Annotated[Record, Field(discriminator="type")]]
+    """The records, in the order in which they were made."""
     more: bool
+    """Whether there are further records, which another request will bring."""
     samples: int
+    """The number of EEG samples that can be read so far."""
     emg_samples: int
-    """Of the second stream."""
+    """The same for the second stream."""
 
 
 class Read(Model):

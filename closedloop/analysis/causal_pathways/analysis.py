@@ -31,10 +31,13 @@ class Candidate:
     """One rank and sparsity that was tried, and how well it did."""
 
     rank: int
+    """The number of modules."""
     sparsity: float
+    """The largest share of the regions that a module may hold."""
     stability: float
-    """The correlation between the modules of two halves."""
+    """The correlation between the modules of two halves of the data."""
     error: float
+    """The residual's share of the sum of squares, averaged over the halves."""
 
 
 @dataclass(frozen=True)
@@ -42,9 +45,13 @@ class Module:
     """A set of regions that are active together."""
 
     module: int
+    """The module's number, from 1."""
     peak_s: float
+    """The time of its highest activity, from the pulse."""
     size: int
+    """The number of its regions."""
     strongest: list[str]
+    """The labels of its five strongest regions at most, with the strongest first."""
 
 
 @dataclass(frozen=True)
@@ -52,9 +59,13 @@ class State:
     """A stretch of time in which the modules' activity is steady."""
 
     state: int
+    """The state's number, from 1."""
     start_s: float
+    """The time of its first sample, from the pulse."""
     end_s: float
+    """The time of its last sample."""
     strongest_module: int
+    """The number of the module that is most active in it."""
 
 
 @dataclass(frozen=True)
@@ -62,31 +73,44 @@ class PathwaysResult:
     """What `pathways` found."""
 
     trials: dict[str, int]
+    """The number of trials that were used, by the name of each person's source."""
     regions: list[str]
+    """The labels of the regions, in the order of `patterns`."""
     centroids_mm: Array | None
+    """Their places, of shape `(regions, 3)`, or `None` if they are not known."""
     evoked: ResponseTest
+    """The test of whether there is a response."""
     responses: list[PersonResponse]
+    """How clear each person's response is."""
     rank: int
-    """0 with no response. Then the lists are empty, and `patterns` and `weights` only show the size of the noise."""
+    """The number of modules that was chosen. With no response it is 0, there are no modules, states or links, and
+    `patterns` and `weights` only show the size of the noise."""
     sparsity: float
+    """The sparsity that was chosen."""
     stability: float
+    """The correlation between the modules of two halves of the data, at that rank and sparsity."""
     error: float
     """The residual's share of the sum of squares."""
     candidates: list[Candidate]
+    """Each rank and sparsity that was tried."""
     modules: list[Module]
-    """In the order of their peaks."""
+    """The modules, in the order of their peaks."""
     states: list[State]
+    """The states, in the order of time."""
     links: list[Link]
+    """The direction between each two modules, over the whole response and in each stage."""
     patterns: Array
-    """`(regions, modules)`."""
+    """The weight of each region in each module, of shape `(regions, modules)`."""
     times_s: Array
+    """The time of each column of `weights`, from the pulse."""
     weights: Array
-    """`(modules, times)`."""
+    """The activity of each module, of shape `(modules, times)`."""
     t_distances: Array
-    """For two states, three, and so on."""
+    """The t-distance for two states, for three, and so on."""
     psi: dict[str, Array]
-    """By stage, `(leader, follower)`."""
+    """The phase slope index in each stage, of shape `(leader, follower)`. The keys are as in `Link.stage`."""
     warnings: list[str]
+    """Each trial and channel that was left out, each fallback and each doubt, in words."""
 
 
 def analyse_pathways(people: list[Person], run: Run) -> PathwaysResult:

@@ -11,7 +11,17 @@ from closedloop.core.errors import InputError
 
 
 def state_boundaries(series: Array, max_states: int) -> Array:
-    """From `(modules, times)`: the first index of each later state, for the number with the largest t-distance."""
+    """Cut a time course into steady states, by the greedy state boundary search (Geerligs et al. 2021).
+
+    The number of states is the one with the largest t-distance.
+
+    Args:
+        series: The activity of two or more modules, of shape `(modules, times)`.
+        max_states: The most states that are tried.
+
+    Returns:
+        The index of the first sample of each state but the first, in rising order. It is empty for one state.
+    """
     return best_boundaries(*search_boundaries(series, max_states))
 
 

@@ -18,15 +18,21 @@ class Link:
     """One module that leads another."""
 
     stage: str
+    """The stretch of time: `whole`, or two neighbouring states, such as `states 1+2`."""
     leader: int
+    """The number of the module that leads, from 1."""
     follower: int
-    """Modules, from 1."""
+    """The number of the module that follows."""
     psi: float
+    """The phase slope index."""
     z: float
+    """The index divided by its jackknife standard deviation."""
     p_fdr: float
+    """The p-value after FDR correction over all links."""
     kept: bool
-    """Among the strongest, which the paper's graph shows."""
+    """Whether it is among the strongest links, which the graph shows. The setting `pathways.keep` gives their share."""
     significant: bool
+    """Whether `p_fdr` is below `alpha`."""
 
 
 def find_directions(

@@ -15,9 +15,18 @@ _SETTLED = 1e-5
 def sparse_nmf(
     activity: Array, rank: int, sparsity: float, *, seed: int = 0, starts: int = 10
 ) -> tuple[Array, Array, float]:
-    """From `(regions, times)`: modules `(regions, rank)` that peak at 1, weights `(rank, times)`, and the error.
+    """Factorise activity into non-negative modules, each of which holds at most a share of the regions.
 
-    The error is the residual's share of the sum of squares.
+    Args:
+        activity: Non-negative values of shape `(regions, times)`.
+        rank: The number of modules.
+        sparsity: The largest share of the regions that one module may hold, above 0 and up to 1.
+        seed: The seed of the random starts.
+        starts: The number of starts. The best fit is kept.
+
+    Returns:
+        The modules, their weights and the error. The modules have the shape `(regions, rank)`, and each peaks at 1. The
+        weights have the shape `(rank, times)`. The error is the residual's share of the sum of squares.
     """
     activity = numbers(activity, "activity", "regions, times").astype(float)
     if (activity < 0).any() or not activity.any():

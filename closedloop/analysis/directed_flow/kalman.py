@@ -31,7 +31,19 @@ def swadtf(
     order: int = _DEFAULTS.order,
     update: float = _DEFAULTS.update,
 ) -> Array:
-    """From `(regions, times)` or `(trials, regions, times)` to `(to, from, times)`. Each region's inflow sums to 1."""
+    """Compute the spectrum-weighted adaptive directed transfer function, from a time-varying MVAR model.
+
+    Args:
+        series: Trials of shape `(trials, regions, times)`, or one trial of shape `(regions, times)`.
+        rate_hz: The sampling rate.
+        band_hz: The lowest and the highest frequency.
+        order: The model's order, in samples.
+        update: About one over the number of samples that the model remembers. A larger value follows a change sooner,
+            and is noisier.
+
+    Returns:
+        The flow, of shape `(to, from, times)`. At each time, a region's inflow sums to 1, with that from itself.
+    """
     validate(FlowSettings, {"order": order, "update": update})
     trials, frequencies_hz = as_trials(series, "series"), band_frequencies(band_hz, rate_hz)
     flows = np.empty((trials.shape[-1], trials.shape[1], trials.shape[1]))

@@ -25,36 +25,53 @@ class EffectiveResult:
     """What `effective` found."""
 
     channels: list[str]
+    """The labels of the channels or regions, in the order of every array."""
     condition: str
+    """The name of the column that gave the conditions."""
     levels: list[str]
+    """The names of the two conditions."""
     people: list[Fit]
+    """How each person's model was fitted."""
     evoked: ResponseTest
+    """The test of whether there is a TEP."""
     responses: list[PersonResponse]
+    """How clear each person's TEP is."""
     peaks_s: list[float]
-    """Empty with no response, and so are the contrasts, the folds and their maps."""
+    """The latencies of the TEP's peaks. With no response the list is empty, and so are the contrasts, the folds and
+    their maps."""
     contrasts: list[teps.Contrast]
+    """The differences at each peak and channel."""
     coil: teps.Coil
+    """Where the coil was."""
     order: int
+    """The order of the MVAR models."""
     connections: list[Connection]
-    """The strongest."""
+    """The 20 strongest directed links."""
     folds: list[search.Fold]
+    """The folds of the search for the measure whose map is most like the TEP's."""
     test_r: float
+    """The mean of the folds' correlations in their test sets."""
     p: float
-    """The least of the folds', times their number."""
+    """The least of the folds' p-values, times their number."""
     significant: bool
+    """Whether `p` is below `alpha`."""
     times_s: Array
+    """The time of each sample of `teps`, from the pulse."""
     teps: dict[str, Array]
-    """By level, and `sham`: `(channels, times)`."""
+    """The average TEP of each level, and of `sham` if there are such trials. Each has the shape `(channels, times)`."""
     bic: Array
-    """By order, from 1."""
+    """The mean BIC of each order, from 1."""
     frequencies_hz: Array
+    """The frequencies of `measures`."""
     measures: dict[str, Array]
-    """`(conditions, frequencies, to, from)`."""
+    """The six measures of `mvar_measures`, averaged over people. Each has the shape `(conditions, frequencies, to,
+    from)`."""
     tep_maps: Array
-    """`(peaks, channels)`: the Bhattacharyya distances."""
+    """The Bhattacharyya distance between the two conditions' TEPs, of shape `(peaks, channels)`."""
     best: search.Evidence
-    """Of the fold with the least p."""
+    """The arrays behind the fold with the least p-value."""
     warnings: list[str]
+    """Each trial and channel that was left out, each fallback and each doubt, in words."""
 
 
 def analyse_effective(people: list[Person], run: Run) -> EffectiveResult:

@@ -19,11 +19,17 @@ class Fit:
     """How one person's model was fitted."""
 
     person: str
+    """The name of the person's source."""
     trials: int
+    """The number of real trials that were used."""
     sham_trials: int
+    """The number of sham trials."""
     eye_components: int
+    """The number of components that were removed as eye movements."""
     rank: int
+    """The number of principal components that the model has."""
     order_by_bic: int
+    """The order that BIC would choose for this person alone."""
 
 
 @dataclass(frozen=True)
@@ -31,10 +37,13 @@ class Connection:
     """A directed link between two channels, and its reverse."""
 
     source: str
+    """The channel that sends."""
     target: str
+    """The channel that receives."""
     gpdc: float
-    """The mean over frequencies, conditions and people."""
+    """The generalised partial directed coherence, averaged over frequencies, conditions and people."""
     reverse: float
+    """The same from `target` to `source`."""
 
 
 @dataclass(frozen=True)

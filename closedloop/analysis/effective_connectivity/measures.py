@@ -20,7 +20,18 @@ def polynomial(coefficients: Array, frequencies_hz: Array, rate_hz: float) -> Ar
 
 
 def mvar_measures(coefficients: Array, noise: Array, frequencies_hz: Array, rate_hz: float) -> dict[str, Array]:
-    """From `(lags, to, from)` and the residuals' covariance: each of `MEASURES` as `(frequencies, to, from)`."""
+    """Compute six measures of connectivity from an MVAR model.
+
+    Args:
+        coefficients: The model's coefficients, of shape `(lags, to, from)`, as `fit_mvar` gives them.
+        noise: The covariance of its residuals, of shape `(channels, channels)`.
+        frequencies_hz: The frequencies at which the measures are wanted.
+        rate_hz: The sampling rate at which the model was fitted.
+
+    Returns:
+        An array of shape `(frequencies, to, from)` for each of `dc`, `dtf`, `pdc`, `gpdc`, `coherence` and
+        `partial_coherence`. The values are magnitudes from 0 to 1, and are not squared.
+    """
     coefficients, noise = numbers(coefficients, "coefficients", "lags, to, from"), numbers(noise, "noise", "to, from")
     frequencies_hz = numbers(frequencies_hz, "frequencies_hz", "frequencies")
     if not coefficients.shape[1:] == noise.shape == noise.shape[::-1]:

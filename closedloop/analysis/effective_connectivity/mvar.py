@@ -20,22 +20,34 @@ class Mvar:
     """A fitted multivariate autoregressive model."""
 
     coefficients: Array
-    """`(lags, to, from)`."""
+    """The coefficients, of shape `(lags, to, from)`. The first lag is one sample."""
     noise: Array
-    """The residuals' covariance."""
+    """The covariance of the residuals, of shape `(channels, channels)`."""
     rank: int
+    """The number of independent signals among the channels."""
     damped: bool = False
-    """The fit was unstable, and its roots have been drawn inside the unit circle."""
+    """Whether the fit was unstable, so that its roots have been drawn inside the unit circle."""
 
     @property
     def order(self) -> int:
+        """The number of lags."""
         return len(self.coefficients)
 
 
 def fit_mvar(series: Array, order: int | None = None) -> Mvar:
-    """By least squares, from `(trials, channels, times)` or one trial. With no `order`, BIC chooses one up to 12.
+    """Fit one multivariate autoregressive model to many trials, by least squares.
 
     Channels that are mixtures of each other, as after an average reference, are fitted in the space that they span.
+
+    Args:
+        series: Trials of shape `(trials, channels, times)`, or one trial of shape `(channels, times)`.
+        order: The number of lags. By default BIC chooses one up to 12.
+
+    Returns:
+        The model, whose `coefficients` and `noise` go into `mvar_measures`.
+
+    Raises:
+        InputError: The series are flat, or have too few samples for that order.
     """
     trials = _centred(series)
     basis = _basis(trials)

@@ -17,27 +17,36 @@ _DRAWS_AT_ONCE = 250
 
 @dataclass(frozen=True)
 class Fold:
-    """The measure that one fold chose, and how it did on the people left out."""
+    """The measure that one fold chose, and how it did on the people left out. With one person, trials are left out."""
 
     fold: int
+    """The fold's number, from 1."""
     measure: str
+    """The name of the MVAR measure that it chose."""
     frequency_hz: float
+    """The frequency that it chose."""
     peak_s: float
+    """The latency of the TEP peak that it chose."""
     neighbours: list[str]
+    """The channels near the coil whose outflow makes the measure's map."""
     train_r: float
+    """The correlation of that map with the TEP's in the training set."""
     test_r: float
+    """The same in the test set."""
     p: float
+    """The permutation p-value of `test_r`."""
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Behind a fold."""
+    """The arrays behind one fold."""
 
     scores: Array
-    """`(measures, frequencies)`: the training correlation, at the chosen peak and neighbourhood."""
+    """The training correlation at the chosen peak and neighbourhood, of shape `(measures, frequencies)`."""
     maps: Array
-    """`(2, channels)`: the TEP's and the measure's, in the test set."""
+    """The TEP's map and the measure's map in the test set, of shape `(2, channels)`."""
     null: Array
+    """The test correlation in each draw from the null."""
 
 
 def folds_of(count: int, rng: np.random.Generator) -> list[tuple[list[int], list[int]]]:

@@ -29,13 +29,20 @@ class Contrast:
     """A difference between conditions at one peak and channel."""
 
     contrast: str
-    """`real`: between the conditions. `sham`: the same in sham trials. `real-sham`: between the two coils."""
+    """What is compared. `real` is the first condition against the second, `sham` is the same in sham trials, and
+    `real-sham` is all real trials against all sham ones."""
     peak_s: float
+    """The latency of the peak."""
     channel: str
+    """The label of the channel."""
     difference: float
+    """The first mean amplitude minus the second, in microvolts for EEG."""
     t: float
+    """The t-statistic."""
     p_fdr: float
+    """The p-value after FDR correction over this contrast's peaks and channels."""
     significant: bool
+    """Whether `p_fdr` is below `alpha`."""
 
 
 @dataclass(frozen=True)
@@ -43,9 +50,11 @@ class Coil:
     """Where the coil was, and how that is known."""
 
     found_by: str
+    """How the place was found, in words."""
     nearest: list[str]
-    """The channels, from the nearest on. Empty if nothing shows where the coil was."""
+    """The channels in the order of their distance from the coil. It is empty if nothing shows where the coil was."""
     place_mm: tuple[float, ...] | None = None
+    """The place of the fitted dipole in the head model, or `None` if none was fitted."""
     fit: float | None = None
     """The share of the topography that the dipole explains."""
 

@@ -38,20 +38,29 @@ class Rhythm:
     """One person's rhythm before the pulses."""
 
     person: str
+    """The name of the person's source."""
     trials: int
+    """The number of trials that were used."""
     peak_hz: float
+    """The frequency of the seed's spectral peak."""
     snr_db: float
+    """The height of that peak above the aperiodic background."""
     ica_components: int | None
+    """The number of ICA components that were kept, or `None` if no ICA was used."""
 
 
 @dataclass(frozen=True)
 class Node:
-    """A source that is coupled to the seed."""
+    """The seed, or a source that is coupled to it."""
 
     node: str
+    """The region's label, or else `seed`, `target_1` and so on."""
     place_mm: list[float] | None
+    """Its MNI coordinates, or `None` if the regions have no places."""
     iplv: float
+    """Its iPLV with the seed, over all trials."""
     p: float
+    """The p-value of that coupling, corrected for all sources."""
 
 
 @dataclass(frozen=True)
@@ -59,13 +68,15 @@ class Direction:
     """Whether the seed leads a target or follows it."""
 
     target: str
+    """The target's name."""
     trials: str
-    """`all`, or those of `high` or `low` connectivity in the whole network."""
+    """The trials that were used: `all`, or those with `high` or with `low` connectivity in the whole network."""
     z: float
-    """The multivariate phase slope index over its jackknife SD, for the group. Positive if the seed leads."""
+    """The group's multivariate phase slope index over its jackknife SD. It is positive if the seed leads."""
     p: float
+    """The two-sided p-value, not corrected."""
     significant: bool
-    """After FDR over all rows."""
+    """Whether it is significant after FDR correction over all rows."""
 
 
 @dataclass(frozen=True)
@@ -73,13 +84,20 @@ class Observation:
     """One trial's state and response."""
 
     person: str
+    """The name of the person's source."""
     trial: int
+    """The trial's number among those of this person that were used, from 1."""
     response: float
+    """The response, in its own unit."""
     phase_deg: float
+    """The seed's phase at the pulse, from 0 to 360. The positive peak is 0°."""
     network_state: str
+    """This is `high` if every link was above its median, `low` if none was, and otherwise `between`."""
     iplv: list[float]
+    """The iPLV of the seed with each target before the pulse."""
     ongoing: float
-    """The part of a TEP that is put down to the ongoing rhythm, and that the tests leave out. Else 0."""
+    """The part of a TEP that is put down to the ongoing rhythm, which the tests leave out. For other responses it is
+    0."""
 
 
 @dataclass(frozen=True)
@@ -87,23 +105,37 @@ class StatesResult:
     """What `states` found."""
 
     people: list[Rhythm]
+    """Each person's rhythm."""
     seed: Node
+    """The source whose rhythm is followed."""
     targets: list[Node]
+    """The sources at the other ends of its links."""
     directions: list[Direction]
+    """Whether the seed leads or follows each target."""
     response: str | None
-    """With none, as at rest, the lists below are empty."""
+    """The name of the response, such as `mep`. At rest it is `None`, and the next four lists are empty."""
     phase_control: PhaseControl | None
-    """Only if the response is a TEP."""
+    """The test of whether the phase affects a TEP by more than the ongoing rhythm explains. It is `None` for other
+    responses."""
     splits: list[Split]
+    """The responses in trials of high and of low connectivity, and in control splits."""
     regressions: list[Regression]
+    """Five models of each person's responses."""
     gates: list[Gate]
+    """The candidate gates, with the best first."""
     observations: list[Observation]
+    """The state and the response in each trial."""
     protocol: str | None
-    """For the next session, as TOML."""
+    """A protocol for the next session with the best gate, as TOML. It is `None` without a response, or if the regions
+    have no places."""
     regions: list[str]
+    """The labels of the region series. It is empty if the sources were estimated from electrodes."""
     places_mm: Array | None
+    """The MNI coordinates of every source, of shape `(sources, 3)`, or `None` if they are not known."""
     seed_map: SeedMap
+    """Every source's coupling to the seed."""
     warnings: list[str]
+    """Each trial and channel that was left out, each fallback and each doubt, in words."""
 
 
 def analyse_states(people: list[Person], run: Run) -> StatesResult:

@@ -17,19 +17,24 @@ _HALF_WIDTH = np.pi / 3  # of the phases that count as hit
 
 @dataclass(frozen=True)
 class Gate:
-    """A candidate gate, and how well it predicted the responses."""
+    """A candidate gate, and how well it predicted the responses. This is not `closedloop.Gate`."""
 
     gate: str
+    """Its name: `phase`, `network`, `network and phase`, or one target's name."""
     links: list[str]
+    """The targets whose coupling with the seed it waits for."""
     state: str
-    """Of those links: `high`, `low`, or `any` if there are none."""
+    """The coupling that it waits for: `high`, `low`, or `any` if it has no links."""
     phase_deg: float | None
+    """The phase that it waits for, or `None` if it ignores the phase."""
     trials: int
+    """The number of held-out trials that it let through."""
     z: float
-    """How far the held-out trials that it let through lay above the mean."""
+    """How far the responses of those trials lay above the mean, as a z-score."""
     p: float
-    """Allowing for the choice among all gates."""
+    """The permutation p-value, which allows for the choice among all gates."""
     significant: bool
+    """Whether `p` is below `alpha`. With a TEP, a gate on the phase must also pass the phase control."""
 
 
 def rank_gates(people: list[States], targets: list[str], run: Run, control: PhaseControl | None = None) -> list[Gate]:

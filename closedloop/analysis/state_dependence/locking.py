@@ -13,7 +13,17 @@ _KEPT_HZ = 25.0  # phase differences change no faster than the band is wide
 
 
 def iplv(series: Array, rate_hz: float, band_hz: tuple[float, float], seed: int = 0) -> Array:
-    """From `(trials, channels, times)` to `(trials, channels)`: each one's iPLV with the `seed`, within each trial."""
+    """Compute the imaginary phase-locking value between one channel and each of the others, within each trial.
+
+    Args:
+        series: Trials of shape `(trials, channels, times)`, or one trial of shape `(channels, times)`.
+        rate_hz: The sampling rate.
+        band_hz: The lowest and the highest frequency of the rhythm.
+        seed: The index of the seed channel. It has nothing to do with randomness.
+
+    Returns:
+        Values from 0 to 1, of shape `(trials, channels)`. The seed's own is 0.
+    """
     trials = as_trials(series, "series")
     if not -trials.shape[1] <= seed < trials.shape[1]:
         raise InputError(f"the seed {seed} is not among {trials.shape[1]} channels")

@@ -32,8 +32,9 @@ class PhaseControl:
     """The test of the phase's effect on a TEP against control times with no pulse."""
 
     p: float | None
-    """None if the EEG of the TEPs is not there to test."""
+    """The p-value, or `None` if the EEG of the TEPs is not there to test."""
     significant: bool
+    """Whether the TEP follows the phase differently from the same measure with no pulse."""
 
 
 @dataclass(frozen=True)

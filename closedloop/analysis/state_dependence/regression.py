@@ -15,18 +15,23 @@ _BISQUARE_EFFICIENCY = 1.2537  # E[ψ'] / E[ψ²] under a normal distribution: i
 
 @dataclass(frozen=True)
 class Regression:
-    """One model of one person's responses."""
+    """One robust regression of one person's responses."""
 
     person: str
+    """The name of the person's source."""
     model: str
+    """The predictors: `constant`, `link` (the first), `network` (all links), `phase`, or `both` network and phase."""
     aic: float
+    """Akaike's information criterion."""
     preferred: bool
+    """Whether it has the least AIC of this person's models."""
     plausible: bool
-    """Within 4 of the least AIC."""
+    """Whether its AIC is within 4 of the least."""
     p: float
-    """Against the constant."""
+    """The p-value against the constant model, not corrected."""
     significant: bool = False
-    """After FDR over all people and models. AIC alone often prefers some model to the constant in noise."""
+    """Whether it is significant after FDR correction over all people and models. In noise, AIC alone often prefers some
+    model to the constant."""
 
 
 def judge(aics: dict[str, float]) -> tuple[str, list[str]]:

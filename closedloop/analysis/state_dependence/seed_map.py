@@ -17,14 +17,17 @@ _STRONG = 0.7  # of the highest iPLV; or occipital alpha would win by its size a
 
 @dataclass(frozen=True)
 class SeedMap:
-    """Every source's coupling to the seed."""
+    """Every source's coupling to the seed. Each array has one value for each source."""
 
     iplv: Array
+    """The iPLV over all trials, averaged over people."""
     p: Array
-    """Corrected for all sources."""
+    """The permutation p-value, corrected for all sources."""
     significant: Array
+    """Whether `p` is below `alpha`."""
     lagged_power: Array
-    """The size of the imaginary cross-spectrum with the seed, over its largest. It keeps eLORETA's localisation."""
+    """The size of the imaginary cross-spectrum with the seed, divided by its largest. It keeps eLORETA's
+    localisation."""
 
 
 def seed_map(people: list[Sources], bands_hz: list[tuple[float, float]], seed: int, run: Run) -> SeedMap:

@@ -43,19 +43,29 @@ class Split:
     """The responses in two groups of trials."""
 
     split: str
+    """A target's name or `network`, for high against low connectivity. The controls are `halves`, `even-odd`, `network
+    in theta` and `network in beta`."""
     control: bool
+    """Whether this split should show nothing."""
     first_trials: int
+    """The number of trials in the first group, which holds the high, the earlier or the even trials."""
     second_trials: int
+    """The number of trials in the second group."""
     first_percent: float
-    """The response's change from its mean in the high, the earlier or the even trials."""
+    """How far the first group's mean response lies above the mean of all trials, in % of the mean size."""
     second_percent: float
+    """The same for the second group."""
     t: float
+    """The t-statistic of the first group against the second. For MEPs it is of their logarithms."""
     p: float
+    """The two-sided p-value, not corrected."""
     significant: bool
-    """After FDR among the links and the network. A control is judged alone, so that it errs towards a warning."""
+    """Whether it is significant after FDR correction among the links and the network. A control is judged alone, so
+    that it errs towards a warning."""
     first_error_percent: float
-    """The standard error, across people or else across trials."""
+    """The standard error of `first_percent`, across people, or across trials with fewer than three people."""
     second_error_percent: float
+    """The same for `second_percent`."""
 
 
 def split_responses(people: list[States], targets: list[str], run: Run) -> list[Split]:

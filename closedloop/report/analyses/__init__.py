@@ -36,10 +36,23 @@ def analyse(
     config: str | Path | None = None,
     progress: Progress | None = None,
 ) -> Any:
-    """Run `states`, `effective`, `flow` or `pathways` on a source, or on a list with one for each person.
+    """Run one of the four analyses on sessions, recordings or region series, as `closedloop analyse` does.
 
-    A source is a path, a `Session`, or MNE's `Raw`, `Epochs` or `Evoked`. `settings` such as `{"flow.order": 3}`
-    override the TOML file `config`. With `out`, the result, its tables and a report are written there.
+    Args:
+        kind: The analysis: `"states"`, `"effective"`, `"flow"` or `"pathways"`.
+        sources: One source, or a list with one for each person. A source is a path, a `Session`, or MNE's `Raw`,
+            `Epochs` or `Evoked`.
+        settings: Settings by dotted key, such as `{"flow.order": 3}`. They override those in `config`.
+        out: A folder for `result.json`, the tables, `arrays.npz` and `report.html`. It must not hold a result or a
+            session yet. By default nothing is written.
+        config: A TOML file of settings.
+        progress: A function that is called with the name of each step, how much of it is done, and how much there is.
+
+    Returns:
+        A `StatesResult`, an `EffectiveResult`, a `FlowResult` or a `PathwaysResult`. Read its `warnings`.
+
+    Raises:
+        InputError: A source cannot be read or holds too little, a setting is not valid, or `out` is taken.
     """
     if kind not in KINDS:
         raise InputError(f"{kind!r} is not among the analyses ({', '.join(KINDS)}){suggest(kind, KINDS)}")
