@@ -12,6 +12,8 @@ from typing import Any
 from websockets.exceptions import WebSocketException
 from websockets.sync.client import connect
 
+from closedloop.core.failures import describe_exception, system_reason
+
 Message = dict[str, Any]
 Subscriptions = Mapping[str, tuple[str, Callable[[Message], None]]]
 
@@ -31,7 +33,7 @@ class Bridge:
                 connect(url, compression=None, proxy=None, open_timeout=5, close_timeout=0.5, ping_interval=None)
             )
         except (OSError, WebSocketException) as error:
-            raise BridgeError(f"no rosbridge at {url}: {error}") from None
+            raise BridgeError(f"no rosbridge at {url}: {system_reason(error)}") from None
         self._subscriptions, self._ids = subscriptions, itertools.count(1)
         self._calls: dict[str, queue.SimpleQueue[Message]] = {}
         self.failure = ""
@@ -93,7 +95,7 @@ class Bridge:
             for text in self._socket:
                 self._take(json.loads(text))
         except (ValueError, KeyError, TypeError, AttributeError) as error:
-            failure = f"rosbridge sent a garbled message: {error!r}"
+            failure = f"rosbridge sent a garbled message: {describe_exception(error)}"
         except (OSError, WebSocketException):
             pass
         self.failure = failure

@@ -13,8 +13,8 @@ from drivers.trigger import TriggerSettings
 class SerialSettings(Model):
     """Settings that the serial stimulators' drivers share."""
 
-    port: Annotated[str, Field(min_length=1)]
-    """The stimulator's serial port."""
+    port: Annotated[str, Field(min_length=1, examples=["COM3"])]
+    """The stimulator's serial port, such as `COM3` on Windows or `/dev/ttyUSB0` on Linux."""
     trigger: TriggerSettings | None = None
     """Unset: it fires by serial command, which may be tens of milliseconds late."""
     nerve: TriggerSettings | None = None

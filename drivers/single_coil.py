@@ -8,6 +8,7 @@ from contextlib import suppress
 from pylsl import local_clock
 
 from closedloop.core.errors import InputError
+from closedloop.core.failures import describe_exception, system_reason
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.patterns import Ability, Pattern
 from closedloop.core.target import Target
@@ -75,7 +76,7 @@ class SingleCoil(Device):
                 self._trigger.close()
             self.port.close()
             raise InputError(
-                str(error) if isinstance(error, InputError) else f"no {name} on {settings.port}: {error}"
+                str(error) if isinstance(error, InputError) else f"no {name} on {settings.port}: {system_reason(error)}"
             ) from None
         if trigger:
             self.info = self.info.replace(
@@ -233,11 +234,14 @@ class SingleCoil(Device):
                 lost = False
                 self.pause(_POLL_S)
             except PORT_ERRORS as error:
-                self._fail(self._course, str(error) if isinstance(error, LinkError) else f"its port was lost: {error}")
+                self._fail(
+                    self._course,
+                    str(error) if isinstance(error, LinkError) else f"its port was lost: {system_reason(error)}",
+                )
                 lost = True
                 self._recover(error)
             except Exception as error:  # the stimulator must not stay enabled with nobody keeping it
-                self._fail(self._course, f"the driver failed: {error!r}")
+                self._fail(self._course, f"the driver failed: {describe_exception(error)}")
                 lost = True
                 self._recover(LinkError())
 

@@ -11,6 +11,7 @@ from pydantic import Field, Strict, model_validator
 from pylsl import local_clock
 
 from closedloop.core.errors import InputError
+from closedloop.core.failures import system_reason
 from closedloop.core.model import Count, Model, Positive
 from closedloop.safety.device import RefusedError
 from drivers.ports import PORT_ERRORS, make_port
@@ -71,7 +72,7 @@ class Trigger:
         try:
             self._open()
         except PORT_ERRORS as error:
-            raise InputError(f"cannot open the {name} port {settings.port}: {error}") from None
+            raise InputError(f"cannot open the {name} port {settings.port}: {system_reason(error)}") from None
 
     def fault(self) -> str:
         try:
@@ -121,5 +122,5 @@ class Trigger:
             self._port.write(bytes([int(value)]))
 
     def _lose(self, error: Exception) -> None:
-        self._lost = f"the {self._name} port {self._settings.port} was lost: {error}"
+        self._lost = f"the {self._name} port {self._settings.port} was lost: {system_reason(error)}"
         self.close()

@@ -16,7 +16,7 @@ from closedloop.core.limits import Limits
 from closedloop.core.target import Target
 from closedloop.core.validation import validate
 from closedloop.protocol.config import Config
-from closedloop.protocol.loading import load_table
+from closedloop.protocol.loading import load_table, naming_file
 from closedloop.protocol.outline import stated_unit
 from closedloop.protocol.resolve import resolve
 from closedloop.rig.toml_text import toml_value
@@ -146,7 +146,8 @@ def _limits_in(file: Path) -> dict[str, object]:
     table = load_table(file, {}).get("limits")
     if not isinstance(table, dict):
         raise InputError(f"{file} has no [limits] table")
-    return validate(Limits, table).model_dump(mode="json", exclude_none=True)
+    with naming_file(file, {}):
+        return validate(Limits, table).model_dump(mode="json", exclude_none=True)
 
 
 def _arguments(kind: str, config: Config, settings: Mapping[str, object]) -> list[str]:

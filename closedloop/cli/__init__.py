@@ -9,6 +9,7 @@ import click
 
 from closedloop.cli import analyse, bridge, console, live, offline, results, rig, simulate
 from closedloop.core.errors import ClosedLoopError, InputError
+from closedloop.core.failures import describe_os_error
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -49,5 +50,5 @@ def main() -> None:
     try:
         commands(prog_name="closedloop")
     except (ClosedLoopError, OSError) as error:
-        click.echo(f"error: {error}", err=True)
+        click.echo(f"error: {describe_os_error(error) if isinstance(error, OSError) else error}", err=True)
         sys.exit(2 if isinstance(error, InputError) else 1)

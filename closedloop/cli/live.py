@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -67,13 +66,23 @@ def driver(kind: str, file: Path | None, endpoint: str | None, assignments: tupl
     KIND is simulated, mtms, magventure, magstim, ttl, or one that a package has registered.
     """
     from closedloop.core.messages import DRIVER_ENDPOINT
-    from closedloop.core.plugins import load_plugin
-    from closedloop.protocol.loading import load_table
+    from closedloop.core.plugins import load_plugin, loading
+    from closedloop.core.validation import SettingError
+    from closedloop.protocol.loading import load_table, naming_file
     from closedloop.protocol.overrides import parse_overrides
     from closedloop.service.children import stop_event
 
     stop = stop_event()
-    make = partial(load_plugin("drivers", kind), load_table(file, parse_overrides(assignments)))
+    overrides = parse_overrides(assignments)
+    maker, settings = load_plugin("drivers", kind), load_table(file, overrides)
+
+    def make() -> Any:
+        try:
+            with loading(f"the {kind} driver"), naming_file(file, overrides):
+                return maker(settings)
+        except SettingError as error:
+            raise InputError(f"in the settings of the {kind} driver (its FILE, or --set), {error}") from None
+
     load_plugin("parts", "driver_server")(kind, make, endpoint or DRIVER_ENDPOINT, stop, **options)
 
 

@@ -16,8 +16,12 @@ class InputError(ClosedLoopError, ValueError):
     """
 
 
+def nearest(word: str, known: Iterable[str]) -> str:
+    """The known word that `word` may be a slip for, or nothing."""
+    by_lower = {name.lower(): name for name in known}
+    return next((by_lower[match] for match in get_close_matches(word.lower(), by_lower, n=1)), "")
+
+
 def suggest(word: str, known: Iterable[str]) -> str:
     """The end of a message that offers the nearest known word, or nothing."""
-    by_lower = {name.lower(): name for name in known}
-    nearest = get_close_matches(word.lower(), by_lower, n=1)
-    return f"; did you mean {by_lower[nearest[0]]!r}?" if nearest else ""
+    return f"; did you mean {match!r}?" if (match := nearest(word, known)) else ""

@@ -3,11 +3,15 @@
 import inspect
 import runpy
 import sys
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from importlib import import_module
 from importlib.metadata import entry_points
+from pathlib import Path
 from typing import Any
 
-from closedloop.core.errors import InputError, suggest
+from closedloop.core.errors import ClosedLoopError, InputError, nearest, suggest
+from closedloop.core.failures import describe_exception
 
 _METHODS = {"gates": "check", "measures": "measure", "planners": "next_target"}
 _NEEDS = {
@@ -23,7 +27,19 @@ def load_plugin(group: str, name: str, built_in: tuple[str, ...] = ()) -> Any:
     if name not in known.names:
         names = [*built_in, *sorted(known.names)]
         raise InputError(f"{name!r} is not among the {group} ({', '.join(names) or 'none'}){suggest(name, names)}")
-    return known[name].load()
+    with loading(name):
+        return known[name].load()
+
+
+@contextmanager
+def loading(name: str) -> Iterator[None]:
+    """Around a lab's code, which may raise anything."""
+    try:
+        yield
+    except ClosedLoopError:
+        raise
+    except (Exception, SystemExit) as error:
+        raise InputError(f"cannot load {name}: {describe_exception(error)}") from None
 
 
 def short_name(name: str) -> str:
@@ -32,37 +48,71 @@ def short_name(name: str) -> str:
 
 def make_extension(group: str, name: str, options: dict[str, dict[str, Any]]) -> Any:
     """An instance of an entry point, of `module:Class` or of `file.py:Class`. Only a class of that group is made."""
-    arguments = options.get(short_name(name), {})
-    try:
-        kind = find_class(group, name)
+    own = short_name(name)
+    kind, arguments = find_class(group, name), options.get(own, {})
+    with loading(name):
         if not _is_extension(kind, _METHODS[group], arguments):
-            raise InputError(f"{name} is not a {group.removesuffix('s')}: that is a class with {_NEEDS[group]}")
+            noun = group.removesuffix("s")
+            raise InputError(f"{name} is not a {noun}. A {noun} is a class with {_NEEDS[group]}")
+        if mistake := option_mistake(kind, arguments, f"plugins.options.{own}"):
+            slip = "" if own in options else nearest(own, options)
+            raise InputError(f"cannot load {name}: {mistake}{f'; the options stand under {slip!r}' * bool(slip)}")
         return kind(**arguments)
-    except InputError:
-        raise
-    except (Exception, SystemExit) as error:  # the lab's code may raise anything
-        raise InputError(f"cannot load {name}: {type(error).__name__}: {error}") from None
+
+
+def option_mistake(kind: type, options: Mapping[str, Any], table: str, *, positional: int = 0) -> str:
+    """Why the class cannot be made with these keyword arguments, after so many positional ones; or nothing."""
+    try:
+        parameters = list(inspect.signature(kind).parameters.values())
+    except ValueError:  # a compiled class need not say
+        return ""
+    named = [each for each in parameters[positional:] if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
+    names = [each.name for each in named]
+    takes_any = any(each.kind == each.VAR_KEYWORD for each in parameters)
+    if not takes_any and (unknown := [name for name in options if name not in names]):
+        advice = suggest(unknown[0], names) or f"; it takes {', '.join(names) or 'no options'}"
+        return f"[{table}] sets {unknown[0]!r}, which {kind.__name__} does not take{advice}"
+    if missing := [each.name for each in named if each.default is each.empty and each.name not in options]:
+        return f"{kind.__name__} needs a value for {' and '.join(missing)} in the table [{table}]"
+    return ""
 
 
 def find_class(group: str, name: str, built_in: tuple[str, ...] = ()) -> Any:
     """What an entry point, `module:Class` or `file.py:Class` names. The caller checks what it is."""
     home, _, attribute = name.rpartition(":")
-    return _find(home, attribute) if home else load_plugin(group, name, built_in)
+    if not home:
+        return load_plugin(group, name, built_in)
+    with loading(name):
+        return _find(home, attribute)
 
 
 def _find(home: str, attribute: str) -> Any:
     """None for Python's own modules and for a package's program, where importing alone can do something."""
     if home.endswith(".py"):
+        if not (path := Path(home)).exists():
+            others = [each.name for each in path.parent.glob("*.py")]
+            advice = suggest(path.name, others) or "; a relative path starts from the working directory"
+            raise InputError(f"cannot load {home}:{attribute}: there is no file {path.absolute()}{advice}")
         return _named(runpy.run_path(home), home, attribute)
     if home.endswith(".__main__") or home.partition(".")[0] in sys.stdlib_module_names:
         return None
-    module = import_module(home)
+    try:
+        module = import_module(home)
+    except ModuleNotFoundError as error:
+        if not f"{home}.".startswith(f"{error.name}."):
+            raise
+        raise InputError(
+            f"cannot load {home}:{attribute}: no module {error.name} is installed; "
+            f"a class in a file is named as {home}.py:{attribute}"
+        ) from None
     return getattr(module, attribute) if hasattr(module, attribute) else _named(vars(module), home, attribute)
 
 
 def _named(names: dict[str, Any], home: str, attribute: str) -> Any:
     if attribute not in names:
-        raise InputError(f"cannot load {home}:{attribute}: it has no class {attribute!r}{suggest(attribute, names)}")
+        classes = [name for name, value in names.items() if inspect.isclass(value)]
+        advice = suggest(attribute, classes) or f"; its classes are {', '.join(classes)}" * bool(classes)
+        raise InputError(f"cannot load {home}:{attribute}: {home} has no class {attribute!r}{advice}")
     return names[attribute]
 
 

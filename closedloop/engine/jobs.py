@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from closedloop.core.failures import describe_exception
 from closedloop.engine.io import Job, Output
 
 
@@ -80,4 +81,4 @@ def run_job(job: Job) -> bool:
 
 
 def describe_failure(job: Job) -> str:
-    return f"{job.name} failed: {type(job.error).__name__}: {job.error}"
+    return f"{job.name} failed: {describe_exception(job.error) if job.error else 'it gave no result'}"

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from closedloop.core.arrays import Array
-from closedloop.core.errors import InputError
+from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.plugins import make_extension, short_name
 from closedloop.core.records import Values
 from closedloop.core.rest import CalibrationReport
@@ -72,7 +72,7 @@ class CustomGate(BaseGate):
             self._gate.check(Window(samples.T.astype(float), np.arange(1 - len(samples), 1) / stream.rate_hz, stream))
         )
         if not math.isfinite(value):
-            raise ValueError(f"it returned {value}")
+            raise ClosedLoopError(f"it returned {value}")
         return value
 
     def _answered(self, value: float) -> None:

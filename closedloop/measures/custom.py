@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from closedloop.core.errors import InputError
+from closedloop.core.errors import ClosedLoopError, InputError
 from closedloop.core.plugins import make_extension, short_name
 from closedloop.core.rest import CalibrationReport
 from closedloop.measures.base import BaseMeasure, Measurement
@@ -45,5 +45,5 @@ class CustomMeasure(BaseMeasure):
         if response is None:
             return Measurement(None, f"rejected by {self.name}")
         if not math.isfinite(response):
-            raise ValueError(f"it returned {response}")
+            raise ClosedLoopError(f"it returned {response}")
         return Measurement(float(response), "", {self._column: float(response)})

@@ -9,6 +9,7 @@ from contextlib import suppress
 from typing import Self
 
 from closedloop.core.errors import InputError
+from closedloop.core.failures import describe_exception, system_reason
 from closedloop.core.pose import Pose
 from closedloop.navigators.frames import NONSENSE
 from closedloop.navigators.kinds import make_navigator
@@ -93,7 +94,7 @@ class Follower:
             self._stop.wait(_RETRY_S)
 
     def _lose(self, error: BaseException) -> None:
-        problem = (error.strerror or str(error)) if isinstance(error, OSError) else repr(error)
+        problem = system_reason(error) if isinstance(error, OSError) else describe_exception(error)
         if self.connected.is_set() and problem != self._problem:
             log.warning("warning: the link to the navigator is lost, and is tried again: %r", problem[:200])
         self._problem = problem[:200]

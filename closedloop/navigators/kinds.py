@@ -3,7 +3,7 @@
 import inspect
 
 from closedloop.core.errors import InputError
-from closedloop.core.plugins import find_class
+from closedloop.core.plugins import find_class, loading, option_mistake
 from closedloop.navigators.base import Navigator
 from closedloop.settings.coil import NavigatorSettings
 
@@ -20,14 +20,10 @@ def make_navigator(settings: NavigatorSettings) -> Navigator:
         kind = find_class("navigators", BUILT_IN.get(settings.kind, settings.kind), (*BUILT_IN, "none"))
     except InputError as error:
         raise InputError(f"navigator.kind: {error}") from None
-    except (Exception, SystemExit) as error:  # the lab's code may raise anything
-        raise InputError(f"cannot load {settings.kind}: {type(error).__name__}: {error}") from None
     if not (inspect.isclass(kind) and issubclass(kind, Navigator)):
         raise InputError(f"navigator.kind: {settings.kind} is not a subclass of closedloop.Navigator")
-    try:
+    if mistake := option_mistake(kind, settings.options, "navigator.options", positional=1):
+        raise InputError(f"cannot load {settings.kind}: {mistake}")
+    with loading(settings.kind):
         navigator: Navigator = kind(settings.address, **settings.options)
-    except InputError:
-        raise
-    except (Exception, SystemExit) as error:
-        raise InputError(f"cannot load {settings.kind}: {type(error).__name__}: {error}") from None
     return navigator

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from closedloop.core.errors import ClosedLoopError
 from closedloop.core.plugins import make_extension, short_name
 from closedloop.core.records import Trial
 from closedloop.core.rest import CalibrationReport
@@ -38,11 +39,11 @@ class CustomPlanner(BasePlanner):
         if target is None:
             return Plan(base, 1.0, "completed")
         if not isinstance(target, Target):
-            raise TypeError(f"{self.name} returned {target!r}, which is no Target")
+            raise ClosedLoopError(f"{self.name} returned {target!r}, which is not a Target")
         target = Target(**{name: float(getattr(target, name)) for name in PARAMETERS})
         # The operator armed with the stage's dose in view as the highest.
         if not target.intensity <= base.intensity:
-            raise ValueError(
+            raise ClosedLoopError(
                 f"{self.name} asked for intensity {target.intensity:g}, above the stage's {base.intensity:g}"
             )
         return Plan(target, len(given) / pulses, values={self._column: float(len(given) + 1)})

@@ -1,15 +1,17 @@
 """Load a protocol from a preset or a TOML file, with overrides."""
 
 import os
-import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from copy import deepcopy
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from closedloop.core.errors import InputError, suggest
 from closedloop.core.paths import user_path
 from closedloop.core.toml import read_toml
-from closedloop.core.validation import validate
+from closedloop.core.validation import Location, SettingError, validate
 from closedloop.protocol.config import CONFIG_FORMAT, Config
 from closedloop.protocol.overrides import PATHS, Table, assign, at_home, override, plain
 from closedloop.stages.resolved import stage_label
@@ -42,7 +44,10 @@ def load_config(source: str | Path, overrides: Mapping[str, Any] | None = None) 
         InputError: The file cannot be read, a setting is unknown or has a wrong value, or the stages do not fit
             together. The message names the setting.
     """
-    return _build(_read(_locate(source, Path()), ()), overrides or {})
+    files: dict[Path, Table] = {}
+    table = _read(_locate(source, Path()), files)
+    with _naming_source(files, overrides or {}):
+        return _build(table, overrides or {})
 
 
 def with_overrides(config: Config, overrides: Mapping[str, Any]) -> Config:
@@ -57,32 +62,62 @@ def load_table(path: Path | None, overrides: Mapping[str, Any]) -> Table:
     return table
 
 
+@contextmanager
+def naming_file(path: Path | None, overrides: Mapping[str, Any]) -> Iterator[None]:
+    """Around the code that checks what `load_table` gave: put the file's name before a refusal of its settings."""
+    with _naming_source({path: {}} if path else {}, overrides):
+        yield
+
+
+@contextmanager
+def _naming_source(files: Mapping[Path, Table], overrides: Mapping[str, Any]) -> Iterator[None]:
+    """`files` begin with the one that extends the others. No file is named for a mistake in an override."""
+    try:
+        yield
+    except SettingError as error:
+        if not files or any(_reaches(key.split("."), error.location) for key in overrides):
+            raise
+        path = next((path for path, table in files.items() if _holds(table, error.location)), next(iter(files)))
+        if path.parent == PRESETS:
+            raise
+        raise InputError(f"{path}: {error}") from None
+
+
+def _reaches(key: Sequence[str], location: Location) -> bool:
+    """An override may select a stage by its name, where the location has its place."""
+    return bool(location) and all(isinstance(at, int) or at == part for part, at in zip(key, location, strict=False))
+
+
+def _holds(table: Table, location: Location) -> bool:
+    """A file replaces a whole list, and single keys of a table."""
+    if not location or location[0] not in table:
+        return False
+    inner = table[str(location[0])]
+    return not isinstance(inner, dict) or len(location) == 1 or location[1] in inner
+
+
 def _build(table: Table, overrides: Mapping[str, Any]) -> Config:
     version = table.get("format")
     if isinstance(version, int) and version > CONFIG_FORMAT:
-        raise InputError(f"this protocol has format {version}; this closedloop reads up to {CONFIG_FORMAT}")
+        raise InputError(f"this protocol has format {version}, and this closedloop reads up to {CONFIG_FORMAT}")
     override(table, overrides)
-    try:
-        return validate(Config, table)
-    except InputError as error:
-        raise InputError(_with_labels(str(error), table)) from None
+    return validate(Config, table, partial(_stage_heading, table))
 
 
-def _with_labels(message: str, table: Table) -> str:
+def _stage_heading(table: Table, location: Location) -> tuple[str, int]:
     """Pydantic counts stages from 0. Every message of ours counts them from 1, and gives their names."""
 
-    def name(items: Any, place: str) -> str:
-        item = items[int(place)] if isinstance(items, list) else None
-        return str(item.get("name", "")) if isinstance(item, dict) else ""
+    def name(items: Any, place: int) -> str:
+        item = items[place] if isinstance(items, list) else None
+        return str(item.get("name", "")).strip() if isinstance(item, dict) else ""
 
-    def label(found: re.Match[str]) -> str:
-        unknown, stage, condition = found.groups()
-        if condition:
-            condition = name(table["stages"][int(stage)]["conditions"], condition) or str(int(condition) + 1)
-        return f"{stage_label(int(stage) + 1, name(table['stages'], stage), condition or '')}: {unknown or ''}"
-
-    pattern = r"(?:^|(?<=; ))(unknown setting ')?stages\.(\d+)(?:\.conditions\.(\d+))?(?:\.|: )"
-    return re.sub(r"did you mean 'stages\.(conditions\.)?", "did you mean '", re.sub(pattern, label, message))
+    match location:
+        case ("stages", int(stage), "conditions", int(place), *_):
+            condition = name(table["stages"][stage]["conditions"], place) or str(place + 1)
+            return stage_label(stage + 1, name(table["stages"], stage), condition), 4
+        case ("stages", int(stage), *_):
+            return stage_label(stage + 1, name(table["stages"], stage)), 2
+    return "", 0
 
 
 def _locate(source: str | Path, base: Path) -> Path:
@@ -97,14 +132,15 @@ def _locate(source: str | Path, base: Path) -> Path:
     return base / source
 
 
-def _read(path: Path, children: tuple[Path, ...]) -> Table:
-    """A file's table, on top of the one it `extends`."""
-    if path.resolve() in children:
+def _read(path: Path, files: dict[Path, Table]) -> Table:
+    """A file's table, on top of the one it `extends`. What each file itself holds is added to `files`."""
+    if path.resolve() in map(Path.resolve, files):
         raise InputError(f"{path} extends itself")
     own = {"name": path.stem, **_parse(path)}
+    files[path] = deepcopy(own)
     if "extends" not in own:
         return own
-    table = _read(_locate(str(own.pop("extends")), path.parent), (*children, path.resolve()))
+    table = _read(_locate(str(own.pop("extends")), path.parent), files)
     override(table, dict(_flatten(own)))
     return table
 

@@ -1,11 +1,12 @@
 """Dotted keys that replace a table's own: from `--set`, from a file that extends another, or from a stage."""
 
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from closedloop.core.errors import InputError
+from closedloop.core.errors import InputError, suggest
 from closedloop.core.paths import user_path
 from closedloop.planners.search.settings import SearchSettings
 
@@ -28,7 +29,7 @@ def parse_overrides(assignments: Iterable[str]) -> Table:
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals or not key.strip():
-            raise InputError(f"expected key=value, got {assignment!r}")
+            raise InputError(f"a setting is written as key=value, such as search.max_pulses=40, not {assignment!r}")
         try:
             overrides[key.strip()] = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
@@ -84,8 +85,10 @@ def assign(table: Table, key: str, value: Any) -> None:
     try:
         node = _node(table, parents)
         node[_place(node, last) if isinstance(node, list) else last] = value
-    except (AttributeError, IndexError, TypeError, ValueError):
-        raise InputError(f"{key}: no such setting") from None
+    except InputError as error:
+        raise InputError(f"{key}: no such setting, since {error}") from None
+    except (AttributeError, TypeError):
+        raise InputError(f"{key}: no such setting, since a part of it names a value and not a table") from None
 
 
 def _node(table: Table, path: list[str]) -> Any:
@@ -97,7 +100,16 @@ def _node(table: Table, path: list[str]) -> Any:
 
 def _place(items: list[Any], part: str) -> int:
     """A stage or a condition is selected by its place from 0, or by its name."""
-    return int(part) if part.lstrip("-").isdigit() else [item.get("name") for item in items].index(part)
+    if re.fullmatch(r"-?[0-9]{1,9}", part):
+        if not -len(items) <= int(part) < len(items):
+            raise InputError(f"that list has {len(items)} entries, which are counted from 0 here")
+        return int(part)
+    names = [item.get("name") if isinstance(item, dict) else None for item in items]
+    if part not in names:
+        known = [str(name) for name in names if name]
+        advice = f"; the names are {', '.join(known)}" if known else "; select one by its place, counted from 0"
+        raise InputError(f"no entry is named {part!r}{suggest(part, known) or advice}")
+    return names.index(part)
 
 
 def at_home(value: Any) -> Any:

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from closedloop.blinding.screen import screen_of
 from closedloop.core.errors import ClosedLoopError, InputError
+from closedloop.core.failures import describe_exception
 from closedloop.core.messages import HEARTBEAT_S, Command, DriverState, PulseReport, Reply
 from closedloop.core.records import Summary
 from closedloop.core.rest import Resources
@@ -201,7 +202,9 @@ class _Daemon:
         while hub.engine.summary is None:
             failure = hub.crash or next((task.exception() for task in self._tasks if task.done()), None)
             if failure:
-                raise ClosedLoopError(f"the daemon failed, and has disarmed: {failure!r}") from failure
+                raise ClosedLoopError(
+                    f"the daemon failed, and has disarmed: {describe_exception(failure)}"
+                ) from failure
             if not hub.engine.control.ending:
                 if recorder.problem:
                     hub.feed(End(stop_reason="fault", detail=recorder.problem))

@@ -7,6 +7,7 @@ from collections import deque
 from collections.abc import Callable, Sequence
 
 from closedloop.blinding.screen import Screen
+from closedloop.core.failures import describe_exception
 from closedloop.core.messages import Pulse, PulseReport, Standby
 from closedloop.core.records import Event, Trial
 from closedloop.engine.io import Input, Output
@@ -93,7 +94,7 @@ class Recorder:
                 self._flushed_s = time.monotonic()
             self._writer.close()
         except Exception as error:  # whatever it is, pulses must not go on unrecorded
-            self._error = f"the recorder failed: {getattr(error, 'strerror', None) or repr(error)}"
+            self._error = f"the recorder failed: {getattr(error, 'strerror', None) or describe_exception(error)}"
 
     def _pass_on(self, at_s: float, item: Input, outputs: Sequence[Output]) -> None:
         self._news.extend(output for output in outputs if type(output) in (Trial, Event))  # type: ignore[misc]

@@ -10,6 +10,7 @@ import mne
 import mne_bids
 
 from closedloop.core.errors import InputError
+from closedloop.core.failures import system_reason
 from closedloop.core.paths import user_path
 from closedloop.core.records import Trial
 from closedloop.session import brainvision, table
@@ -77,7 +78,7 @@ def export_bids(
         _describe_recording(recorded, path, raw.ch_names)
         _keep_source(recorded, path)
     except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(f"cannot write BIDS in {root}: {error}") from None
+        raise InputError(f"cannot write BIDS in {root}: {system_reason(error)}") from None
     return Path(path.fpath)
 
 

@@ -11,6 +11,7 @@ from pydantic import Field
 
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
+from closedloop.core.failures import system_reason
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.model import Model
 from closedloop.core.rest import Resources
@@ -89,8 +90,10 @@ def read_header(folder: Path) -> Header:
         if fields["format"] > SESSION_FORMAT:
             raise InputError(f"it has format {fields['format']}, and this closedloop reads up to {SESSION_FORMAT}")
         return validate(Header, {"rules": 1} | fields)
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"cannot read {path}: {error}") from None
+    except (OSError, InputError) as error:
+        raise InputError(f"cannot read {path}: {system_reason(error)}") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"cannot read {path}: it is damaged, and holds no session's header") from None
 
 
 def check_free(folder: Path) -> None:

@@ -44,8 +44,8 @@ def entries(path: Path) -> Iterator[tuple[float, BlockEntry | RecordedInput | De
             if text.endswith(b"\n") and text.strip():
                 try:
                     yield _parse(text)
-                except (ValueError, KeyError, TypeError, AttributeError) as error:
-                    raise InputError(f"{path}, line {number} is damaged: {str(error).splitlines()[0]}") from None
+                except (ValueError, KeyError, TypeError, AttributeError):
+                    raise InputError(f"{path}, line {number} is damaged: it is not a record of a session") from None
 
 
 def add_to(history: History, entry: object) -> None:

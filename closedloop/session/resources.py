@@ -9,6 +9,7 @@ import numpy as np
 
 from closedloop.core.channels import Stream
 from closedloop.core.errors import InputError
+from closedloop.core.failures import system_reason
 from closedloop.core.rest import CALIBRATION_FORMAT, LeadField, Resources, Rest
 from closedloop.protocol.config import Config
 
@@ -78,7 +79,7 @@ def _read_head(path: Path) -> LeadField:
         with path.open("rb") as file, np.load(file) as archive:
             return LeadField(tuple(archive["channels"].tolist()), archive["sources_mm"], archive["gain"])
     except _DAMAGE as error:
-        raise InputError(f"cannot read {path}: {error}") from None
+        raise InputError(f"cannot read {path}: {system_reason(error)}") from None
 
 
 def read_forward(path: Path) -> LeadField:

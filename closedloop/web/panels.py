@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any
 
 from closedloop.core.errors import ClosedLoopError
+from closedloop.core.failures import describe_exception
 from closedloop.protocol.outline import units_of
 from closedloop.report import numbers, plugins, responses, search, states
 from closedloop.report.plot import as_json
@@ -124,8 +125,8 @@ class Panels:
         return recipes
 
     def _complain(self, error: Exception) -> None:
-        if repr(error) != self._problem:
-            self._problem = repr(error)
+        if (problem := describe_exception(error)) != self._problem:
+            self._problem = problem
             log.warning("warning: a panel could not be made: %s", self._problem)
 
 

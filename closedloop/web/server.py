@@ -17,9 +17,11 @@ from starlette.staticfiles import StaticFiles
 from threadpoolctl import threadpool_limits
 
 from closedloop.core.errors import ClosedLoopError, InputError
+from closedloop.core.failures import system_reason
 from closedloop.core.messages import Action
 from closedloop.core.model import Model
 from closedloop.core.status import Status
+from closedloop.core.validation import explain
 from closedloop.report.page import plotly_script
 from closedloop.report.plot import as_json
 from closedloop.web.follower import Follower
@@ -87,7 +89,7 @@ class Routes:
             order = Order.model_validate_json(await _body(request))
             return JSONResponse({"message": await asyncio.to_thread(self._obey, order)})
         except ValidationError as error:
-            return JSONResponse({"message": f"not a command: {error.errors()[0]['msg']}"}, 400)
+            return JSONResponse({"message": f"not a command: {explain(Order, error, toml=False)}"}, 400)
         except ClosedLoopError as error:
             return JSONResponse({"message": str(error)}, 400 if isinstance(error, InputError) else 409)
 
@@ -130,7 +132,7 @@ def serve(client: Client, port: int, stop: threading.Event, ready: Callable[[str
     try:
         listener = socket.create_server(("127.0.0.1", port))
     except OSError as error:
-        raise InputError(f"the console cannot listen on port {port}: {error.strerror}") from None
+        raise InputError(f"the console cannot listen on port {port}: {system_reason(error)}") from None
     token, port = secrets.token_urlsafe(24), listener.getsockname()[1]
     watcher = Watcher(client)
     panels = Panels(Follower(client), watcher)

@@ -6,6 +6,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from closedloop.core.errors import InputError
+from closedloop.core.validation import explain
 
 Pixels = Annotated[int, Field(ge=100, le=10_000)]
 Microvolts = Annotated[float, Field(ge=1, le=1e6)]
@@ -24,8 +25,7 @@ class Room(BaseModel):
         try:
             return cls.model_validate(chosen)
         except ValidationError as error:
-            first = error.errors()[0]
-            raise InputError(f"{panel}.{first['loc'][0]}: {first['msg']}") from None
+            raise InputError(f"{panel}: {explain(cls, error, toml=False)}") from None
 
 
 class SignalChoices(Room):

@@ -7,6 +7,7 @@ from pydantic_core import from_json
 
 from closedloop.core.errors import ClosedLoopError
 from closedloop.core.model import Model
+from closedloop.core.validation import explain
 
 WIRE_VERSION = 1
 _PREFIX = b'{"v":%d,' % WIRE_VERSION
@@ -40,5 +41,4 @@ def _build(kind: type[Model], fields: dict[str, Any]) -> Model:
     try:
         return kind.model_validate(fields)
     except ValidationError as error:
-        first = error.errors()[0]
-        raise WireError(f"{fields['type']}: {'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+        raise WireError(f"{fields['type']}: {explain(kind, error, toml=False)}") from None

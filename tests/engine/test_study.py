@@ -174,7 +174,10 @@ def conditioned(**condition):
         (MEPS | {"grid": {"x_mm": [1, 2, 3, 4, 5]}}, r"stage 2: pulses \(4\) is below the number of conditions"),
         (SEARCH | {"grid": {"x_mm": [1, 2]}}, "stage 2, condition x_mm=1: sham, optional and conditions are for"),
         (THRESHOLD | {"target": {"intensity": 9}}, "stage 2: target.intensity has no effect"),
-        (conditioned(target={"intensity": -1}), r"stage 2 \(meps\), condition b: target.intensity: should be greater"),
+        (
+            conditioned(target={"intensity": -1}),
+            r"stage 2 \(meps\), condition b: target.intensity must be a number above 0",
+        ),
         (conditioned(target={"intensity": 101}), r"stage 2 \(meps\), condition b: the target is not allowed"),
         (conditioned(mep={"window_s": [0, 1]}), r"condition b: mep.window_s cannot differ between conditions"),
     ],

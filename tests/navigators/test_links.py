@@ -259,7 +259,7 @@ def test_a_labs_own_link_is_paced_checked_and_opened_again():
     heard, times_s = Heard(), []
     with Follower(NavigatorSettings(kind=f"{__name__}:Unruly", stale_s=1.0)) as follower:
         follower.feed = lambda pose: (heard.append(pose), times_s.append(time.monotonic()))
-        for words in ("no sense", "KeyError('oops')"):
+        for words in ("no sense", "the key 'oops'"):
             heard.until(lambda pose, words=words: words in pose.problem)
         assert np.isfinite(heard.until(seen).age_s)
     assert np.median([later - earlier for earlier, later in pairwise(times_s)]) > 1 / 70

@@ -22,9 +22,9 @@ def test_presets_load_and_survive_being_stored(name):
     [
         ({"tep.chanel": "Fz"}, "unknown setting 'tep.chanel'; did you mean 'tep.channel'"),
         ({"saftey.min_interval_s": 3}, "did you mean 'safety.min_interval_s'"),
-        ({"safety.min_interval_s": -1}, "safety.min_interval_s: should be greater than 0"),
-        ({"target.intensity": float("nan")}, "target.intensity: should be a finite number"),
-        ({"target.intensity": True}, "target.intensity: should be a valid number"),
+        ({"safety.min_interval_s": -1}, "safety.min_interval_s must be a number above 0, not -1"),
+        ({"target.intensity": float("nan")}, "target.intensity must be a number above 0, not nan"),
+        ({"target.intensity": True}, "target.intensity must be a number above 0, not true"),
         ({"search.min_pulses": 70}, r"min_pulses \(70\) exceeds max_pulses"),
         ({"tep.peak_s": [15, 25]}, "peak_s .* outside epoch_s"),
         ({"timing.interval_s": 1.5}, "below safety.min_interval_s"),

@@ -11,9 +11,13 @@ _CANDIDATES, _NEAREST = 160, 20
 _OPENING_SHARE = 0.6  # of the range of places
 
 
+def opening_pulses(parameters: int) -> int:
+    return 1 + 3 * parameters
+
+
 def opening(space: Space, rng: np.random.Generator) -> Array:
     """The first pulses' wishes, `(pulses, axes)`: spread over the angles and the middle of the places."""
-    count = 1 + 3 * len(space.axes)
+    count = opening_pulses(len(space.axes))
     shares = qmc.Halton(len(space.axes), seed=rng).random(count)
     for place, axis in enumerate(space.axes):
         if axis.name == "orientation_deg":

@@ -13,8 +13,14 @@ from closedloop.planners.search import acquisition
 from closedloop.planners.search.belief import Belief, Observations, robust_belief
 from closedloop.planners.search.bump import BumpBelief
 from closedloop.planners.search.estimate import Estimate, silence
-from closedloop.planners.search.hand import Hand
-from closedloop.planners.search.hot_spot import HotSpotEstimate, by_expected_error, by_fresh_contrast, shorter_opening
+from closedloop.planners.search.hand import POSE, Hand, sweep_poses
+from closedloop.planners.search.hot_spot import (
+    OPENING_PULSES,
+    HotSpotEstimate,
+    by_expected_error,
+    by_fresh_contrast,
+    shorter_opening,
+)
 from closedloop.planners.search.kernels import shapes
 from closedloop.planners.search.scale import modelled
 from closedloop.planners.search.settings import SearchSettings
@@ -38,6 +44,18 @@ def observe(space: Space, trials: Sequence[Trial], settings: SearchSettings) -> 
     usual = float(np.median(sds)) if known else None
     variances = (sds / usual) ** 2 if usual else np.ones(len(trials))
     return Observations(space.points(trials), values, variances, covariates, usual)
+
+
+def fewest_by_hand(settings: SearchSettings, pulses_per_pose: int) -> int:
+    """The pulses before which `BayesianSearch.plan` does not stop, if the operator moves the coil."""
+    opening = acquisition.opening_pulses(len(settings.parameters))
+    if "orientation_deg" in settings.parameters:
+        sweep = sweep_poses(opening, pulses_per_pose) * pulses_per_pose
+        fewest = sweep + max(0, settings.min_pulses - opening)
+    else:
+        poses = min(opening, OPENING_PULSES) if settings.models_hot_spot else opening
+        fewest = max(settings.min_pulses, poses * (pulses_per_pose if set(settings.parameters) & set(POSE) else 1))
+    return min(fewest, settings.max_pulses)
 
 
 class BayesianSearch:

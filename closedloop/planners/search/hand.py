@@ -34,6 +34,11 @@ def _apart(poses: Array, pose: Array) -> Array:
     return np.asarray(np.hypot(np.hypot(x_mm, y_mm) / _AVOID_MM, wrap_deg(turn_deg) / _AVOID_DEG))
 
 
+def sweep_poses(opening_pulses: int, pulses_per_pose: int) -> int:
+    """How many poses take the place of an opening, if the coil is turned."""
+    return max(_SWEEP_POSES, math.ceil(opening_pulses / pulses_per_pose))
+
+
 class Hand:
     """The operator's coil, as one plan finds it."""
 
@@ -87,7 +92,7 @@ class Hand:
         """
         space, count = self.whole, len(wishes)
         if turns := space.axis("orientation_deg") is not None:
-            count = max(_SWEEP_POSES, math.ceil(count / self.pulses_per_pose))
+            count = sweep_poses(count, self.pulses_per_pose)
         left = np.tile(_poses([space.base]), (count, 1))
         for axis, indices in zip(space.axes, wishes.T, strict=True):
             if axis.name in POSE[:2]:

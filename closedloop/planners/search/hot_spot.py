@@ -25,7 +25,7 @@ _MM_PER_RAD = 14.0  # 3 mm off costs as much as 12° off
 _PULL = 0.8  # how much large MEPs are favoured
 _LOCAL_MM = 6.5  # the SD of the weight that favours places near the peak
 _CROWDING = 0.3  # how much each earlier pulse nearby counts against a place
-_OPENING_PULSES, _OPENING_SHRINK, _SWEEP_SHRINK = 3, 2 / 3, 0.4
+OPENING_PULSES, _OPENING_SHRINK, _SWEEP_SHRINK = 3, 2 / 3, 0.4
 _LAST_PULSES = 5  # which may go to checks although the estimate is not yet precise
 _WIDEST_GAP = 0.38  # between any place and a pulse, as a share of the range
 
@@ -139,7 +139,7 @@ def shorter_opening(space: Space, opening: Array, *, by_hand: bool = False) -> A
     middle = (np.array(space.shape) - 1) / 2
     if space.axis("orientation_deg"):
         return np.asarray(middle + _SWEEP_SHRINK * (opening - middle)) if by_hand else opening
-    return np.asarray(middle + _OPENING_SHRINK * (opening[:_OPENING_PULSES] - middle))
+    return np.asarray(middle + _OPENING_SHRINK * (opening[:OPENING_PULSES] - middle))
 
 
 def by_expected_error(

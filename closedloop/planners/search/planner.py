@@ -10,7 +10,7 @@ from closedloop.core.records import Best, Trial
 from closedloop.core.rest import CalibrationReport
 from closedloop.core.target import Target
 from closedloop.planners.base import BasePlanner, Extent, Plan, Rig, orientation_sector
-from closedloop.planners.search.bayesian import BayesianSearch
+from closedloop.planners.search.bayesian import BayesianSearch, fewest_by_hand
 from closedloop.planners.search.hand import BEYOND_RANGE, POSE, Hand
 from closedloop.planners.search.published import PublishedSearch
 from closedloop.planners.search.settings import SearchSettings
@@ -51,7 +51,10 @@ class SearchPlanner(BasePlanner):
 
     @property
     def extent(self) -> Extent:
-        return Extent(self._settings.min_pulses, self._settings.max_pulses, self._settings.count == "accepted")
+        settings, coil = self._settings, self.stage.coil
+        sweeps = coil.by_hand and settings.method == "bayesian"
+        fewest = fewest_by_hand(settings, coil.pulses_per_pose) if sweeps else settings.min_pulses
+        return Extent(fewest, settings.max_pulses, settings.count == "accepted")
 
     def sentence(self, calibration: CalibrationReport | None) -> str:
         coil = self.stage.coil
@@ -76,14 +79,14 @@ class SearchPlanner(BasePlanner):
                 f"A Bayesian search over {listed([_WORDS[name] for name in search.parameters])} looked for the largest "
                 "response. Its logarithm was modelled as an elliptical bump with logistic noise, censored at "
                 f"{search.log_floor:g} µV. Each target was chosen to reduce the hot spot's expected error, and the "
-                f"search stopped on its posterior, within {search.min_pulses} to {search.max_pulses} pulses."
+                f"search stopped on its posterior, within {self.extent.fewest} to {search.max_pulses} pulses."
             )
         goal = {"maximise": "the largest response", "minimise": "the smallest response"}.get(search.goal)
         return (
             f"A Gaussian-process search over {listed([_WORDS.get(name, name) for name in search.parameters])} (after "
             f"Tervo et al. 2022) looked for {goal or f'the lowest intensity that gave {search.amplitude:g} µV'}. "
             "Targets were chosen by the knowledge gradient (Frazier et al. 2009), and the search stopped on the "
-            f"posterior of the optimum, within {search.min_pulses} to {search.max_pulses} pulses."
+            f"posterior of the optimum, within {self.extent.fewest} to {search.max_pulses} pulses."
         )
 
     def label(self, trial: Trial) -> str:

@@ -14,7 +14,7 @@ from closedloop.analysis.state_dependence.analysis import analyse_states
 from closedloop.core.errors import InputError, suggest
 from closedloop.core.paths import user_path
 from closedloop.core.validation import validate
-from closedloop.protocol.loading import load_table
+from closedloop.protocol.loading import load_table, naming_file
 from closedloop.report.analyses import effective, flow, pathways, states
 from closedloop.report.analyses.files import check_folder, write_files
 from closedloop.report.page import Section, settings_table, write_page
@@ -56,9 +56,12 @@ def analyse(
     """
     if kind not in KINDS:
         raise InputError(f"{kind!r} is not among the analyses ({', '.join(KINDS)}){suggest(kind, KINDS)}")
-    table = load_table(None if config is None else Path(config), settings or {})
-    table["tep"] = {"channel": AnalysisSettings().tep.channel, **table.get("tep", {})}
-    run, (method, drawing) = Run(validate(AnalysisSettings, table), progress), KINDS[kind]
+    file = None if config is None else Path(config)
+    table = load_table(file, settings or {})
+    if isinstance(table.setdefault("tep", {}), dict):
+        table["tep"].setdefault("channel", AnalysisSettings().tep.channel)
+    with naming_file(file, settings or {}):
+        run, (method, drawing) = Run(validate(AnalysisSettings, table), progress), KINDS[kind]
     if run.settings.connectome.file and kind != "flow":
         run.warn("only flow uses a connectome")
     if out is not None:

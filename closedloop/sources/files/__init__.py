@@ -29,7 +29,7 @@ def open_recording(path: Path, settings: AmplifierSettings | None = None) -> Rec
     except InputError:
         raise
     except Exception as error:  # readers raise every kind on a damaged file
-        cause = " ".join(str(error).split())[:300] or f"it is damaged ({type(error).__name__})"
+        cause = " ".join(str(error).split())[:300] or "it is damaged"
         if (headers := sets.main_suffixes(path)) and not sets.sibling(path, (".dap",)):
             cause = f"there is no {path.with_suffix(headers[0]).name} beside it"
         raise InputError(f"cannot read {path} as a recording: {cause}") from None
