@@ -9,20 +9,15 @@ import pylsl
 
 from closedloop.bridges.packets import Layout
 from closedloop.core.arrays import Array
-from closedloop.core.errors import ClosedLoopError
 from closedloop.sources.bridged import Bridge, Counts, counts_name
+from closedloop.sources.outlets import open_outlet
 
 log = logging.getLogger("closedloop")
 _BUFFER_S = 30
 
 
 def _outlet(info: Any) -> Any:
-    try:
-        return pylsl.StreamOutlet(info, max_buffered=_BUFFER_S)
-    except RuntimeError:
-        raise ClosedLoopError(
-            f"cannot publish the LSL stream {info.name()!r}; are all of LSL's ports in use?"
-        ) from None
+    return open_outlet(info, max_buffered=_BUFFER_S)
 
 
 def _texts(name: str, kind: str) -> Any:

@@ -6,7 +6,8 @@ from closedloop.core.model import Model
 from closedloop.core.records import SKIPPED, Event, StageResult, Summary
 from closedloop.core.responses import Outcome
 
-_CUT_SHORT = ("interrupted", "stopped", "fault", "budget", "bad_input", "source_ended")
+CUT_SHORT = ("interrupted", "stopped", "fault", "budget", "bad_input", "source_ended")
+"""The stop reasons of a session that ended in the middle of a stage."""
 
 
 class Turn(Model):
@@ -58,7 +59,7 @@ class Course:
                 self.begin(announced)
             case StageResult():
                 self.finish(entry)
-            case Summary() if not entry.stages and entry.stop_reason not in _CUT_SHORT:
+            case Summary() if not entry.stages and entry.stop_reason not in CUT_SHORT:
                 self._complete()
 
     def _complete(self) -> None:

@@ -12,7 +12,7 @@ _MOST_UNASKED = 1000  # in one message, so that a nonsense count cannot stall th
 
 
 class Arming:
-    """Whether the session is armed, by the operator's word and the driver's."""
+    """Whether the session is armed, which needs both the operator's command and the driver's confirmation."""
 
     def __init__(
         self, emit: Callable[[Output], None], tell: Callable[[Literal["armed", "disarmed"], str], None]
@@ -25,11 +25,11 @@ class Arming:
         self.reason = "not armed yet"
         self.disarms = 0
         self.driver: DriverState | None = None
-        """Its last word."""
+        """Its last state."""
         self._unasked: tuple[str, int] | None = None
 
     @property
-    def live(self) -> bool:
+    def armed_or_asked(self) -> bool:
         """Armed, or waiting for the driver to confirm it."""
         return self.armed or self._asked_s is not None
 
@@ -41,12 +41,12 @@ class Arming:
         return ""
 
     def arm(self, now_s: float) -> None:
-        if not self.live:
+        if not self.armed_or_asked:
             self._asked_s = now_s
             self._emit(Arm(token=self.token, deadline_s=now_s + _ARM_WITHIN_S))
 
     def disarm(self, reason: str) -> None:
-        if self.live:
+        if self.armed_or_asked:
             self._emit(Disarm(reason=reason))
             self.armed, self._asked_s, self.reason = False, None, reason
             self.disarms += 1
@@ -58,16 +58,16 @@ class Arming:
         self.reason = "not armed since the session was resumed"
 
     def newly_unasked(self, state: DriverState) -> int:
-        """The unasked discharges since the driver's last word. Those from before the session are not its own."""
+        """The unasked discharges since the driver's last state. Those from before the session are not its own."""
         boot = state.token.rpartition("-")[0]
         known_boot, known = self._unasked or (boot, state.unasked)
         known = known if boot == known_boot else 0
         self._unasked = boot, max(known, state.unasked)
         return min(max(0, state.unasked - known), _MOST_UNASKED)
 
-    def hear(self, state: DriverState, now_s: float) -> None:
+    def take_state(self, state: DriverState, now_s: float) -> None:
         self._heard_s, self.driver = now_s, state
-        if self.live and (state.token != self.token or (self.armed and not state.armed)):
+        if self.armed_or_asked and (state.token != self.token or (self.armed and not state.armed)):
             self.disarm(f"driver: {state.reason or 'it has restarted'}")
         elif state.armed and self._asked_s is not None:
             self.armed, self._asked_s, self.reason = True, None, ""

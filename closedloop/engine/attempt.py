@@ -20,7 +20,7 @@ from closedloop.stages.scores import Scores
 _TURNAROUND_S = 0.4  # for the amplifier's delay, the slow path and the next command
 
 
-def _trial_of(pulse: Pulse, stage: int, first_s: float) -> Trial:
+def trial_of(pulse: Pulse, stage: int, first_s: float) -> Trial:
     """`first_s` is the onset of the command's first pulse."""
     target, pattern = pulse.as_given()
     test_s = pattern.test_s if pattern else 0.0
@@ -37,7 +37,7 @@ def _trial_of(pulse: Pulse, stage: int, first_s: float) -> Trial:
 
 def interrupted_trial(pulse: Pulse, stage: int, onset: float) -> Trial:
     """For a command whose outcome is on no record."""
-    return _trial_of(pulse, stage, onset).replace(reason="interrupted")
+    return trial_of(pulse, stage, onset).replace(reason="interrupted")
 
 
 def unasked_trial(target: Target, attempt: int, stage: int, onset: float) -> Trial:
@@ -65,7 +65,8 @@ class Attempt:
         if emg := services.feed.emg:
             self._states = states | {"emg_onset": emg.index(pulse.fire_s + stage.pattern.test_s) / emg.stream.rate_hz}
         self._report: PulseReport | None = None
-        self._submitted, self._witnessed = False, services.device.confirms
+        self._submitted, self._confirmed = False, services.device.confirms
+        """A pulse is confirmed if the stimulator can say that it fired, or once the recording shows it."""
         self._lag_ms: float | None = None
         self.rescored: Scores = {}
 
@@ -96,7 +97,7 @@ class Attempt:
             return
         if report.status == "unconfirmed":
             services.pacing.record(pulse.fire_s, pulse.target, pulse.pattern)
-            services.pacing.start_over(max(pulse.deadline_s + pulse.duration_s, services.feed.now_s))
+            services.pacing.restart_interval(max(pulse.deadline_s + pulse.duration_s, services.feed.now_s))
         if not report.late:
             services.arming.disarm(f"pulse {pulse.id} was {report.status}: {report.reason}")
         self._close(self._row(report.reason))
@@ -121,7 +122,7 @@ class Attempt:
         """With no measure, the epoch only refines the time and the phase. That is not worth slowing the pace for."""
         measuring, services = self._measuring, self._services
         brisk = services.pacing.wait_s(self._stage.timing) < measuring.after_s + _TURNAROUND_S
-        return brisk and self._witnessed and not measuring.measures and self._stage.onset.source in ("auto", "driver")
+        return brisk and self._confirmed and not measuring.measures and self._stage.onset.source in ("auto", "driver")
 
     def _on_time(self, fired_s: float | None) -> bool:
         return fired_s is not None and abs(fired_s - self._pulse.fire_s) <= self._services.confirm_s
@@ -149,17 +150,17 @@ class Attempt:
         sweep = Sweep(eeg, epochs[1] if feed.emg else None, fraction, markers, self._stage, calibrated)
         self._submitted = True
         self._services.jobs.submit(
-            "the measurement", partial(self._measuring.read, sweep), partial(self._found, start), self._failed
+            "the measurement", partial(self._measuring.read, sweep), partial(self._take_reading, start), self._failed
         )
 
-    def _found(self, start: int, reading: Reading) -> None:
+    def _take_reading(self, start: int, reading: Reading) -> None:
         if reading.warning and not self._measuring.warned:
             self._measuring.warned = True
             self._services.outbox.warn(reading.warning, until="stage")
         if reading.source != "driver":
             self._lag_ms = 1e3 * (start + reading.found - self._indices[0]) / self._services.feed.stream.rate_hz
-            self._indices[0], self._witnessed = start + reading.found, True
-        if self._witnessed:
+            self._indices[0], self._confirmed = start + reading.found, True
+        if self._confirmed:
             self._complete(reading)
             return
         reason = "the stimulator cannot confirm a pulse, and no trigger, marker or artefact shows this one"
@@ -174,7 +175,7 @@ class Attempt:
                 services.jobs.submit(
                     f"the measure {measure.name}",
                     partial(measure.measure, reading.aligned, self._stage),
-                    partial(self._add, reading, place),
+                    partial(self._take_measurement, reading, place),
                     self._failed,
                     timeout_s=self._stage.plugins.timeout_s,
                     is_plugin=True,
@@ -193,7 +194,7 @@ class Attempt:
             )
         )
 
-    def _add(self, reading: Reading, place: int, measurement: Measurement) -> None:
+    def _take_measurement(self, reading: Reading, place: int, measurement: Measurement) -> None:
         reading.measurements[place] = measurement
         self._complete(reading)
 
@@ -205,9 +206,9 @@ class Attempt:
         report, pulse = self._report, self._pulse
         fired_s = report.fired_s if report else None
         first_s = self._indices[0] / self._services.feed.stream.rate_hz - self._anchor_s
-        return _trial_of(pulse, self._stage.number, first_s).replace(
+        return trial_of(pulse, self._stage.number, first_s).replace(
             condition=self._stage.condition,
-            status=report.status if report and (self._witnessed or report.status == "refused") else "unconfirmed",
+            status=report.status if report and (self._confirmed or report.status == "refused") else "unconfirmed",
             onset_lag_ms=self._lag_ms,
             reason=reason,
             onset_source="schedule" if fired_s is None else "driver",

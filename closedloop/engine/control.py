@@ -44,7 +44,7 @@ class Control:
         self.doubts, self.hold = unanswered | self.doubts, ""
         return unanswered
 
-    def go_on(self) -> None:
+    def unpause(self) -> None:
         self.paused, self.hold = False, ""
 
     def fail(self, reason: str) -> None:

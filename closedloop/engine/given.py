@@ -6,7 +6,7 @@ from closedloop.engine.trials import TrialLog
 from closedloop.stages.scores import Score, Scores
 
 
-class Given:
+class GivenTrials:
     """The trials that a stage has given, and their scores from a measure that learns."""
 
     def __init__(self, log: TrialLog, measuring: Measuring, *, as_held: bool) -> None:
@@ -14,6 +14,8 @@ class Given:
         self._log, self._measuring, self._as_held = log, measuring, as_held
         self.trials: list[Trial] = []
         """As they were measured, also those that the operator has left out since."""
+        self.revised = False
+        """The operator has left one out or taken one back, and no job has been started to score them again."""
         self._left_out: frozenset[int] = frozenset()
         """Those that the measures know to be left out."""
         self._scores: Scores = {}

@@ -72,7 +72,7 @@ class History:
         """As the last calibration measured it."""
         self.hand: HandState | None = None
         self.paused, self.hold = False, ""
-        self.driver_words: list[DriverState] = []
+        self.driver_states: list[DriverState] = []
         """Those in which the token or the count of unasked discharges changed."""
         self._stamp_s = self._zero_s = math.nan
         self._command: Command | None = None
@@ -104,7 +104,7 @@ class History:
                 if trial.excluded:
                     self.excluded[trial.attempt] = trial
             case DriverState() if not self._ended:
-                self._take_word(entry)
+                self._take_driver_state(entry)
             case Command() if not self._ended:
                 self._take_command(entry)
             case Event():
@@ -122,10 +122,10 @@ class History:
             case _:
                 self._follow_pulse(entry)
 
-    def _take_word(self, state: DriverState) -> None:
-        last = self.driver_words[-1] if self.driver_words else None
+    def _take_driver_state(self, state: DriverState) -> None:
+        last = self.driver_states[-1] if self.driver_states else None
         if last is None or (last.token, last.unasked) != (state.token, state.unasked):
-            self.driver_words.append(state)
+            self.driver_states.append(state)
 
     def _take_finding(self, entry: BadChannels | CalibrationReport | Estimate | StageResult | HandState) -> None:
         stage = self.stages[-1]

@@ -3,7 +3,7 @@
 from closedloop.core.messages import DriverState, Prepare, Pulse, Standby
 from closedloop.core.patterns import Pattern
 from closedloop.core.target import Target
-from closedloop.engine.aftermath import AFTER_S, AFTERMATH, Aftermath
+from closedloop.engine.emg_watch import AFTER_S, WAITING_FOR_EMG, EmgWatch
 from closedloop.engine.gating import Gating
 from closedloop.engine.measuring import Measuring
 from closedloop.engine.services import Services
@@ -31,31 +31,30 @@ class NextPulse:
         stage: ResolvedStage,
         plan: Plan,
         due_s: float,
-        parts: tuple[Gating, Measuring, Aftermath],
+        gating: Gating,
+        measuring: Measuring,
+        emg_watch: EmgWatch,
     ) -> None:
         """`stage` is the trial's condition."""
-        self._services, self._feed, self._arming, self._pacing = (
-            services,
-            services.feed,
-            services.arming,
-            services.pacing,
-        )
+        self._services, self._feed = services, services.feed
+        self._arming, self._pacing = services.arming, services.pacing
         self._stage, self.plan, self.due_s = stage, plan, due_s
-        self._gating, self._measuring, self._aftermath = parts
+        self._gating, self._measuring, self._emg_watch = gating, measuring, emg_watch
         self.pattern = services.results.pattern(stage, plan.target)
         self.refusal = self._pacing.target_refusal(plan.target) or self._pacing.pattern_refusal(
             self.pattern, stage.pattern.nerve_offset_s
         )
-        self._sent = for_driver(services, plan.target, self.pattern)
+        """Why the limits forbid it. It is then recorded as refused at its moment, and never sent."""
+        self._sent_target, self._sent_pattern = for_driver(services, plan.target, self.pattern)
         self.waiting_for = "the interval"
         self.ready_s = self._feed.now_s
         """Since when only the gates and the stimulator have held it back."""
-        self._answered: DriverState | None = self._arming.driver
+        self._last_state: DriverState | None = self._arming.driver
         self._prepared = False
 
     def ask_again(self) -> None:
-        """The driver's last word is no longer about this pulse."""
-        self._answered, self._prepared = self._arming.driver, False
+        """The driver's last state is no longer about this pulse."""
+        self._last_state, self._prepared = self._arming.driver, False
 
     def advance(self, new_samples: int) -> Pulse | None:
         """The command, if this is its moment."""
@@ -63,16 +62,17 @@ class NextPulse:
         if wait := self._long_wait():
             self.waiting_for, self.ready_s = wait, self._feed.now_s
             return None
-        return self._consider() if new_samples else None
+        return self._decide() if new_samples else None
 
     def _prepare(self) -> None:
-        """Once for each word of the driver's that does not say that it is ready."""
+        """Once for each state from the driver that does not say that it is ready."""
         arming, state = self._arming, self._arming.driver
-        if self._services.device.prepares and arming.armed and state is not self._answered and not self.refusal:
-            self._answered = state
-            self._prepared = bool(state and (state.ready, state.ready_pattern) == self._sent)
+        if self._services.device.prepares and arming.armed and state is not self._last_state and not self.refusal:
+            self._last_state = state
+            target, pattern = self._sent_target, self._sent_pattern
+            self._prepared = bool(state and (state.ready, state.ready_pattern) == (target, pattern))
             if not self._prepared:
-                self._services.outbox.emit(Prepare(token=arming.token, target=self._sent[0], pattern=self._sent[1]))
+                self._services.outbox.emit(Prepare(token=arming.token, target=target, pattern=pattern))
 
     def _long_wait(self) -> str:
         control = self._services.control
@@ -84,7 +84,7 @@ class NextPulse:
             return "the operator to arm"
         return self.plan.waits_for or ("the interval" if self._feed.now_s < self.due_s - 0.25 else "")
 
-    def _consider(self) -> Pulse | None:
+    def _decide(self) -> Pulse | None:
         feed, timing = self._feed, self._stage.timing
         if bad := self._measuring.required_channels & feed.signal.bad:
             label = feed.stream.channels[min(bad)]
@@ -101,7 +101,7 @@ class NextPulse:
         elif moment <= latest_s:
             return self._command(moment)
         else:
-            self._services.outbox.emit(Standby(fire_s=moment, target=self._sent[0]))
+            self._services.outbox.emit(Standby(fire_s=moment, target=self._sent_target))
         return None
 
     def _moment(self, until_s: float) -> float | str:
@@ -109,7 +109,7 @@ class NextPulse:
         fire_s = max(self._feed.now_s + self._stage.timing.lead_s, self.due_s)
         if fire_s > until_s:
             return "the interval"
-        if wait := self._wait_for_coil() or self._wait_for_person():
+        if wait := self._wait_for_coil() or self._wait_for_signals():
             return wait
         moment = self._gating.offer(fire_s, until_s, fire_s - max(self.due_s, self.ready_s))
         if not isinstance(moment, str) and (too_soon := self._pacing.too_soon(moment, self.plan.target, self.pattern)):
@@ -124,15 +124,15 @@ class NextPulse:
             if refusal := self._pacing.place_refusal(placing.held(self.plan.target) or self.plan.target):
                 return f"the coil to come within the limits: {refusal}"
         if self._services.device.prepares and not (self._prepared or self.refusal):
-            return self._answered.waiting_for if self._answered and self._answered.waiting_for else "the stimulator"
+            return (self._last_state and self._last_state.waiting_for) or "the stimulator"
         return ""
 
-    def _wait_for_person(self) -> str:
+    def _wait_for_signals(self) -> str:
         for signal in self._feed.signals:
             if not signal.is_clean(self._measuring.before_s):
                 return "samples without gaps or invalid values"
-        if self._aftermath.pending and self.due_s - self._pacing.last_s > AFTER_S[1] + LOOK_AHEAD_S:
-            return AFTERMATH
+        if self._emg_watch.pending and self.due_s - self._pacing.last_s > AFTER_S[1] + LOOK_AHEAD_S:
+            return WAITING_FOR_EMG
         return self._measuring.waiting_for()
 
     def _command(self, fire_s: float) -> Pulse:
@@ -143,9 +143,9 @@ class NextPulse:
             token=self._arming.token,
             fire_s=fire_s,
             deadline_s=fire_s + stage.timing.tolerance_s,
-            target=self._sent[0],
+            target=self._sent_target,
             sham=self._gating.sham and stage.sham_by == "driver",
-            pattern=self._sent[1],
+            pattern=self._sent_pattern,
             nerve_s=stage.pattern.nerve_offset_s,
             held=self._services.placing.held(self.plan.target),
         )

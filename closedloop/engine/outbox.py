@@ -1,4 +1,4 @@
-"""What the engine has to say in one step."""
+"""The outputs of one step of the engine."""
 
 from collections.abc import Callable
 

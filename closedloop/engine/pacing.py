@@ -24,8 +24,9 @@ class Pacing:
 
     def __init__(self, limits: Limits, device: DeviceInfo, rate_hz: float) -> None:
         self._device = device
-        self._guards = (Guard(limits), Guard(device.limits, any_pattern=device.takes_any_pattern))
-        self._guards[1].threshold = limits.motor_threshold
+        self._protocol, self._driver = Guard(limits), Guard(device.limits, any_pattern=device.takes_any_pattern)
+        self._guards = (self._protocol, self._driver)
+        self._driver.threshold = limits.motor_threshold
         self._rest_s = 0.0
         """What the last pattern needs after its end."""
         self._host_timed = False
@@ -39,7 +40,7 @@ class Pacing:
     @property
     def limits(self) -> Limits:
         """The protocol's, with the threshold that the session has measured."""
-        return self._guards[0].limits
+        return self._protocol.limits
 
     @property
     def motor_threshold(self) -> float | None:
@@ -55,20 +56,20 @@ class Pacing:
         in_percent = [each.max_percent_mt * each.motor_threshold / 100 for each in limits if each.motor_threshold]
         return min(self._device.max_intensity, *(each.max_intensity or math.inf for each in limits), *in_percent)
 
-    def bind(self, motor_threshold: float) -> None:
+    def apply_threshold(self, motor_threshold: float) -> None:
         """Judge every later pulse by this threshold too."""
-        self._guards[0].tighten(self.limits.replace(motor_threshold=motor_threshold))
-        self._guards[1].threshold, self._interim = self.limits.motor_threshold, []
+        self._protocol.tighten(self.limits.replace(motor_threshold=motor_threshold))
+        self._driver.threshold, self._interim = self.limits.motor_threshold, []
 
-    def bind_active(self, threshold: float, *, resting_follows: bool) -> None:
+    def apply_active_threshold(self, threshold: float, *, resting_follows: bool) -> None:
         """An active threshold is the lower, so it can stand in for a resting one that is not known.
 
         The driver never gives a threshold up, so it is not told of one that a later stage will replace.
         """
         if not resting_follows:
-            self.bind(threshold)
+            self.apply_threshold(threshold)
             return
-        self._interim = self._interim or [deepcopy(self._guards[0])]
+        self._interim = self._interim or [deepcopy(self._protocol)]
         self._interim[0].tighten(self.limits.replace(motor_threshold=threshold))
 
     @property
@@ -77,7 +78,7 @@ class Pacing:
 
     @property
     def pulses(self) -> int:
-        return self._guards[0].pulses
+        return self._protocol.pulses
 
     @property
     def budget(self) -> int:
@@ -113,16 +114,16 @@ class Pacing:
 
     def place_refusal(self, target: Target) -> str:
         """By the limits alone."""
-        return self._first(lambda limits: target_refusal(limits, target))
+        return self._first_refusal(lambda limits: target_refusal(limits, target))
 
     def dose_refusal(self, timing: TimingSettings, intensity: float) -> str:
         """Why the limits forbid this intensity at the stage's pace. Such a pace is refused, not slowed."""
         interval_s = self.interval_s(timing) - self._margin_s
-        return self._first(
+        return self._first_refusal(
             lambda limits: intensity_refusal(limits, intensity) or pace_refusal(limits, interval_s, intensity)
         )
 
-    def _first(self, refusal: Callable[[Limits], str]) -> str:
+    def _first_refusal(self, refusal: Callable[[Limits], str]) -> str:
         protocol, driver = (refusal(guard.limits) for guard in self._guards)
         for guard in self._interim:
             protocol = protocol or refusal(guard.limits)
@@ -149,13 +150,13 @@ class Pacing:
     def too_soon(self, fire_s: float, target: Target, pattern: Pattern | None = None) -> str:
         if self._interim and (reason := self._interim[0].too_soon(fire_s, target, pattern)):
             return reason
-        return self._guards[0].too_soon(fire_s, target, pattern) or self._guards[1].too_soon(fire_s, target, pattern)
+        return self._protocol.too_soon(fire_s, target, pattern) or self._driver.too_soon(fire_s, target, pattern)
 
     def wait_s(self, timing: TimingSettings) -> float:
         """From the last pulse that was given to the next."""
         return max(self.interval_s(timing), self._rest_s + self._margin_s) + timing.tolerance_s * self._host_timed
 
-    def start_over(self, now_s: float) -> None:
+    def restart_interval(self, now_s: float) -> None:
         """The last pulse's time is in doubt, so it counts as just given, and as the end of a train."""
         self.last_s = now_s
         for guard in (*self._guards, *self._interim):

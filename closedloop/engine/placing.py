@@ -64,7 +64,7 @@ class Placing:
             self._target = self._coil.wanted = pose
             self._number, self._asked_s, self._confirmed_s = self._number + 1, self._feed.now_s, math.inf
 
-    def let_go(self) -> None:
+    def withdraw_confirmation(self) -> None:
         """The session is disarmed or paused, and the coil may be put down."""
         self._confirmed_s = math.inf
 
@@ -80,11 +80,13 @@ class Placing:
         calm = self._sampled_s == -math.inf or self._swing_uv() <= _CALM_FACTOR * self._swings_uv.at(0.5)
         return "" if calm else "the EEG to settle"
 
-    def follow_eeg(self) -> None:
+    def sample_calm_eeg(self) -> None:
         """Between pulses, to know what calm EEG looks like in this person."""
+        if not self.settings.by_hand:
+            return
         feed = self._feed
         clear = feed.signal.ring.end - feed.pulse_index > 2 * _CALM_S * feed.stream.rate_hz
-        if self.settings.by_hand and clear and abs(feed.now_s - self._sampled_s) > _CALM_S:
+        if clear and abs(feed.now_s - self._sampled_s) > _CALM_S:
             self._swings_uv.add(self._swing_uv())
             self._sampled_s = feed.now_s
 

@@ -44,7 +44,7 @@ class _Restoring:
         self._engine, self._history, self._stored = engine, history, stored
         self._services, self._sequence = engine.services, engine.sequence
         self._named_bad = dict(self._services.channels.reasons)
-        self._news: list[Output] = []
+        self._missing: list[Output] = []
         self._calibrations = 0
         self._bad_when_fitted: frozenset[int] = frozenset()
 
@@ -61,8 +61,8 @@ class _Restoring:
         control.hold = control.hold or history.hold
         control.paused = history.paused or bool(control.hold)
         if control.hold:
-            self._news.append(Event(kind="hold", text=control.hold, onset=services.feed.signal.onset))
-        self._engine.unsaid = self._news
+            self._missing.append(Event(kind="hold", text=control.hold, onset=services.feed.signal.onset))
+        self._engine.missing_records = self._missing
 
     def _restore_feed(self) -> None:
         history, feed = self._history, self._services.feed
@@ -83,7 +83,7 @@ class _Restoring:
         log.attempts, now = history.attempts, history.stages[-1]
         if last := next((each for each in reversed(log.trials) if each.reason != UNASKED), None):
             log.last_target = Target(**{name: getattr(last, name) for name in PARAMETERS})
-        heard = sum(services.arming.newly_unasked(word) for word in history.driver_words)
+        heard = sum(services.arming.newly_unasked(state) for state in history.driver_states)
         for _ in range(heard - sum(trial.reason == UNASKED for trial in history.trials)):
             log.attempts += 1
             new.append(unasked_trial(log.last_target, log.attempts, now.number, onset).replace(take=now.take))
@@ -93,7 +93,7 @@ class _Restoring:
                 onsets_s = [onset_s for onset_s, _ in trial.each_pulse()]
                 services.pacing.record(onsets_s[0], trial, trial.pattern)
                 services.feed.pulse_index = onsets_s[-1] * services.feed.stream.rate_hz
-        self._news += new
+        self._missing += new
 
     def _cut_short(self, sent: OpenPulse) -> Trial:
         trial, report = interrupted_trial(sent.pulse, sent.stage, sent.onset), sent.report
@@ -132,11 +132,11 @@ class _Restoring:
         if past.turn:
             control.paused = paused
         else:
-            control.go_on()
+            control.unpause()
         control.retry = None
         sequence.enter(run, past.turn)
         if past.released:
-            control.go_on()
+            control.unpause()
 
     def _restore_stage(self, run: StageRun, visits: list[StageHistory], *, over: bool) -> None:
         services, past = self._services, visits[-1]
@@ -156,7 +156,7 @@ class _Restoring:
             if past.estimate:
                 services.latest.best = past.estimate.best
                 services.latest.curve = past.estimate.curve or services.latest.curve
-            services.control.retry = run.take_up
+            services.control.retry = run.continue_after_resume
         if over:
             self._finish(run, past)
 
@@ -174,7 +174,7 @@ class _Restoring:
         result = run.result().replace(ended_s=past.ended_s)
         if past.estimate:
             result = result.replace(best=past.estimate.best)
-        self._news.append(result)
+        self._missing.append(result)
         return result
 
     def _apply_changes(self, past: StageHistory) -> None:
@@ -183,7 +183,7 @@ class _Restoring:
                 self._engine.change(text, min(past.number + while_waiting, len(self._sequence.stages)))
             except InputError as error:
                 onset = self._services.feed.signal.onset
-                self._news.append(Event(kind="warning", text=f"`set {text}` does not hold: {error}", onset=onset))
+                self._missing.append(Event(kind="warning", text=f"`set {text}` does not hold: {error}", onset=onset))
 
     def _restore_bad_channels(self) -> None:
         """A kill may have come between a calibration's result and the list of the channels that it found bad."""
@@ -194,7 +194,7 @@ class _Restoring:
         services.channels.restore(reasons)
         if reasons != recorded:
             labels = services.feed.stream.channels
-            self._news.append(BadChannels(reasons={labels[index]: reasons[index] for index in sorted(reasons)}))
+            self._missing.append(BadChannels(reasons={labels[index]: reasons[index] for index in sorted(reasons)}))
 
     def _reasons(self, reasons: Reasons) -> dict[int, str]:
         labels = self._services.feed.stream.channels

@@ -8,8 +8,8 @@ from closedloop.core.errors import InputError
 from closedloop.core.records import SKIPPED, StageResult, Threshold
 from closedloop.core.rest import Rest
 from closedloop.engine.calibrating import Calibrating, Refitting
-from closedloop.engine.detours import SetAside, basis_of, highest_after
 from closedloop.engine.io import End
+from closedloop.engine.repeating import SetAside, basis_of, highest_after
 from closedloop.engine.services import Services
 from closedloop.engine.stage import Resting, StageRun, Waiting
 from closedloop.engine.stimulating import Stimulating
@@ -66,7 +66,7 @@ class StageSequence:
     @property
     def highest(self) -> float:
         """The most that any pulse from now on can have."""
-        doses = [*(run.dose[1] for run in self.stimulations_left), *self._highest_after.values()]
+        doses = [*(run.planning.intensities[1] for run in self.stimulations_left), *self._highest_after.values()]
         return min(max(doses, default=0.0), self._services.pacing.ceiling)
 
     def change(self, stages: Sequence[ResolvedStage]) -> None:
@@ -80,7 +80,7 @@ class StageSequence:
             if isinstance(run, Calibrating):  # the phase forecast is fitted for timing.lead_s
                 run.served = [stages[each.number - 1] for each in run.served]
 
-    def go_on(self) -> None:
+    def begin_next(self) -> None:
         """At the start, and when the current stage is done."""
         if coming := self._coming:
             self._coming = None
@@ -97,7 +97,7 @@ class StageSequence:
 
     def skip(self) -> None:
         self.hand_on(self.current.result_so_far())
-        self.go_on()
+        self.begin_next()
 
     def skip_wait(self) -> None:
         run = self.runs[self.course.reached]
@@ -155,12 +155,12 @@ class StageSequence:
             return
         if turn:
             services.outbox.emit(turn)
-        services.outbox.tell("stage", f"{stage.number} of {len(self.stages)}: {stage.title}{_aside(turn)}")
+        services.outbox.tell("stage", f"{stage.number} of {len(self.stages)}: {stage.title}{_turn_in_words(turn)}")
         if late_s > _LATE_S:
             services.outbox.warn(f"{stage.label} begins {late_s:.0f} s later than after_s says", until="stage")
         self.enter(run, turn)
         if turn and turn.why == "return":
-            run.come_back()
+            run.continue_after_repeat()
         else:
             run.begin()
 
@@ -197,7 +197,7 @@ class StageSequence:
         else:
             aside = self.set_aside.pop()
             control.doubts, paused = aside.doubts | control.doubts, paused or aside.paused
-        control.go_on()
+        control.unpause()
         return paused
 
     def _leave(self) -> dict[str, str]:
@@ -226,7 +226,7 @@ class StageSequence:
         self.course.finish(result)
         if earlier and result.stop_reason == SKIPPED:
             services.outbox.emit(StageResult(**result.model_dump(include={"stage", "take", "stop_reason", "ended_s"})))
-            services.latest.start_over(services.results.by_stage.values())
+            services.latest.keep_only(services.results.by_stage.values())
             services.control.doubts |= earlier.doubts
             if found_before:
                 services.control.doubts["repeat"] = f"stage {result.stage} was skipped, so its earlier result stands"
@@ -234,24 +234,24 @@ class StageSequence:
         services.results.add(result)
         services.outbox.emit(result)
         if result.stop_reason == SKIPPED:
-            services.latest.start_over(services.results.by_stage.values())
-        services.latest.settle(result)
+            services.latest.keep_only(services.results.by_stage.values())
+        services.latest.take_result(result)
         self._unchecked |= bool(result.best or result.threshold)
         if found_before:
             services.control.doubts["repeat"] = f"stage {result.stage} has a new result"
         services.control.doubts |= result.doubts
         if result.threshold:
-            self._bind(result.threshold)
+            self._apply_threshold(result.threshold)
 
-    def _bind(self, threshold: Threshold) -> None:
+    def _apply_threshold(self, threshold: Threshold) -> None:
         """The limits are in % of the resting threshold. An active one binds only while none is known."""
         services = self._services
         known = [each.threshold for each in services.results.by_stage.values() if each.threshold]
         if not threshold.active:
-            services.pacing.bind(threshold.intensity)
+            services.pacing.apply_threshold(threshold.intensity)
         elif all(each.active for each in known):
             follows = any(map(_finds_resting, self.stimulations_left))
-            services.pacing.bind_active(threshold.intensity, resting_follows=follows)
+            services.pacing.apply_active_threshold(threshold.intensity, resting_follows=follows)
 
     def end(self) -> End | None:
         """After the last stage; or what the results so far have made impossible, as soon as that is known."""
@@ -292,7 +292,7 @@ class StageSequence:
         return f"take the sham away: {stage.label} gives real pulses" if shams == [True, False] else ""
 
 
-def _aside(turn: Turn | None) -> str:
+def _turn_in_words(turn: Turn | None) -> str:
     if turn is None:
         return ""
     return f", take {turn.take}" * (turn.take > 1) + ", continued" * (turn.why == "return")

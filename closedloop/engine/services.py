@@ -75,6 +75,10 @@ class Services:
             results=Results(device),
         )
 
+    def problem(self) -> str:
+        """Why the session cannot be armed now, or an empty string."""
+        return self.feed.problem() or self.arming.problem(self.feed.now_s)
+
     def rng(self, *purpose: int) -> np.random.Generator:
         """One generator per purpose, so that the fast and the slow path never share one."""
         return np.random.default_rng([self.seed, *purpose])

@@ -51,7 +51,7 @@ class StageRun:
     def begin(self) -> None:
         """Called once, when the stage's turn comes."""
 
-    def come_back(self) -> None:
+    def continue_after_repeat(self) -> None:
         """It goes on after another stage, which the operator has repeated."""
 
     def advance(self, new_samples: int) -> None:
@@ -64,7 +64,7 @@ class StageRun:
         """Those pulses were commanded after the journal's end."""
 
     def report(self, report: PulseReport) -> None:
-        """The driver's word on a pulse."""
+        """Take the driver's report of a pulse."""
 
 
 class Resting(StageRun):

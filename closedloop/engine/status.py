@@ -96,10 +96,10 @@ def _outcomes(engine: Engine) -> list[Outcome]:
 
 def _dose(engine: Engine) -> Dose:
     unit, threshold = engine.services.device.intensity_unit, engine.pacing.motor_threshold
-    doses = [] if engine.summary else [run.dose for run in engine.sequence.stimulations_left]
-    if not doses:
+    runs = [] if engine.summary else engine.sequence.stimulations_left
+    if not runs:
         return Dose(unit=unit, threshold=threshold)
-    upcoming, highest = doses[0][0], engine.sequence.highest
+    upcoming, highest = runs[0].next_intensity, engine.sequence.highest
     return Dose(
         unit=unit,
         next=upcoming,
@@ -107,7 +107,7 @@ def _dose(engine: Engine) -> Dose:
         threshold=threshold,
         next_percent_mt=100 * upcoming / threshold if threshold and upcoming else None,
         highest_percent_mt=100 * highest / threshold if threshold else None,
-        patterns=list(dict.fromkeys(words for run in engine.sequence.stimulations_left for words in run.pattern_words)),
+        patterns=list(dict.fromkeys(words for run in runs for words in run.pattern_words)),
     )
 
 

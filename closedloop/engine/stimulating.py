@@ -9,12 +9,11 @@ from closedloop.core.messages import Pulse, PulseReport
 from closedloop.core.records import Estimate, StageResult, Trial, Values
 from closedloop.core.status import Level, Manual
 from closedloop.core.target import Target
-from closedloop.engine.aftermath import AFTERMATH, Aftermath
 from closedloop.engine.attempt import Attempt
+from closedloop.engine.emg_watch import WAITING_FOR_EMG, EmgWatch
 from closedloop.engine.gating import Gating
-from closedloop.engine.given import Given
+from closedloop.engine.given import GivenTrials
 from closedloop.engine.io import Job
-from closedloop.engine.jobs import describe_failure
 from closedloop.engine.measuring import Measuring
 from closedloop.engine.next_pulse import NextPulse
 from closedloop.engine.planning import Planning
@@ -28,7 +27,7 @@ from closedloop.stages.prose import pattern_in_words
 from closedloop.stages.resolved import ResolvedStage
 from closedloop.stages.scores import Scores
 
-_MOST_MISSED = 20
+_MOST_REFUSED = 20
 _SHORT_BLOCK_S = 0.005
 
 
@@ -46,32 +45,32 @@ class Stimulating(StageRun):
         self.columns += services.placing.columns
         services.channels.required |= self._measuring.required_channels
         self._rng = self._generator(0)
-        self._given = Given(services.log, self._measuring, as_held=self.planning.planner.takes_any_pose)
-        self._revised = self._dealt = False
-        self.reviewing = False
-        """It is not running, and its trials are being scored again."""
+        self.given = GivenTrials(services.log, self._measuring, as_held=self.planning.planner.takes_any_pose)
+        self._dealt = False
+        """The next trial has its condition. After a resume it has none, until every pulse is counted."""
         self._next: NextPulse | None = None
         self._last_plan: Plan | None = None
-        self._planning = False
-        self._variant, self._planned_after = stage.variants[0], 0
-        """The condition that the plan was made for, and after how many pulses."""
-        self._planned_at = 0
+        self._awaits_plan = False
+        self._variant, self._trials_at_plan = stage.variants[0], 0
+        """The condition that the plan was made for, and the number of this stage's trials then."""
+        self._pulses_at_plan = 0
         """The session's pulses then."""
         self._orders: object = None
         """The operator's, that the plan was made for."""
         self._hand = services.placing.state
         """The same, about the coil."""
         self._coil_values: Values = {}
-        self._aftermath = Aftermath(services.feed)
-        self._finished = False
+        self._emg_watch = EmgWatch(services.feed)
+        self._last_trial_is_in = False
         """Its last trial is in, and it is done once the muscles have been looked at."""
         unit = services.device.intensity_unit
         self.pattern_words = list(
             dict.fromkeys(filter(None, (pattern_in_words(each, unit) for each in stage.variants)))
         )
         self._commanded: Pulse | None = None
+        """Sent in this step. It becomes an attempt in the next, so that nothing delays the command."""
         self._attempt: Attempt | None = None
-        self._missed = 0
+        self._refused_in_a_row = 0
 
     def _generator(self, purpose: int) -> np.random.Generator:
         """Each take has an order of its own."""
@@ -79,15 +78,15 @@ class Stimulating(StageRun):
 
     @property
     def pulses(self) -> int:
-        return len(self._given)
+        return len(self.given)
 
     @property
     def busy(self) -> bool:
-        return bool(self._commanded or self._attempt or self._planning)
+        return bool(self._commanded or self._attempt or self._awaits_plan)
 
     @property
     def watches_emg(self) -> bool:
-        return self._aftermath.pending
+        return self._emg_watch.pending
 
     @property
     def is_planned(self) -> bool:
@@ -106,19 +105,20 @@ class Stimulating(StageRun):
     def counted(self) -> int:
         """The pulses so far that count towards its end."""
         extent = self.planning.planner.extent
-        return round(self.progress * extent.most) if extent.repeats_rejected and extent.most else len(self._given)
+        return round(self.progress * extent.most) if extent.repeats_rejected and extent.most else len(self.given)
 
     @property
-    def dose(self) -> tuple[float | None, float]:
-        """The intensity of its next pulse, if that is known, and the highest that it may give."""
-        low, high = self.planning.intensities
-        if plan := self._next.plan if self._next else None if self.stage.conditions else self._last_plan:
-            pattern = self._services.results.pattern(self._variant, plan.target)
-            return max(each.intensity for each in (pattern.targets if pattern else [plan.target])), high
-        known = self._services.results.is_settled(self.stage) and not self.stage.conditions
-        if known and self.stage.pattern.pulses > 1 and not self.planning.planner.steered:
-            return high, high
-        return low if known or low == high or self.planning.planner.own_intensities else None, high
+    def next_intensity(self) -> float | None:
+        """Of the strongest pulse in its next trial, if that is known."""
+        results, planner, (low, high) = self._services.results, self.planning.planner, self.planning.intensities
+        between_plans = None if self.stage.conditions else self._last_plan
+        if plan := self._next.plan if self._next else between_plans:
+            pattern = results.pattern(self._variant, plan.target)
+            return max(each.intensity for each in (pattern.targets if pattern else [plan.target]))
+        known = results.is_settled(self.stage) and not self.stage.conditions
+        if known and self.stage.pattern.pulses > 1 and not planner.steered:
+            return high
+        return low if known or low == high or planner.own_intensities else None
 
     @property
     def manual(self) -> Manual | None:
@@ -130,7 +130,7 @@ class Stimulating(StageRun):
 
     def _given_or_sent(self) -> list[Target]:
         in_flight = [self._next.plan.target] if self._next and (self._commanded or self._attempt) else []
-        return [*(trial.as_asked() for trial in self._given.trials), *in_flight]
+        return [*(trial.as_asked() for trial in self.given.trials), *in_flight]
 
     def result(self) -> StageResult:
         result, plan = super().result(), self._last_plan
@@ -144,7 +144,7 @@ class Stimulating(StageRun):
         if not finds:
             return result
         found = result.threshold if finds == "threshold" else result.best
-        if not (found and any(trial.accepted for trial in self._given.view()[0])):
+        if not (found and any(trial.accepted for trial in self.given.view()[0])):
             return result.replace(best=None, threshold=None, no_target="it was skipped before it had a result")
         doubted = found.replace(reliable=False, doubt="its stage was skipped before the end")
         return result.replace(**{"threshold" if finds == "threshold" else "best": doubted})
@@ -162,62 +162,34 @@ class Stimulating(StageRun):
         self._replan()
 
     def restore(self, given: list[Trial], epoch_of: Callable[[Trial, float, float], Epoch], *, over: bool) -> None:
-        """In place of `begin`, with the pulses that it had given. Unless it is `over`, `take_up` follows."""
-        services, self._given.trials = self._services, given
+        """In place of `begin`, with its pulses so far. Unless it is `over`, `continue_after_resume` follows."""
+        services, self.given.trials = self._services, given
         scores = self._measuring.recall(given, epoch_of, services.calibrator.calibration, self._feed.signal.bad)
-        self._given.take(scores)
-        self._given.take(self._given.scored(*self._given.view())[0])
+        self.given.take(scores)
+        self.given.take(self.given.scored(*self.given.view())[0])
         self._rng.uniform(size=len(given))  # so that the intervals do not repeat the first ones
         self.planning.planner.begin(self._generator(1))
         if not over:
             self._gating.restore()
 
-    def take_up(self) -> None:
+    def continue_after_resume(self) -> None:
         """Go on, now that every pulse of the last process is counted."""
-        self._gating.deal_after(self._given.trials)
+        self._gating.deal_after(self.given.trials)
         self._dealt = True
         self._replan()
 
-    def come_back(self) -> None:
+    def continue_after_repeat(self) -> None:
         self._gating.restore()
         self._gating.resume()
         self.planning.planner.cancel_orders()
         if self._dealt:
             self._replan()
         else:
-            self.take_up()
-
-    def revise(self) -> None:
-        """The operator has left one of its trials out, or taken one back."""
-        self._revised = True
-
-    @property
-    def needs_review(self) -> bool:
-        return self._revised and not self.reviewing
-
-    def review(self, then: Callable[[Plan | None], None], *, plan: bool) -> None:
-        """After `revise`, for a stage that is not running: score its trials again, and perhaps plan with them."""
-        services, view = self._services, self._given.view()
-        self._revised, self.reviewing = False, True
-
-        def work() -> tuple[Scores, Plan | None]:
-            changed, trials = self._given.scored(*view)
-            return changed, self.planning.planner.plan(trials, self.stage.variants[0]) if plan else None
-
-        def adopt(outcome: tuple[Scores, Plan | None]) -> None:
-            self.reviewing = False
-            self._given.take(outcome[0])
-            then(outcome[1])
-
-        def failed(job: Job) -> None:
-            self.reviewing = False
-            services.control.fail(describe_failure(job))
-
-        services.jobs.submit("scoring again", work, adopt, failed)
+            self.continue_after_resume()
 
     def plan_again(self) -> None:
         """For its `result`, if the record has none."""
-        self._last_plan = self.planning.planner.plan(self._given.scored(*self._given.view())[1], self.stage.variants[0])
+        self._last_plan = self.planning.planner.plan(self.given.scored(*self.given.view())[1], self.stage.variants[0])
 
     def interrupt(self) -> None:
         self._open_attempt()
@@ -225,11 +197,11 @@ class Stimulating(StageRun):
             self._attempt.interrupt()
 
     def resume(self, unrecorded: list[Trial]) -> None:
-        self._given.trials += unrecorded
+        self.given.trials += unrecorded
         if self._next:
             self._next.due_s = self._next.ready_s = -math.inf
         self._gating.resume()
-        self._aftermath.forget()
+        self._emg_watch.forget()
 
     def report(self, report: PulseReport) -> None:
         self._open_attempt()
@@ -240,8 +212,8 @@ class Stimulating(StageRun):
         self._open_attempt()
         if self._orders and (self._services.control.paused or not self._arming.armed):
             self.planning.planner.cancel_orders()
-        if self._aftermath.pending or self._finished:
-            self._look_at_muscles()
+        if self._emg_watch.pending or self._last_trial_is_in:
+            self._look_at_emg()
         # With short blocks the upkeep waits until after the decision, and skips a block that has something to send.
         short = self._feed.signal.block_s < _SHORT_BLOCK_S
         if new_samples and not short:
@@ -250,13 +222,13 @@ class Stimulating(StageRun):
         if new_samples and short and not self._services.outbox.outputs:
             self._gating.update()
 
-    def _look_at_muscles(self) -> None:
+    def _look_at_emg(self) -> None:
         control = self._services.control
-        if not (self._attempt and self._attempt.unreported) and (finding := self._aftermath.finding()):
+        if not (self._attempt and self._attempt.unreported) and (finding := self._emg_watch.finding()):
             control.hold_for(finding)
-        if self._finished:
-            self.waiting_for = "the operator to resume" if control.hold else AFTERMATH
-            self.done = not (self._aftermath.pending or control.hold)
+        if self._last_trial_is_in:
+            self.waiting_for = "the operator to resume" if control.hold else WAITING_FOR_EMG
+            self.done = not (self._emg_watch.pending or control.hold)
 
     def _cycle(self, new_samples: int) -> None:
         if self._attempt:
@@ -273,22 +245,22 @@ class Stimulating(StageRun):
                 self._services.outbox.emit(self._commanded)
                 self._coil_values = self._services.placing.values() if self._feed.coil.present else {}
             elif new_samples:
-                self._services.placing.follow_eeg()
+                self._services.placing.sample_calm_eeg()
 
     def _plan_is_stale(self) -> bool:
         """The condition, a setting or an order has changed, or pulses have come to light that it does not know of."""
-        changed = self._revised or self._variant is not self.stage.variants[self._gating.variant]
+        changed = self.given.revised or self._variant is not self.stage.variants[self._gating.variant]
         changed |= self._orders is not self.planning.planner.orders or self._hand is not self._services.placing.state
-        return changed or self._planned_after < len(self._given) or self._planned_at != self._pacing.pulses
+        return changed or self._trials_at_plan < len(self.given) or self._pulses_at_plan != self._pacing.pulses
 
     def _open_attempt(self) -> None:
         if pulse := self._commanded:
             values = self._gating.states(pulse.fire_s) | (self._next.plan.values if self._next else {})
             self._commanded, values = None, values | self._coil_values
-            self._aftermath.follow(pulse.fire_s, pulse.duration_s or None, self._variant.condition)
-            self._attempt = Attempt(self._services, pulse, self._variant, values, self._measuring, self._close)
+            self._emg_watch.follow(pulse.fire_s, pulse.duration_s or None, self._variant.condition)
+            self._attempt = Attempt(self._services, pulse, self._variant, values, self._measuring, self._close_attempt)
 
-    def _close(self, trial: Trial) -> None:
+    def _close_attempt(self, trial: Trial) -> None:
         log, trial = self._services.log, trial.replace(take=self.take)
         if self._next:
             plan = self._next.plan
@@ -297,22 +269,22 @@ class Stimulating(StageRun):
                 trial = trial.replace(accepted=False, response=None, reason=plan.left_out)
             self._next.ask_again()
         if self._attempt and self._attempt.rescored:
-            self._given.take(self._attempt.rescored)
+            self.given.take(self._attempt.rescored)
         self._attempt = None
         log.record(trial)
         if trial.pattern and not trial.given:
-            self._aftermath.withdraw()
-        self._missed = 0 if trial.given else self._missed + 1
+            self._emg_watch.withdraw()
+        self._refused_in_a_row = 0 if trial.given else self._refused_in_a_row + 1
         if trial.given:
-            self._given.trials.append(trial)
+            self.given.trials.append(trial)
             self._gating.spent()
             self._replan()
-        elif self._missed % _MOST_MISSED == 0:
-            self._arming.disarm(f"{_MOST_MISSED} pulses in a row came too late; raise timing.lead_s")
+        elif self._refused_in_a_row % _MOST_REFUSED == 0:
+            self._arming.disarm(f"{_MOST_REFUSED} pulses in a row came too late; raise timing.lead_s")
 
     def _replan(self) -> None:
         services, planner = self._services, self.planning.planner
-        (given, left_out), self._revised = self._given.view(), False
+        (given, left_out), self.given.revised = self.given.view(), False
         variant = self._variant = self.stage.variants[self._gating.variant]
         self._orders, self._hand = planner.orders, services.placing.state
         if variant.coil.by_hand:
@@ -320,16 +292,17 @@ class Stimulating(StageRun):
             variant = variant.replace(coil=coil, declined=self._hand.declined)
         variant = variant.replace(orders=planner.orders) if planner.orders else variant
         calibration, bad = services.calibrator.calibration, self._feed.signal.bad
-        self._next, self._planning, self._planned_after, self.waiting_for = None, True, len(given), "the next target"
+        self._next, self._awaits_plan, self._trials_at_plan = None, True, len(given)
+        self.waiting_for = "the next target"
 
         def work() -> tuple[Scores, Plan]:
             self._measuring.prepare(calibration, bad)
-            changed, trials = self._given.scored(given, left_out)
+            changed, trials = self.given.scored(given, left_out)
             return changed, planner.plan(trials, variant)
 
         def adopt(outcome: tuple[Scores, Plan]) -> None:
-            self._given.take(outcome[0])
-            if self._revised:  # it must not end the stage by a trial that has just been left out
+            self.given.take(outcome[0])
+            if self.given.revised:  # it must not end the stage by a trial that has just been left out
                 self._replan()
             else:
                 self._adopt(outcome[1])
@@ -337,27 +310,25 @@ class Stimulating(StageRun):
         services.jobs.submit("the planner", work, adopt, self._abort, is_plugin=planner.is_plugin)
 
     def _abort(self, job: Job) -> None:
-        self._planning = False
+        self._awaits_plan = False
         self._services.control.abort(job, self._replan)
 
     def _adopt(self, plan: Plan) -> None:
         services, pacing, timing = self._services, self._pacing, self._variant.timing
-        self._planning, self._last_plan, self.progress = False, plan, min(1.0, plan.progress)
-        services.latest.take(plan)
+        self._awaits_plan, self._last_plan, self.progress = False, plan, min(1.0, plan.progress)
+        services.latest.take_plan(plan)
         if plan.best:
             found = Estimate(pulses=pacing.pulses, best=plan.best, curve=plan.curve, surface=plan.surface)
             services.outbox.emit(found.replace(rescored=services.log.rescored_in_brief()))
-        self._planned_at = pacing.pulses
+        self._pulses_at_plan = pacing.pulses
         if plan.stop_reason:
-            self._finished = self._aftermath.pending or (bool(services.control.hold) and bool(self.pattern_words))
-            self.done = not self._finished
+            self._last_trial_is_in = self._emg_watch.pending or bool(services.control.hold and self.pattern_words)
+            self.done = not self._last_trial_is_in
         elif spent := pacing.budget_refusal(services.results.pattern(self._variant, plan.target)):
             services.control.end("budget", spent, self._replan)
         else:
             due_s = pacing.last_s + max(pacing.wait_s(timing) + self._rng.uniform(0, timing.jitter_s), plan.break_s)
-            self._next = NextPulse(
-                services, self._variant, plan, due_s, (self._gating, self._measuring, self._aftermath)
-            )
+            self._next = NextPulse(services, self._variant, plan, due_s, self._gating, self._measuring, self._emg_watch)
             services.log.last_target = plan.target
             services.placing.ask(plan.target)
             self._gating.aim(plan.phase_deg)

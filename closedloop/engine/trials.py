@@ -76,7 +76,7 @@ class Latest:
         self.recruitment: dict[int, Recruitment] = {}
         """By stage."""
 
-    def settle(self, result: StageResult) -> None:
+    def take_result(self, result: StageResult) -> None:
         """What a stage hands on replaces what it had so far."""
         self.best, self.threshold = result.best or self.best, result.threshold or self.threshold
         if result.map:
@@ -84,14 +84,14 @@ class Latest:
         if result.recruitment:
             self.recruitment[result.stage] = result.recruitment
 
-    def start_over(self, results: Iterable[StageResult]) -> None:
+    def keep_only(self, results: Iterable[StageResult]) -> None:
         """After a skip, nothing is kept but what stages have handed on."""
         best, curve = self.best, self.curve
         self.best = self.curve = self.map = self.threshold = None
         self.recruitment = {}
         for result in results:
             if result.stage:
-                self.settle(result)
+                self.take_result(result)
         if best and self.best and best.response == self.best.response:
             self.curve = curve
 
@@ -105,7 +105,7 @@ class Latest:
         if new.recruitment:
             self.recruitment[new.stage] = new.recruitment
 
-    def take(self, plan: Plan) -> None:
+    def take_plan(self, plan: Plan) -> None:
         self.best, self.curve = plan.best or self.best, plan.curve or self.curve
         self.map, self.threshold = plan.map or self.map, plan.threshold or self.threshold
         if plan.recruitment:

@@ -1,1 +1,1 @@
-"""The limits, and the driver's gate that enforces them."""
+"""The limits, and the driver's interlock that enforces them."""

@@ -1,4 +1,4 @@
-"""The driver's gate: the last decision before the coil. It does no I/O, so simulations use it too."""
+"""The driver's interlock: the last decision before the coil. It does no I/O, so simulations use it too."""
 
 import math
 from collections.abc import Callable
@@ -26,7 +26,7 @@ from closedloop.core.patterns import Pattern, key_of
 from closedloop.core.target import Target
 from closedloop.safety.device import UNASKED_FAULT, Device, Ledger, RefusedError
 from closedloop.safety.guard import Guard, ability_refusal, check_limits, device_refusal, target_refusal
-from closedloop.safety.sequence import Step, steps_of
+from closedloop.safety.steps import Step, steps_of
 
 _MAX_AHEAD_S = 0.5  # a time further ahead comes from a wrong clock
 _MAX_TOLERANCE_S = 0.051
@@ -43,13 +43,14 @@ class Interlock:
         self._boot = boot
         self._disarms = 0
         self._reason = "not armed yet"
-        # Two guards, so that a daemon's limits can only add to the driver's.
+        # Two guards, so that the protocol's limits, which come with the heartbeat, can only add to the driver's own.
         self._own = Guard(device.info.limits, any_pattern=device.info.takes_any_pattern)
-        self._daemons = Guard(device.info.limits)
+        self._protocol = Guard(device.info.limits)
         self._ledger = ledger or Ledger()
         self._own.restore_counts(self._ledger.counts())
         self._own.restore(*self._ledger.spent())
         self._unstored = False
+        """A pulse has been counted that the ledger does not know of."""
         self._unasked = 0
         self._prepared: Prepare | None = None
         self._heard_s = -math.inf
@@ -58,8 +59,9 @@ class Interlock:
         self.armed = False
         self.pending: Pulse | None = None
         self._steps: list[Step] = []
-        """What is left of it, from the end."""
+        """What is left of the pending command. The next step is the last in the list."""
         self._begun = False
+        """One of its steps has been taken: a pulse, or the nerve's trigger."""
         self._fired_s: float | None = None
         """When its first pulse was given, or may have been."""
 
@@ -85,10 +87,10 @@ class Interlock:
         """The answers to a message."""
         match message:
             case Describe():
-                device, held = self._device, self._held(now_s)
+                device, held = self._device, self._has_daemon(now_s)
                 return [Description(device=device.info, held=held, pulses=self._own.pulses, fault=device.fault())]
             case Heartbeat():
-                return self._beat(message, now_s)
+                return self._take_heartbeat(message, now_s)
             case Arm():
                 return self._arm(message, now_s)
             case Disarm():
@@ -125,7 +127,7 @@ class Interlock:
         if self.pending is None:
             return math.inf
         step, start_s = self._steps[-1], self.pending.fire_s if self._fired_s is None else self._fired_s
-        return start_s + step.offset_s - self._device.info.handover_s * (step.kind != "nerve")
+        return start_s + step.offset_s - self._handover_s(step)
 
     def fire(self, wait_until: Callable[[float], float]) -> list[FromDriver]:
         """Take the pending command's next step. `wait_until` returns the time at which the wait really ended."""
@@ -138,29 +140,33 @@ class Interlock:
         if fault := self._device.fault():
             return self.disarm(f"device fault: {fault}")
         if not now_s - due_s <= step.tolerance_s:
-            return self._miss(pulse, f"late by {1e3 * (now_s - due_s):.1f} ms")
+            return self._give_up(pulse, f"late by {1e3 * (now_s - due_s):.1f} ms")
         if self._fired_s is None and (unready := self._unready(pulse)):
-            return self._miss(pulse, f"still waiting for {unready}")
-        handover_s = self._device.info.handover_s * (step.kind != "nerve")
-        return self._take(pulse, step, due_s + handover_s if handover_s else now_s)
+            return self._give_up(pulse, f"still waiting for {unready}")
+        handover_s = self._handover_s(step)
+        return self._take_step(pulse, step, due_s + handover_s if handover_s else now_s)
 
-    def _take(self, pulse: Pulse, step: Step, at_s: float) -> list[FromDriver]:
+    def _handover_s(self, step: Step) -> float:
+        """How long before its time the device must be given that step."""
+        return 0.0 if step.kind == "nerve" else self._device.info.handover_s
+
+    def _take_step(self, pulse: Pulse, step: Step, at_s: float) -> list[FromDriver]:
         try:
-            fired_s = self._act(pulse, step, at_s)
+            fired_s = self._call_device(pulse, step, at_s)
             if not abs(fired_s - at_s) <= _UNKNOWN_S:
                 raise ValueError(f"it gave {fired_s} as the time of a pulse due at {at_s}")
         except RefusedError as refusal:
-            return self._miss(pulse, str(refusal), harmless=refusal.late)
+            return self._give_up(pulse, str(refusal), harmless=refusal.late)
         except Exception as error:
             if self._fired_s is None and step.kind != "nerve":
                 self._count(at_s, pulse)
-            return self._miss(pulse, f"the device failed while firing: {error}", harmless=False)
+            return self._give_up(pulse, f"the device failed while firing: {error}", harmless=False)
         if step.kind == "first":
             self._count(fired_s, pulse)
         self._steps.pop()
         self._begun = True
         if reason := self._allow_for_lateness(step, fired_s):
-            return self._miss(pulse, reason)
+            return self._give_up(pulse, reason)
         if self._steps:
             return []
         self.pending = None
@@ -174,11 +180,11 @@ class Interlock:
         if any(each.kind == "next" for each in self._steps):
             too_late = late_s > step.tolerance_s + self._device.info.timing_s
             return f"the device was late by {1e3 * late_s:.1f} ms" if too_late else ""
-        for guard in (self._own, self._daemons):
+        for guard in (self._own, self._protocol):
             guard.delay(late_s)
         return ""
 
-    def _act(self, pulse: Pulse, step: Step, at_s: float) -> float:
+    def _call_device(self, pulse: Pulse, step: Step, at_s: float) -> float:
         device, pattern = self._device, pulse.pattern
         if step.kind == "nerve":
             device.trigger_nerve(at_s)
@@ -191,7 +197,7 @@ class Interlock:
             return device.fire(at_s, pattern.targets[0], pulse.sham)
         return device.fire_pattern(at_s, pattern, pulse.sham)
 
-    def _miss(self, pulse: Pulse, reason: str, *, harmless: bool = True) -> list[FromDriver]:
+    def _give_up(self, pulse: Pulse, reason: str, *, harmless: bool = True) -> list[FromDriver]:
         """Only a moment that was missed before anything was given is no fault."""
         self.pending, report = None, self._cancel(pulse, reason)
         return [report.replace(late=True)] if harmless and not self._begun else [report, *self.disarm(report.reason)]
@@ -200,7 +206,7 @@ class Interlock:
         """A command that has reached the coil is counted already, and all of it."""
         if self._fired_s is None:
             return _refused(pulse, reason + ", after the nerve was stimulated" * self._begun)
-        for guard in (self._own, self._daemons):
+        for guard in (self._own, self._protocol):
             guard.restore(guard.pulses, self._fired_s + pulse.duration_s + _UNKNOWN_S)
         cut = pulse.pattern and self._begun and self._steps[-1].kind == "next"
         given = f"the pattern was cut short after {self._steps[-1].place} pulse(s): " if cut else ""
@@ -211,7 +217,7 @@ class Interlock:
 
     def _count(self, fired_s: float, pulse: Pulse) -> None:
         self._fired_s = fired_s
-        for guard in (self._own, self._daemons):
+        for guard in (self._own, self._protocol):
             guard.record(fired_s + self._device.info.timing_s, pulse.target, pulse.pattern)
         self._unstored = True  # until a `watch` with nothing pending, so that a slow disk holds up nothing
 
@@ -221,7 +227,7 @@ class Interlock:
         if new <= 0:
             return []
         self._unasked += new
-        for guard in (self._own, self._daemons):
+        for guard in (self._own, self._protocol):
             guard.restore(guard.pulses + new, max(guard.last_s, now_s))
         was_armed = self.armed
         answers = self.disarm(f"device fault: {UNASKED_FAULT} ({self._unasked} since the driver started)")
@@ -241,7 +247,7 @@ class Interlock:
         targets = message.targets if isinstance(message, Expect) else [message.target]
         patterns = message.patterns if isinstance(message, Expect) else filter(None, [message.pattern])
         # A threshold that the session measures comes with a later heartbeat. The daemon asks again until then.
-        early = bool(self._daemons.limits.patterns) and self._daemons.limits.motor_threshold is None
+        early = bool(self._protocol.limits.patterns) and self._protocol.limits.motor_threshold is None
         judge = self._own.pattern_refusal if early else self._pattern_refusal
         refusals = chain(map(self._target_refusal, targets), map(judge, patterns))
         if refusal := next(filter(None, refusals), ""):
@@ -261,37 +267,37 @@ class Interlock:
         return self._place_refusal(target) or device_refusal(self._device.info, target)
 
     def _place_refusal(self, target: Target) -> str:
-        return target_refusal(self._own.limits, target) or target_refusal(self._daemons.limits, target)
+        return target_refusal(self._own.limits, target) or target_refusal(self._protocol.limits, target)
 
     def _pattern_refusal(self, pattern: Pattern) -> str:
-        own, daemons = self._own.pattern_refusal(pattern), self._daemons.pattern_refusal(pattern)
-        return own or daemons or ability_refusal(self._device.info, pattern)
+        own, protocol = self._own.pattern_refusal(pattern), self._protocol.pattern_refusal(pattern)
+        return own or protocol or ability_refusal(self._device.info, pattern)
 
-    def _held(self, now_s: float) -> bool:
+    def _has_daemon(self, now_s: float) -> bool:
         return now_s - self._heard_s <= HEARTBEAT_TIMEOUT_S
 
     def _problem(self, now_s: float) -> str:
-        if not self._held(now_s):
+        if not self._has_daemon(now_s):
             return "the daemon's heartbeat was lost"
         if fault := self._device.fault():
             return f"device fault: {fault}"
         return self._ledger.problem if self.armed else ""  # arming tries the disk again
 
-    def _beat(self, beat: Heartbeat, now_s: float) -> list[FromDriver]:
+    def _take_heartbeat(self, beat: Heartbeat, now_s: float) -> list[FromDriver]:
         answers = self.watch(now_s)  # a heartbeat after a silence must not hide that silence
         if beat.device != self._device.info:
             return [*answers, Reply(ok=False, message="this is not the driver that the session began with")]
         if beat.link != self.link:
-            if self._held(now_s):
+            if self._has_daemon(now_s):
                 return [*answers, Reply(ok=False, message="another daemon holds the driver")]
             self.disarm("not armed yet")
-            self.link, self._last_id, self._daemons = beat.link, 0, Guard(beat.limits)
+            self.link, self._last_id, self._protocol = beat.link, 0, Guard(beat.limits)
         self._heard_s = now_s
         return [*answers, *(self._tighten(beat.limits) or [self.state])]
 
     def _tighten(self, limits: Limits) -> list[FromDriver]:
         """A threshold that the session has measured binds at once, even the pulse that is waiting."""
-        guard, pulse, before = self._daemons, self.pending, self._daemons.limits
+        guard, pulse, before = self._protocol, self.pending, self._protocol.limits
         guard.tighten(limits)
         self._own.threshold = guard.limits.motor_threshold
         if pulse and guard.limits is not before and (refusal := self._refusal_by_threshold(pulse)):
@@ -301,8 +307,8 @@ class Interlock:
     def _refusal_by_threshold(self, pulse: Pulse) -> str:
         if self._fired_s is not None:
             return "the motor threshold has changed during a pattern"
-        daemons = self._daemons.refusal(pulse.fire_s, pulse.target, pulse.pattern)
-        return daemons or (self._pattern_refusal(pulse.pattern) if pulse.pattern else "")
+        protocol = self._protocol.refusal(pulse.fire_s, pulse.target, pulse.pattern)
+        return protocol or (self._pattern_refusal(pulse.pattern) if pulse.pattern else "")
 
     def _arm(self, arm: Arm, now_s: float) -> list[FromDriver]:
         info = self._device.info
@@ -341,7 +347,7 @@ class Interlock:
             return [_refused(pulse, refusal), *self.disarm(f"a pulse was refused: {refusal}")]
         self._steps, self._begun, self._fired_s = steps_of(pulse, self._device.info), False, None
         self.pending = pulse
-        return self._miss(pulse, f"late by {1e3 * (now_s - self.due_s):.1f} ms") if now_s > self.due_s else []
+        return self._give_up(pulse, f"late by {1e3 * (now_s - self.due_s):.1f} ms") if now_s > self.due_s else []
 
     def _refusal(self, pulse: Pulse, now_s: float) -> str:
         if self.pending:
@@ -352,7 +358,7 @@ class Interlock:
             return "its time or deadline is out of range"
         return (
             self._own.refusal(pulse.fire_s, pulse.target, pulse.pattern)
-            or self._daemons.refusal(pulse.fire_s, pulse.target, pulse.pattern)
+            or self._protocol.refusal(pulse.fire_s, pulse.target, pulse.pattern)
             or device_refusal(self._device.info, pulse.target)
             or ability_refusal(self._device.info, pulse.pattern, pulse.nerve_s)
             or (self._place_refusal(pulse.as_given()[0]) if pulse.held else "")

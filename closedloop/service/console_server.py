@@ -45,8 +45,9 @@ class ConsoleServer:
         self._was_attended = False
 
     def disarm_if_unattended(self) -> None:
-        if self.hub and (problem := self._attendance.problem(local_clock(), armed=self.hub.engine.arming.live)):
-            self.hub.feed(Fault(reason=problem))
+        hub = self.hub
+        if hub and (problem := self._attendance.problem(local_clock(), armed=hub.engine.arming.armed_or_asked)):
+            hub.feed(Fault(reason=problem))
 
     async def show_ending(self) -> None:
         """Stay for a live console to learn how the session ended."""
@@ -111,13 +112,13 @@ class ConsoleServer:
                 self._stop.set()
             return "" if command.action in ("stop", "disarm") else _STILL_CONNECTING + self.connecting
         arming = self.hub.engine.arming
-        was_armed, disarms = arming.live, arming.disarms
+        was_armed, disarms = arming.armed_or_asked, arming.disarms
         outputs = self.hub.feed(command)
         denials = [output.text for output in outputs if isinstance(output, Event) and output.kind == "denied"]
         if denials or command.action != "arm":
             return "".join(map(self._screen.text, denials))
         # Another thread may have disarmed between the look and the command.
         self._attendance.arm(local_clock(), by_console=by_console, was_armed=was_armed and arming.disarms == disarms)
-        while arming.live and not arming.armed:
+        while arming.armed_or_asked and not arming.armed:
             await asyncio.sleep(0.002)
         return "" if arming.armed else f"not armed: {self._screen.text(arming.reason)}"

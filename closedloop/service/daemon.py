@@ -117,17 +117,7 @@ class _Daemon:
 
     async def _session(self, stack: ExitStack, console: ConsoleServer, driver: DriverLink) -> Summary:
         config = self._config
-        readers = [Reader(config.eeg.stream, "eeg.stream", partial(SampleInlet, settings=config.eeg))]
-        if config.emg.stream:
-            readers.append(Reader(config.emg.stream, "emg.stream", partial(SampleInlet, settings=config.emg)))
-        if config.eeg.marker_stream:
-            readers.append(
-                Reader(
-                    config.eeg.marker_stream,
-                    "eeg.marker_stream",
-                    partial(MarkerInlet, amplifier=config.eeg.amplifier, channel=config.eeg.marker_channel),
-                )
-            )
+        readers = _readers(config)
         _, device, *inlets = await _all(
             self._await_navigator(stack, console),
             self._await(driver.describe, driver.not_found, config.driver.wait_s),
@@ -140,7 +130,7 @@ class _Daemon:
         header = Header(mode="run", seed=config.seed or 0, stream=eeg, emg_stream=emg, device=device, settings=config)
         restored = self._restored
         if restored:
-            restored.check_nothing_changed(_without_new_marks(header, restored.header))
+            restored.check_nothing_changed(_without_virtual_flags(header, restored.header))
             header = header.replace(stream=eeg.replace(kinds=restored.header.stream.kinds))
         engine = restored.engine if restored else header.engine(self._resources)
         archive = Archive(self._folder, header, self._way, restored.past.outputs if restored else ())
@@ -161,7 +151,7 @@ class _Daemon:
             self._navigator.feed = hub.feed
         stack.callback(hub.close)
         self._tasks += [asyncio.create_task(work) for work in (_listen(driver, hub), _beat(driver, hub, header))]
-        await _settle(hub)
+        await _await_first_inputs(hub)
         console.hub, console.archive = hub, archive
         log.info("reading %r, recording to %s; disarmed", header.stream.name, self._folder)
         if engine.stage_number:
@@ -216,7 +206,19 @@ class _Daemon:
         return hub.engine.summary
 
 
-def _without_new_marks(now: Header, then: Header) -> Header:
+def _readers(config: Config) -> list[Reader]:
+    """The EEG's comes first, and then the EMG's, if there is one."""
+    eeg = config.eeg
+    readers = [Reader(eeg.stream, "eeg.stream", partial(SampleInlet, settings=eeg))]
+    if config.emg.stream:
+        readers.append(Reader(config.emg.stream, "emg.stream", partial(SampleInlet, settings=config.emg)))
+    if eeg.marker_stream:
+        make = partial(MarkerInlet, amplifier=eeg.amplifier, channel=eeg.marker_channel)
+        readers.append(Reader(eeg.marker_stream, "eeg.marker_stream", make))
+    return readers
+
+
+def _without_virtual_flags(now: Header, then: Header) -> Header:
     """Version 0.1.0 did not record that a rig was virtual, so for its sessions that is no change of rig."""
     if "emulated" in then.device.model_fields_set:
         return now
@@ -242,8 +244,8 @@ async def _all(*waits: Awaitable[Any]) -> list[Any]:
     return [task.result() for task in tasks]
 
 
-async def _settle(hub: Hub) -> None:
-    """Wait briefly for the first samples and the driver's first word, so that an early arm succeeds."""
+async def _await_first_inputs(hub: Hub) -> None:
+    """Wait briefly for the first samples and the driver's first state, so that an early arm succeeds."""
     deadline_s = time.monotonic() + 2.0
     engine = hub.engine
     while (

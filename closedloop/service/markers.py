@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from closedloop.blinding.screen import BlindScreen, Screen
 from closedloop.core.messages import Pulse, PulseReport
 from closedloop.core.records import Event, Summary, Trial
-from closedloop.engine.attempt import interrupted_trial
+from closedloop.engine.attempt import trial_of
 from closedloop.engine.io import Input, Output
 from closedloop.session.stimuli import stimuli_of
 
@@ -21,20 +21,20 @@ class MarkerPublisher:
     def follow(self, at_s: float, item: Input, outputs: Sequence[Output]) -> None:
         """A pulse is published when the driver reports it, and stamped with the time at which it fired."""
         if isinstance(item, PulseReport):
-            self._settle(item.id, item.status, item.fired_s)
+            self._publish_pulse(item.id, item.status, item.fired_s)
         for output in outputs:
             match output:
                 case Pulse():
                     self._pulse = output
                 case Trial():
-                    self._settle(output.attempt, output.status, None)  # if no report came
+                    self._publish_pulse(output.attempt, output.status, None)  # if no report came
                 case Event(kind="stage"):
                     self._stage = int(output.text.partition(" ")[0])
                     self._publish(at_s, type="stage", stage=self._screen.record(output).text)
                 case Summary():
                     self._publish(at_s, type="end", stop_reason=output.stop_reason)
 
-    def _settle(self, attempt: int, status: str, fired_s: float | None) -> None:
+    def _publish_pulse(self, attempt: int, status: str, fired_s: float | None) -> None:
         pulse = self._pulse
         if pulse is None or pulse.id != attempt:
             return
@@ -46,7 +46,7 @@ class MarkerPublisher:
     def _publish_stimuli(self, pulse: Pulse, first_s: float, status: str) -> None:
         """A blind session shows only the test pulse, since the others would tell the condition."""
         blind, fields = isinstance(self._screen, BlindScreen), self._screen.pulse(pulse, self._stage)
-        trial = interrupted_trial(pulse, self._stage, first_s)
+        trial = trial_of(pulse, self._stage, first_s)
         for each in stimuli_of(trial):
             if blind and each.role != "pulse":
                 continue

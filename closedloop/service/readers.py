@@ -11,7 +11,7 @@ from closedloop.service.right_of_way import RightOfWay
 from closedloop.sources.lsl import MarkerInlet, SampleInlet, StreamLostError, find, not_found
 
 Inlet = SampleInlet | MarkerInlet
-Feed = Callable[[Input], object]
+FeedEngine = Callable[[Input], object]
 
 
 class Reader:
@@ -42,7 +42,7 @@ class Reader:
             return InputError(f"{self._setting}: {self._problem}")
         return not_found(self._name, self._setting, self._seen)
 
-    def start(self, inlet: Inlet, feed: Feed, way: RightOfWay | None) -> None:
+    def start(self, inlet: Inlet, feed: FeedEngine, way: RightOfWay | None) -> None:
         """With `way`, it has priority, and waits awake while a command is near."""
         self._name = self._name or inlet.name
         self._thread = threading.Thread(target=self._run, args=(inlet, feed, way), daemon=True)
@@ -53,7 +53,7 @@ class Reader:
         if self._thread:
             self._thread.join(4.0)
 
-    def _run(self, first: Inlet, feed: Feed, way: RightOfWay | None) -> None:
+    def _run(self, first: Inlet, feed: FeedEngine, way: RightOfWay | None) -> None:
         inlet: Inlet | None = first
         priority = DAEMON if way else 0
         while inlet:
@@ -68,7 +68,7 @@ class Reader:
                 feed(Fault(reason=str(error)))
             inlet = self._reconnect(first, feed)
 
-    def _reconnect(self, first: Inlet, feed: Feed) -> Inlet | None:
+    def _reconnect(self, first: Inlet, feed: FeedEngine) -> Inlet | None:
         said = ""
         while not self._stop.is_set():
             try:

@@ -16,7 +16,7 @@ from closedloop.session.writer import SessionWriter
 from closedloop.wording import Units, describe
 
 log = logging.getLogger("closedloop")
-Follower = Callable[[float, Input, Sequence[Output]], None]
+Listener = Callable[[float, Input, Sequence[Output]], None]
 _FLUSH_S = 0.05
 _SYNC_S = 1.0
 _STUCK_S = 3.0
@@ -36,19 +36,19 @@ class Recorder:
         self,
         writer: SessionWriter,
         way: RightOfWay,
-        *followers: Follower,
+        *listeners: Listener,
         screen: Screen | None = None,
         units: Units | None = None,
     ) -> None:
-        """Each follower is shown the steps that hold news, on the writing thread."""
-        self._writer, self._way, self._followers = writer, way, followers
+        """Each listener is shown the steps that have outputs or a pulse's report, on the writing thread."""
+        self._writer, self._way, self._listeners = writer, way, listeners
         self._screen, self._units = screen or Screen(), units or Units()
         self._steps: deque[tuple[float, Input, Sequence[Output]]] = deque()
-        self._news: deque[Trial | Event] = deque(maxlen=1000)
+        self._to_log: deque[Trial | Event] = deque(maxlen=1000)
         self._wake, self._closing = threading.Event(), threading.Event()
         self._error, self._decided = "", False
         self._flushed_s = time.monotonic()
-        self._writing, _, self._announcing = map(_start, (self._write, self._sync, self._announce))
+        self._writing, _, self._logging = map(_start, (self._write, self._sync, self._log))
 
     @property
     def problem(self) -> str:
@@ -77,7 +77,7 @@ class Recorder:
         self._closing.set()
         self._wake.set()
         self._writing.join(_CLOSE_S)
-        self._announcing.join(1.0)
+        self._logging.join(1.0)
 
     def _write(self) -> None:
         try:
@@ -97,9 +97,9 @@ class Recorder:
             self._error = f"the recorder failed: {getattr(error, 'strerror', None) or describe_exception(error)}"
 
     def _pass_on(self, at_s: float, item: Input, outputs: Sequence[Output]) -> None:
-        self._news.extend(output for output in outputs if type(output) in (Trial, Event))  # type: ignore[misc]
-        for follow in self._followers:
-            follow(at_s, item, outputs)
+        self._to_log.extend(output for output in outputs if type(output) in (Trial, Event))  # type: ignore[misc]
+        for listen in self._listeners:
+            listen(at_s, item, outputs)
 
     def _sync(self) -> None:
         """Apart from the writing, since a busy disk can take seconds over it."""
@@ -109,11 +109,11 @@ class Recorder:
         except OSError as error:
             self._error = f"the recorder failed: {error.strerror}"
 
-    def _announce(self) -> None:
+    def _log(self) -> None:
         """Apart too, since a terminal that is being scrolled or selected blocks its writer."""
-        while not self._closing.wait(_FLUSH_S) or self._writing.is_alive() or self._news:
-            while self._news:
-                if record := self._screen.record(self._news.popleft()):
+        while not self._closing.wait(_FLUSH_S) or self._writing.is_alive() or self._to_log:
+            while self._to_log:
+                if record := self._screen.record(self._to_log.popleft()):
                     log.info("%s", describe(record, self._units))
             if self._closing.is_set():
                 time.sleep(0.005)

@@ -2,6 +2,7 @@
 
 from typing import TypeVar
 
+from closedloop.core.course import CUT_SHORT
 from closedloop.core.errors import InputError
 from closedloop.core.records import Best, Threshold
 from closedloop.protocol import registry
@@ -10,7 +11,6 @@ from closedloop.session.reader import Session, load_session
 from closedloop.settings.people import EarlierSettings, Findings
 
 Found = TypeVar("Found", Best, Threshold)
-_CUT_SHORT = ("interrupted", "stopped", "fault", "budget", "bad_input", "source_ended")
 _NOTHING_FOUND = {"place": ("may not have been reached",), "threshold": ("end of the range", "start of the range")}
 _FIELDS = {"place": "best", "threshold": "threshold"}
 
@@ -81,7 +81,7 @@ def _of_first_version(session: Session, finds: str, found: Found) -> tuple[Found
     if not any(trial.accepted for trial in session.trials):
         return None, "no trial was accepted"
     last = session.stages[max(trial.stage for trial in session.trials) - 1]
-    cut = session.summary.stop_reason in _CUT_SHORT and last.kind == "stimulation"
+    cut = session.summary.stop_reason in CUT_SHORT and last.kind == "stimulation"
     if cut and found.reliable and registry.planner_of(last).finds == finds:
         return found.replace(reliable=False, doubt="its stage was cut short"), ""
     return found, ""

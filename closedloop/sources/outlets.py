@@ -29,7 +29,13 @@ def _outlet(name: str, kind: str, number_format: str, label: str, unit: str) -> 
     info = pylsl.StreamInfo(name, kind, 1, pylsl.IRREGULAR_RATE, number_format, f"{name}-{os.getpid()}")
     info.set_channel_labels([label])
     info.set_channel_units(unit)
+    return open_outlet(info)
+
+
+def open_outlet(info: Any, **options: int) -> Any:
     try:
-        return pylsl.StreamOutlet(info)
+        return pylsl.StreamOutlet(info, **options)
     except RuntimeError:
-        raise ClosedLoopError(f"cannot publish the LSL stream {name!r}; are all of LSL's ports in use?") from None
+        raise ClosedLoopError(
+            f"cannot publish the LSL stream {info.name()!r}; are all of LSL's ports in use?"
+        ) from None

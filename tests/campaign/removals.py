@@ -2,13 +2,14 @@
 
 from closedloop.engine.arming import Arming
 from closedloop.engine.calibrating import Calibrating
+from closedloop.engine.commands import Commands
 from closedloop.engine.engine import Engine
 from closedloop.engine.next_pulse import NextPulse
 from closedloop.engine.pacing import Pacing
 from closedloop.engine.restoring import _Restoring
 from closedloop.engine.sequence import StageSequence
 from closedloop.engine.stimulating import Stimulating
-from closedloop.safety import approvals, guard, sequence, trains
+from closedloop.safety import approvals, guard, steps, trains
 from closedloop.safety.approvals import Stretch
 from closedloop.safety.attendance import Attendance
 from closedloop.safety.guard import Guard
@@ -24,7 +25,7 @@ NO_CHECK_OF_A_DOSE = [
     (NextPulse, "__init__", "self._pacing.target_refusal(plan.target)", "''"),
     (Interlock, "_tighten", "guard.tighten(limits)", "pass"),
 ]
-NO_LAST_BUDGET_CHECK = (Stimulating, "_plan_is_stale", "self._planned_at != self._pacing.pulses", "False")
+NO_LAST_BUDGET_CHECK = (Stimulating, "_plan_is_stale", "self._pulses_at_plan != self._pacing.pulses", "False")
 NO_COPY_OF_THE_DRIVERS_LIMITS = (Pacing, "__init__", "Guard(device.limits,", "Guard(limits,")
 NO_OBSTACLE = (StageSequence, "end", "results.no_target(variant)", "''")
 
@@ -45,14 +46,14 @@ REMOVALS = {
         rule.DISARMED,
         ROUGH,
         [
-            (Interlock, "_miss", "*self.disarm(report.reason)", "*[]"),
-            (Arming, "disarm", "if self.live:", "if self.live and 'unconfirmed' not in reason:"),
+            (Interlock, "_give_up", "*self.disarm(report.reason)", "*[]"),
+            (Arming, "disarm", "if self.armed_or_asked:", "if self.armed_or_asked and 'unconfirmed' not in reason:"),
         ],
     ),
     "a request to arm expires": (
         rule.DISARMED,
         SMALL,
-        [(Engine, "_arm", "not self.feed.now_s <= command.deadline_s", "False")],
+        [(Commands, "_arm", "not self._feed.now_s <= command.deadline_s", "False")],
     ),
     "the daemon's armed state": (
         rule.DISARMED,
@@ -77,7 +78,7 @@ REMOVALS = {
     "the daemon's limits, in the driver": (
         rule.TARGET,
         ROUGH,
-        [(Interlock, "_refusal", "self._daemons.refusal(pulse.fire_s, pulse.target, pulse.pattern)", "''")],
+        [(Interlock, "_refusal", "self._protocol.refusal(pulse.fire_s, pulse.target, pulse.pattern)", "''")],
     ),
     "the daemon's own check of the interval": (
         rule.TOO_SOON,
@@ -192,7 +193,7 @@ REMOVALS = {
     "only `resume` ends a hold": (
         rule.NO_WORD,
         "a doubtful threshold",
-        [(Engine, "_obey", "self._arm(command)", "self._arm(command); self.control.paused = False")],
+        [(Commands, "_dispatch", "self._arm(command)", "self._arm(command); self._control.paused = False")],
     ),
     "no best target after a flat search": (rule.NO_TARGET, "a flat search", [NO_OBSTACLE]),
     "no threshold after a flat search": (rule.NO_TARGET, "no place for a threshold", [NO_OBSTACLE]),
@@ -242,7 +243,7 @@ REMOVALS |= {
         rule.UNAPPROVED, Interlock, "__init__", "device.info.takes_any_pattern", "True"
     ),
     "the daemon's list, in the driver": in_patterns(
-        rule.UNAPPROVED, Interlock, "_beat", "Guard(beat.limits)", "Guard(beat.limits, any_pattern=True)"
+        rule.UNAPPROVED, Interlock, "_take_heartbeat", "Guard(beat.limits)", "Guard(beat.limits, any_pattern=True)"
     ),
     "a pattern needs a threshold": in_patterns(
         rule.UNAPPROVED, guard, "pattern_refusal", ' or "a pattern needs a motor threshold"', ""
@@ -292,9 +293,11 @@ REMOVALS |= {
     "a late pulse ends a pattern": (
         rule.LATE,
         PATTERNS,
-        [(sequence, "steps_of", "min(tolerance_s, _LATE_SHARE * nearest_s)", "tolerance_s")],
+        [(steps, "steps_of", "min(tolerance_s, _LATE_SHARE * nearest_s)", "tolerance_s")],
     ),
-    "a pattern that is cut short disarms": in_patterns(rule.DISARMED, Interlock, "_miss", " and not self._begun", ""),
+    "a pattern that is cut short disarms": in_patterns(
+        rule.DISARMED, Interlock, "_give_up", " and not self._begun", ""
+    ),
     "a disarm stops a pattern": (
         rule.DISARMED,
         THETA,
@@ -317,9 +320,9 @@ REMOVALS |= {
             )
         ],
     ),
-    "the nerve's offset": (rule.STRAY, NERVE, [(sequence, "steps_of", '"nerve", pulse.nerve_s', '"nerve", 0.0')]),
+    "the nerve's offset": (rule.STRAY, NERVE, [(steps, "steps_of", '"nerve", pulse.nerve_s', '"nerve", 0.0')]),
     "a lower threshold stops a waiting pattern": in_patterns(
-        rule.TOO_STRONG, Interlock, "_refusal_by_threshold", "return daemons or (", "return '' and ("
+        rule.TOO_STRONG, Interlock, "_refusal_by_threshold", "return protocol or (", "return '' and ("
     ),
     "a lower threshold stops a running pattern": in_patterns(
         rule.DISARMED, Interlock, "_tighten", "if pulse and", "if pulse and not self._begun and"

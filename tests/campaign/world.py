@@ -133,7 +133,7 @@ class World:
         if present and step % 25 == 0:
             self.evidence.sightings.append(self.true_s)
             self.attendance.see_console(self.now_s)
-        if problem := self.attendance.problem(self.now_s, armed=engine.arming.live):
+        if problem := self.attendance.problem(self.now_s, armed=engine.arming.armed_or_asked):
             self.endings.add("no console")
             self.feed(Fault(reason=problem))
         if self.rng.random() < 0.04 and not engine.arming.armed:
@@ -144,7 +144,7 @@ class World:
 
     def hear_arm(self, message):
         (request, by_console), arming = message, self.engine.arming
-        was_armed = arming.live
+        was_armed = arming.armed_or_asked
         self.feed(request)
         if self.now_s <= request.deadline_s:
             self.evidence.arms.append((self.true_s, by_console))

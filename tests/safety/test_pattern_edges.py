@@ -57,7 +57,7 @@ def test_a_pulse_that_the_device_gives_late_ends_the_pattern():
 def test_an_active_threshold_binds_a_pattern_until_the_resting_one_is_found():
     pacing = pacing_of(approved(PAIR, 100))
     assert pacing.pattern_refusal(pattern_of(PAIR), None) == ""
-    pacing.bind_active(40, resting_follows=True)
+    pacing.apply_active_threshold(40, resting_follows=True)
     assert "above the approved 100%" in pacing.pattern_refusal(pattern_of(PAIR), None)
 
 
@@ -65,14 +65,14 @@ def test_an_unasked_discharge_does_not_end_a_patterns_interval():
     pacing, target = pacing_of(approved(PAIR, interval_s=30)), Target(intensity=50)
     pacing.record(1.0, target, pattern_of(PAIR))
     pacing.record(2.0, target)
-    pacing.start_over(2.0)
+    pacing.restart_interval(2.0)
     assert "after the last pattern" in pacing.too_soon(30.9, target)
 
 
 def test_after_a_restart_the_least_interval_counts_from_where_a_pattern_may_end():
     pacing, target = pacing_of(approved(train(10, 30), min_interval_s=10)), Target(intensity=50)
     pacing.record(1.0, target, pattern_of(train(10, 30)))
-    pacing.start_over(1.5)
+    pacing.restart_interval(1.5)
     assert "after the last pattern" in pacing.too_soon(13.8, target)
 
 

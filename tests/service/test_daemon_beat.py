@@ -12,7 +12,7 @@ def test_the_heartbeat_carries_a_threshold_once_it_is_measured():
 
     async def beat(limits, device):
         sent.append(limits.motor_threshold)
-        engine.pacing.bind(35.0)
+        engine.pacing.apply_threshold(35.0)
 
     async def two_beats():
         header = SimpleNamespace(device=engine.services.device, settings=engine.config)

@@ -1,4 +1,4 @@
-"""What a repeat leaves behind it, and what it may lead to."""
+"""The stage that waits while another is repeated, and the doses that the repeat may lead to."""
 
 from collections.abc import Iterable
 from copy import copy

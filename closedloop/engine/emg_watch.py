@@ -9,7 +9,7 @@ from closedloop.core.arrays import Array
 from closedloop.measures.mep.amplitude import hum_designs
 from closedloop.stages.feed import Feed
 
-AFTERMATH = "the EMG after the last pattern"
+WAITING_FOR_EMG = "the EMG after the last pattern"
 AFTER_S = (0.1, 0.5)  # from the last pulse; its MEP is over by then
 _BEFORE_S = (-0.3, -0.1)  # from the first; a nerve's stimulus comes later
 _EVOKED_S = (0.015, 0.06)
@@ -28,7 +28,7 @@ class _Look:
     before_uv: Array | None
 
 
-class Aftermath:
+class EmgWatch:
     """Says when EMG activity goes on after a pattern, or grows from one pattern to the next."""
 
     def __init__(self, feed: Feed) -> None:

@@ -1,50 +1,27 @@
-"""The operator's orders to skip or repeat a stage, and to leave out a trial or a channel."""
+"""The operator's orders to skip a stage, to repeat one, or to calibrate again."""
 
 from collections.abc import Callable
 from functools import partial
 from itertools import takewhile
 
 from closedloop.core.errors import InputError
-from closedloop.core.messages import Command
-from closedloop.core.records import StageResult
 from closedloop.engine.calibrating import Calibrating, Refitting
 from closedloop.engine.sequence import StageSequence
 from closedloop.engine.services import Services
 from closedloop.engine.stage import StageRun, Waiting
-from closedloop.engine.stimulating import Stimulating
-from closedloop.planners.base import Plan
 from closedloop.protocol import registry
 from closedloop.stages.resolved import ResolvedStage
 
 
-class Orders:
+class StageChanges:
     """Refuses what cannot be done, and keeps the rest until the pulse in flight is accounted for."""
 
     def __init__(self, services: Services, sequence: StageSequence) -> None:
         self._services, self._sequence = services, sequence
         self._known_hold = ""
         """The hold that the operator could see when they asked for the change of stage."""
-        self._revised: list[Stimulating] = []
 
-    def take(self, command: Command) -> None:
-        match command.action:
-            case "skip":
-                self._order_skip()
-            case "repeat":
-                self._check_free()
-                self._order_repeat(self._named(command.text.strip()))
-            case "calibrate":
-                self._order_calibration()
-            case "exclude":
-                self._revise(self._services.log.exclude, command.text)
-            case "include":
-                self._revise(self._services.log.include, command.text)
-            case "bad":
-                self._services.channels.leave_out(command.text)
-            case "good":
-                self._services.channels.take_back(command.text)
-
-    def _order_skip(self) -> None:
+    def skip(self) -> None:
         self._check_free()
         run = self._sequence.current
         if isinstance(run, Calibrating) and not self._services.calibrator.last:
@@ -54,31 +31,29 @@ class Orders:
                     raise InputError(f"{run.stage.label} cannot be skipped: {stage.label} needs a calibration")
         self._order(partial(self._skip, run))
 
-    def _order_calibration(self) -> None:
+    def repeat(self, name: str) -> None:
+        """`name` is a stage's number, name or title; or empty for the current stage."""
+        self._check_free()
+        self._order_repeat(self._named(name))
+
+    def calibrate(self) -> None:
         self._check_free()
         if (stage := self._last_calibration()) is None:
             raise InputError("no calibration stage has begun, so there is none to record again")
         self._order_repeat(stage)
 
-    def carry_out(self) -> None:
-        """Before the stage advances, so that it gives no further pulse."""
-        services = self._services
-        if self._revised:
-            self._review()
-        if (order := services.control.stage_change) is None or self._must_wait():
+    def carry_out(self, change: Callable[[], None]) -> None:
+        """Called at each step while a change is waiting."""
+        if self._must_wait():
             return
-        services.control.stage_change = None
+        control = self._services.control
+        control.stage_change = None
         try:
-            if services.control.ending:
+            if control.ending:
                 raise InputError("the session is ending")
-            order()
+            change()
         except InputError as denial:
-            services.outbox.tell("denied", str(denial))
-
-    @property
-    def busy(self) -> bool:
-        """Whether ending the session now would leave responses that a trial which is left out has a part in."""
-        return any(run.reviewing or run.needs_review for run in self._revised)
+            self._services.outbox.tell("denied", str(denial))
 
     def _order(self, change: Callable[[], None]) -> None:
         control = self._services.control
@@ -90,32 +65,6 @@ class Orders:
         if run.busy or self._services.calibrator.busy:
             return True
         return not control.ending and (run.watches_emg or control.hold not in ("", self._known_hold))
-
-    def _review(self) -> None:
-        """The running stage sees to its own trials, when it plans its next pulse."""
-        self._revised = [run for run in self._revised if run.reviewing or run.needs_review]
-        for run in self._revised:
-            running = run is self._sequence.current and not (run.done or self._services.control.ending)
-            if run.needs_review and not (running or run.busy):
-                result = self._result_of(run)
-                run.review(partial(self._reviewed, run), plan=bool(result and (result.map or result.recruitment)))
-
-    def _result_of(self, run: StageRun) -> StageResult | None:
-        result = self._services.results.by_stage.get(run.stage.number)
-        return result if result and result.take == run.take else None
-
-    def _reviewed(self, run: StageRun, plan: Plan | None) -> None:
-        """A map or a curve is drawn again. A target or a threshold may be in use, so only a repeat replaces it."""
-        services, result = self._services, self._result_of(run)
-        if result and plan:
-            revised = result.replace(map=plan.map, recruitment=plan.recruitment)
-            services.results.add(revised)
-            services.outbox.emit(revised)
-            services.latest.redraw(result, revised)
-        if result and (result.best or result.threshold):
-            services.outbox.warn(
-                f"{run.stage.label} has handed on its result; only a repeat changes that", until="stage"
-            )
 
     def _check_free(self) -> None:
         if not self._sequence.number:
@@ -159,18 +108,6 @@ class Orders:
         if len(found) != 1:
             raise InputError(f"repeat needs one stage's name, or its number from 1 to {len(stages)}")
         return found[0]
-
-    def _revise(self, change: Callable[[int, str], None], text: str) -> None:
-        number, _, reason = " ".join(text.split()).partition(" ")
-        if not (number.isdecimal() and reason):
-            raise InputError("give the trial's number and a reason, such as: 12 the coil slipped")
-        if self._services.control.ending:
-            raise InputError("the session is ending")
-        trial = self._services.log.find(int(number))
-        change(trial.attempt, reason)
-        if isinstance(run := self._sequence.begun[trial.stage, trial.take], Stimulating):
-            run.revise()
-            self._revised.append(run)
 
 
 def _needs_calibration(stage: ResolvedStage) -> bool:
