@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from closedloop.protocol.loading import load_config
     from closedloop.report.analyses import analyse
     from closedloop.report.session import write_report
-    from closedloop.safety.device import Device, RefusedError
+    from closedloop.safety.device import Device, DeviceSettings, RefusedError
     from closedloop.session.bids import export_bids
     from closedloop.session.reader import Session, load_session
     from closedloop.stages.extensions import Gate, Measure, Planner, Window
@@ -43,6 +43,7 @@ __all__ = [
     "DeniedError",
     "Device",
     "DeviceInfo",
+    "DeviceSettings",
     "Event",
     "Gate",
     "InputError",
@@ -86,6 +87,7 @@ _HOMES = {
     "DeniedError": "wire.client",
     "Device": "safety.device",
     "DeviceInfo": "core.limits",
+    "DeviceSettings": "safety.device",
     "Event": "core.records",
     "Gate": "stages.extensions",
     "InputError": "core.errors",

@@ -7,6 +7,7 @@ import ast
 import dataclasses
 import inspect
 import re
+import runpy
 import sys
 import textwrap
 from collections.abc import Callable, Iterator
@@ -32,7 +33,8 @@ TASKS = {
     "Target Best Summary Event write_report export_bids read_teps",
     "Steer a daemon": "Client Status live_session",
     "Write a gate, planner or measure": "Gate Planner Measure Window Stream",
-    "Write a driver or navigator": "Device DeviceInfo Limits Ability Pattern RefusedError Navigator Pose",
+    "Write a driver or navigator": "Device DeviceSettings DeviceInfo Limits Ability Pattern RefusedError Navigator "
+    "Pose",
     "Write a virtual subject": "Subject",
     "Errors": "ClosedLoopError InputError DeniedError NoAnswerError",
 }
@@ -362,5 +364,6 @@ def everything() -> list[Any]:
 if __name__ == "__main__":
     for page, text in PAGES.items():
         (DOCS / page).write_text(text(), encoding="utf-8")
+    runpy.run_path(str(DOCS / "generate_wire.py"), run_name="__main__")  # its tables come from the same docstrings
     for gap in (gap for thing in everything() for gap in unexplained(read(thing))):
         print(f"not explained: {gap}")

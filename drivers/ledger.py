@@ -58,7 +58,9 @@ class FileLedger(Ledger):
             entry = Entry(pulses=0, last_unix_s=None, armed=False)
         except (OSError, ValidationError):
             if not new_budget:
-                raise InputError(f"cannot read {path}, so the spent budget is unknown; see --new-budget") from None
+                raise InputError(
+                    f"cannot read {path}, so the spent budget is unknown; add --new-budget to count from 0 again"
+                ) from None
             entry = Entry(pulses=0, last_unix_s=None, armed=True)
         pulses, last_s = entry.spent(local_clock(), time.time())
         self._spent = 0 if new_budget else pulses, last_s

@@ -11,7 +11,6 @@ from pydantic import BeforeValidator, Field
 from pylsl import local_clock
 
 from closedloop.core.patterns import Ability, Pattern
-from closedloop.core.validation import validate
 from closedloop.safety.device import UNASKED_FAULT, RefusedError
 from drivers.course import Reading
 from drivers.forms import ANY_RATIO, LONGEST_S, SINGLE, Form, Powers, gap_tenths_ms
@@ -47,9 +46,10 @@ class MagstimSettings(SerialSettings):
     """Settings of the driver `magstim`."""
 
     model: Annotated[Literal["200", "bistim", "rapid"], BeforeValidator(str)] = "200"
-    """A BiStim² needs a second power of 0 and an interval above 0, and a Rapid² needs single-pulse mode."""
+    """The kind of Magstim. Before the driver starts, set a BiStim² to a second power of 0 and an interval above 0, and
+    a Rapid² to single-pulse mode."""
     unlock_code: Annotated[str, Field(pattern=r"^[ -~]*$")] = ""
-    """For a Rapid² that needs one."""
+    """The code that unlocks remote control, for a Rapid² that needs one."""
 
 
 class DeclinedError(LinkError):
@@ -96,7 +96,7 @@ class Magstim(SingleCoil):
     idle_s = 50.0  # it disarms itself at 60 s, which could not be told from someone's stopping it
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
-        self._own = validate(MagstimSettings, settings)
+        self._own = MagstimSettings.read(settings)
         self._talking = threading.Lock()
         self._temperature_c = self._temperature_s = self._armed_s = 0.0
         self._acted_s = self._ready_s = self._rested_s = -math.inf

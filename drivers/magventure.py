@@ -11,7 +11,6 @@ from typing import Any
 from pylsl import local_clock
 
 from closedloop.core.patterns import Ability, Pattern
-from closedloop.core.validation import validate
 from closedloop.safety.device import UNASKED_FAULT
 from drivers.course import Reading, in_words
 from drivers.discharges import Discharges
@@ -108,7 +107,7 @@ class MagVenture(SingleCoil):
     confirming_s = _ANSWER_S
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
-        self._own = validate(MagVentureSettings, settings)
+        self._own = MagVentureSettings.read(settings)
         self._panel: Panel | None = None
         self._buffer = bytearray()
         self._writing = threading.Lock()  # a frame that is cut into can hang its port

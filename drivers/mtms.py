@@ -14,7 +14,6 @@ from pylsl import local_clock
 from closedloop.core.errors import InputError
 from closedloop.core.patterns import Pattern
 from closedloop.core.target import Target
-from closedloop.core.validation import validate
 from closedloop.safety.device import Device, RefusedError
 from drivers.mtms_outcome import DeclinedError, Outcome
 from drivers.mtms_range import MtmsSettings, cache_trial, describe, electric
@@ -50,7 +49,7 @@ class Mtms(Device):
     """A thread of its own keeps the system ready while armed, and out of its session otherwise."""
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
-        own = self._own = validate(MtmsSettings, settings)
+        own = self._own = MtmsSettings.read(settings)
         self._course, self._closing = _Course(), threading.Event()
         self._trial = secrets.randbelow(1 << 16)  # so that a result meant for an earlier run is not ours
         self._started_device = False

@@ -7,10 +7,11 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from closedloop.core.limits import DeviceInfo, Limits
-from closedloop.core.model import Count, Model, NonNegative, Number, Positive
+from closedloop.core.limits import DeviceInfo
+from closedloop.core.model import Count, NonNegative, Number, Positive
 from closedloop.core.patterns import Ability
 from closedloop.core.target import Target
+from closedloop.safety.device import DeviceSettings
 from closedloop.wording import describe_target
 from drivers.rosbridge import Bridge, BridgeError, Message
 from drivers.trigger import TriggerSettings
@@ -29,26 +30,26 @@ _TRIAL = Ability(
 )
 
 
-class MtmsSettings(Model):
+class MtmsSettings(DeviceSettings):
     """Settings of the driver `mtms`."""
 
     url: Annotated[str, Field(pattern=r"^wss?://")] = "ws://127.0.0.1:9091"
-    """Its rosbridge."""
+    """The address of the system's rosbridge."""
     step_deg: Literal[1, 2, 3, 5, 10, 15, 30] = 5
-    """The grid of orientations. Each target must be cached, which can take long."""
+    """The step between the orientations that can be asked for. The system must cache each target, so a finer step takes
+    longer."""
     step_mm: Annotated[Count, Field(le=18)] = 1
-    """The grid of places."""
+    """The step between the places that can be asked for."""
     handover_s: Annotated[Number, Field(ge=0.004, le=0.09)] = 0.01
-    """A pulse is handed over this long before its time. From then on it cannot be cancelled."""
+    """How long before its time a pulse is handed to the system. From then on it cannot be cancelled."""
     timing_s: Positive = 0.002
-    """How exactly the two clocks are matched, as `doctor` has measured it."""
+    """How far a pulse may be from the time that the driver reports. Set it to what `doctor` measures."""
     recharge_s: NonNegative = 0.375
-    """The shortest time between pulses."""
+    """How long the system needs between two pulses."""
     triggers: tuple[bool, bool] = (True, True)
-    """Which of its two trigger outputs mark a pulse."""
+    """Which of the system's two trigger outputs mark a pulse."""
     nerve: TriggerSettings | None = None
     """A trigger box that triggers a nerve stimulator."""
-    limits: Limits = Limits()
 
 
 def _place(target: Target) -> Message:

@@ -12,9 +12,13 @@ from contextlib import ExitStack
 from typing import Any
 
 import zmq
+from pydantic import ValidationError
 from pylsl import local_clock
 
+from closedloop.core.errors import InputError
+from closedloop.core.limits import DeviceInfo
 from closedloop.core.messages import DriverState, FromDriver, Heartbeat, PulseReport, Reply, ToDriver
+from closedloop.core.validation import explain
 from closedloop.safety.device import Device, Ledger
 from closedloop.safety.interlock import Interlock
 from closedloop.scheduling import DRIVER, take_priority
@@ -45,7 +49,7 @@ def serve(
         stack.enter_context(admitting(context, keys))
         socket = stack.enter_context(bind(context.socket(zmq.ROUTER), endpoint, "driver", keys))
         ledger = Ledger() if kind == "simulated" else stack.enter_context(open_ledger(kind, new_budget))
-        device = make()
+        device = _make_device(kind, make)
         stack.callback(device.close)
         if os.environ.get("CLOSEDLOOP_EMULATED"):  # set by the virtual lab
             device.info = device.info.replace(emulated=True)
@@ -55,7 +59,8 @@ def serve(
         stack.callback(server.close)
         log.info("%s driver on %s, disarmed", device.info.name, endpoint)
         if not device.info.simulated:
-            log.info("%d of its %d pulses are spent", ledger.spent()[0], device.info.limits.max_pulses)
+            spent, budget = ledger.spent()[0], device.info.limits.max_pulses
+            log.info("%d of its %d pulses are spent; --new-budget counts from 0 for a new session", spent, budget)
             if device.info.limits.max_intensity is None:
                 log.warning("warning: it will not arm until limits.max_intensity is set")
         gc.freeze()  # keeps collections short
@@ -63,6 +68,22 @@ def serve(
         take_priority(DRIVER)
         while not stop.is_set():
             server.turn()
+
+
+def _make_device(kind: str, make: Callable[[], Device]) -> Device:
+    """Names the mistakes that the author of a new driver is likely to make."""
+    try:
+        device = make()
+    except ValidationError as error:
+        if error.title == DeviceInfo.__name__:
+            found = explain(DeviceInfo, error, toml=False)
+        else:
+            found = "; ".join(f"{'.'.join(map(str, each['loc']))}: {each['msg']}" for each in error.errors())
+        raise InputError(f"the {kind} driver made an invalid {error.title}: {found}") from None
+    if not isinstance(getattr(device, "info", None), DeviceInfo):
+        getattr(device, "close", lambda: None)()
+        raise InputError(f"the {kind} driver must be a closedloop.Device whose __init__ sets self.info to a DeviceInfo")
+    return device
 
 
 class _Server:

@@ -26,21 +26,21 @@ class TriggerSettings(Model):
     """The port and the signal that fire a stimulator."""
 
     port: Annotated[str, Field(min_length=1)]
-    """The serial port, such as `COM4` or `/dev/ttyACM0`."""
+    """The serial port of the trigger box or line, such as `COM4` or `/dev/ttyACM0`."""
     line: Literal["byte", "rts", "dtr"] = "byte"
-    """A trigger box that takes a byte, or a modem line."""
+    """What makes the edge: a trigger box that takes a byte, or one of the port's modem lines."""
     accept_line_risk: bool = False
-    """A modem line needs this."""
+    """Set this to use a modem line, which can fire the coil when its port is opened or closed."""
     baud: Count = 115200
-    """Of the box."""
+    """The trigger box's baud rate."""
     byte: Byte = 1
-    """Raises the box's output..."""
+    """The byte that raises the box's output."""
     idle_byte: Byte | Literal["none"] = 0
-    """...and this lowers it, unless the box does so by itself."""
+    """The byte that lowers the box's output, or `"none"` if the box lowers it by itself."""
     width_s: Annotated[Positive, Field(le=0.02)] = 0.002
     """How long the output stays high."""
     timing_s: Positive = 0.002
-    """How exactly it times a pulse, as `doctor` has measured it."""
+    """How far a pulse may be from the time that the driver reports. Set it to what `doctor` measures."""
 
     @model_validator(mode="after")
     def _accepted(self) -> Self:

@@ -5,13 +5,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from closedloop.core.limits import DeviceInfo, Limits
+from closedloop.core.limits import DeviceInfo
 from closedloop.core.model import Model, NonNegative, OneOrMany, Positive
 from closedloop.core.patterns import Ability, Offsets, Pattern, check_one_or_each, for_each
 from closedloop.core.target import Target
-from closedloop.core.validation import validate
 from closedloop.safety.approvals import approval_of
-from closedloop.safety.device import Device, RefusedError
+from closedloop.safety.device import Device, DeviceSettings, RefusedError
 from drivers.nerve import Nerve, check_apart
 from drivers.trigger import Trigger, TriggerSettings
 
@@ -24,31 +23,32 @@ class SetPattern(Model):
     """A pattern that the operator has set on the stimulator, and that every edge starts."""
 
     offsets_s: Annotated[Offsets, Field(min_length=2)]
-    """The time of each pulse, from the first."""
+    """The time of each pulse after the first, beginning with 0, such as `[0, 0.003]`."""
     intensity: Annotated[tuple[Positive, ...], OneOrMany] = ()
-    """For each pulse, if they differ. The driver's own `intensity` is then the highest."""
+    """Each pulse's intensity, if they differ. The driver's own `intensity` must then be the highest of them."""
 
 
-class TtlSettings(Model):
+class TtlSettings(DeviceSettings):
     """Settings of the driver `ttl`."""
 
     trigger: TriggerSettings
-    """The trigger box or line."""
+    """The trigger box or line that fires the stimulator, as a `[trigger]` table with its `port`."""
     intensity: Positive
-    """What the operator has set on the stimulator. The driver can neither set nor read it."""
+    """The intensity that the operator has set on the stimulator. The driver can neither set nor read it."""
     intensity_unit: str = "% MSO"
-    """Its unit."""
+    """The unit of `intensity`."""
     recharge_s: NonNegative = 1.0
     """How long the stimulator needs between pulses at that intensity."""
     confirm: Literal["recording", "none"] = "recording"
-    """A pulse is delivered only if a trigger, a marker or the artefact shows it; or the edge is taken on trust."""
+    """With `recording`, a pulse counts as delivered only if a trigger, a marker or its artefact shows in the recording.
+    With `none`, every edge is trusted to have given a pulse."""
     follows_edges: bool = False
-    """The stimulator gives a full pulse for each edge, `recharge_s` after the last. The host may then time patterns."""
+    """Set this if the stimulator gives a full pulse for every edge that comes at least `recharge_s` after the last. The
+    host can then time patterns."""
     set_pattern: SetPattern | None = None
     """The pattern that is set on the stimulator. Single pulses and all other patterns are then refused."""
     nerve: TriggerSettings | None = None
     """A second output, on a port of its own, that triggers a nerve stimulator."""
-    limits: Limits = Limits()
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -79,7 +79,7 @@ class Ttl(Device):
     """Fires by an edge, at the intensity that the operator has set by hand."""
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
-        own = validate(TtlSettings, settings)
+        own = TtlSettings.read(settings)
         unequal = own.set_pattern and len(set(own.set_pattern.intensity)) > 1  # its ability then holds each of them
         self._nerve = Nerve(own.nerve)
         self.info = DeviceInfo(

@@ -30,20 +30,26 @@ class Description(Model):
 
     type: Literal["description"] = "description"
     device: DeviceInfo
+    """What the stimulator can do, and the driver's own limits."""
     held: bool
-    """Whether a daemon holds the driver now."""
+    """Whether a daemon holds the driver now, by having sent a heartbeat within the last second."""
     pulses: int = 0
-    """How much of its own budget it has spent."""
+    """How many pulses of its own budget the driver has spent."""
     fault: str = ""
+    """What is wrong with the stimulator now. It is empty if all is well."""
 
 
 class Heartbeat(Model):
-    """A daemon takes a free driver, or keeps it. `device` is what the daemon believes it is talking to."""
+    """A daemon takes a free driver, or keeps the one that it holds."""
 
     type: Literal["heartbeat"] = "heartbeat"
     link: str
+    """A random name that the daemon chooses once for each run. It tells one daemon from another."""
     limits: Limits
+    """The protocol's limits, which the driver applies on top of its own. It takes them from the first heartbeat. From
+    later ones it takes only a first or a lower `motor_threshold`, which the session has measured."""
     device: DeviceInfo
+    """The `device` of the driver's `description`, unchanged. If it differs, the driver refuses the heartbeat."""
 
 
 class Arm(Model):
@@ -51,14 +57,17 @@ class Arm(Model):
 
     type: Literal["arm"] = "arm"
     token: str
+    """The `token` of the driver's latest `driver_state`."""
     deadline_s: float
+    """The time on LSL's clock after which the driver must not obey. The daemon allows 0.5 s."""
 
 
 class Disarm(Model):
-    """Anyone may send this, with no token."""
+    """Disarms the driver. Anyone may send this, with no token."""
 
     type: Literal["disarm"] = "disarm"
     reason: str
+    """Why. The operator sees it as the reason for the disarm."""
 
 
 class Pulse(Model):
@@ -66,18 +75,24 @@ class Pulse(Model):
 
     type: Literal["pulse"] = "pulse"
     id: int
+    """The attempt's number, from 1. It must be higher than every earlier one from this daemon."""
     token: str
+    """The `token` of the driver's latest `driver_state`."""
     fire_s: float
+    """When to fire, on LSL's clock. It may be at most 0.5 s ahead. For a pattern it is the first pulse's time."""
     deadline_s: float
+    """The latest time at which the driver may still fire. It is at most 0.05 s after `fire_s`."""
     target: Target
+    """The place, the orientation and the intensity. For a pattern they are those of the test pulse."""
     sham: bool = False
-    """Through the sham coil. It counts against every limit all the same."""
+    """Whether to fire the sham coil. Such a pulse counts against every limit all the same."""
     pattern: Pattern | None = None
-    """These pulses in place of one. `fire_s` is the time of the first, and `target` that of the test pulse."""
+    """Several pulses to give in place of one."""
     nerve_s: float | None = None
-    """When the second output triggers a nerve stimulator, from `fire_s`."""
+    """When to trigger a nerve stimulator, in seconds after `fire_s`. A negative time is before it."""
     held: Target | None = None
-    """Where the operator holds a coil that is moved by hand. The limits apply to it; no stimulator sets it."""
+    """Where the operator holds a coil that is moved by hand. The limits apply to this place, and `target` then carries
+    only the intensity."""
 
     def as_given(self) -> tuple[Target, Pattern | None]:
         """The target and the pattern at the place where they reach the head."""
@@ -98,7 +113,9 @@ class Standby(Model):
 
     type: Literal["standby"] = "standby"
     fire_s: float
+    """When the pulse is likely, on LSL's clock."""
     target: Target
+    """Its target."""
 
 
 class Expect(Model):
@@ -106,8 +123,11 @@ class Expect(Model):
 
     type: Literal["expect"] = "expect"
     token: str
+    """The `token` of the driver's latest `driver_state`."""
     targets: list[Target]
+    """The targets that the session may ask for. The daemon sends at most 1,000."""
     patterns: list[Pattern] = []
+    """The patterns that it may ask for."""
 
 
 class Prepare(Model):
@@ -115,8 +135,11 @@ class Prepare(Model):
 
     type: Literal["prepare"] = "prepare"
     token: str
+    """The `token` of the driver's latest `driver_state`."""
     target: Target
+    """The next pulse's target."""
     pattern: Pattern | None = None
+    """The next pattern, if it is not a single pulse."""
 
 
 class DriverState(Model):
@@ -124,18 +147,20 @@ class DriverState(Model):
 
     type: Literal["driver_state"] = "driver_state"
     armed: bool
+    """Whether the driver is armed."""
     token: str
-    """Changes at every disarm and restart, so that no older `Arm` or `Pulse` is obeyed."""
+    """A text that changes at every disarm and restart, so that no older command is obeyed. The part before the hyphen
+    changes only at a restart."""
     reason: str = ""
-    """Why it is not armed."""
+    """Why the driver is not armed. It is empty while it is."""
     ready: Target | None = None
-    """The prepared target, once it could be given."""
+    """The target of the last `prepare`, once the stimulator could fire at it."""
     ready_pattern: Pattern | None = None
-    """The pattern that was prepared with it."""
+    """The pattern that was prepared with that target."""
     waiting_for: str = ""
-    """Until then."""
+    """What the stimulator waits for until then, such as `the stimulator to charge`."""
     unasked: int = 0
-    """The discharges that nobody asked for, since the driver started. Its token's first part changes at a restart."""
+    """How many discharges nobody asked for, since the driver started."""
 
 
 class PulseReport(Model):
@@ -143,12 +168,16 @@ class PulseReport(Model):
 
     type: Literal["pulse_report"] = "pulse_report"
     id: int
+    """The `id` of the pulse."""
     status: Literal["delivered", "refused", "unconfirmed"]
+    """`refused` means that certainly nothing fired. `unconfirmed` means that it may have, so the pulse counts as
+    given."""
     fired_s: float | None = None
-    """Of a pattern, the time of its first pulse."""
+    """When a delivered pulse was given, on LSL's clock. For a pattern it is the first pulse's time."""
     reason: str = ""
+    """Why the pulse was not delivered."""
     late: bool = False
-    """Refused only because the moment had passed: a missed chance, not a fault."""
+    """Whether the pulse was refused only because its moment was missed. The driver then stays armed."""
 
 
 class Command(Model):
@@ -156,12 +185,15 @@ class Command(Model):
 
     type: Literal["command"] = "command"
     action: Action
+    """What to do."""
     text: str = ""
-    """What the action takes, as it is typed after `closedloop console ACTION`."""
+    """What the action takes, as it is typed after `closedloop console ACTION`. It has at most 10,000 characters."""
     deadline_s: float | None = None
-    """`arm`, `pulse` and `placed` need one, on the daemon's clock, so that a delayed request is void."""
+    """The time on the daemon's clock after which it must not obey. `arm`, `pulse` and `placed` need it. Add a second or
+    two to the `clock_s` of a status."""
     disarms: int | None = None
-    """For those: the status's count when the operator asked. A disarm since then wins."""
+    """For the same three actions: the `disarms` of the status on which the operator decided. The daemon refuses if its
+    count has changed since. If this is null, it does not check."""
 
 
 class Reply(Model):
@@ -169,8 +201,11 @@ class Reply(Model):
 
     type: Literal["reply"] = "reply"
     ok: bool
+    """Whether the request was accepted."""
     message: str = ""
+    """Why it was not, in words for the operator."""
     status: dict[str, Any] | None = None
+    """From the daemon, the status after the command, even if that was refused. From the driver it is null."""
 
 
 ToDriver = Describe | Heartbeat | Arm | Disarm | Expect | Prepare | Standby | Pulse

@@ -3,11 +3,14 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 from closedloop.core.errors import ClosedLoopError
-from closedloop.core.limits import DeviceInfo
+from closedloop.core.limits import DeviceInfo, Limits
+from closedloop.core.model import Model
 from closedloop.core.patterns import Pattern
 from closedloop.core.target import Target
+from closedloop.core.validation import validate
 
 UNASKED_FAULT = "it gave a discharge that nobody asked for"
 
@@ -31,12 +34,39 @@ class RefusedError(ClosedLoopError):
         """Whether only the moment was missed, so that the driver may stay armed."""
 
 
+class DeviceSettings(Model):
+    """The base class of a driver's settings.
+
+    Add a field for each setting, as in any pydantic model. A string on the line after a field describes it. Unknown
+    keys are refused, so that a misspelt limit cannot go unnoticed.
+    """
+
+    limits: Limits = Limits()
+    """The lab's limits for this driver, as a `[limits]` table. Pass them on as `DeviceInfo.limits`."""
+
+    @classmethod
+    def read(cls, settings: Mapping[str, Any]) -> Self:
+        """Check the dictionary that a `Device` is made with.
+
+        Args:
+            settings: The content of the driver's file, with the changes from `--set`.
+
+        Returns:
+            An instance of this class.
+
+        Raises:
+            InputError: A setting is missing, unknown or wrong. The message names it.
+        """
+        return validate(cls, settings)
+
+
 class Device(ABC):
     """The base class of a driver, which translates commands for one kind of stimulator.
 
     Register the subclass as an entry point in the group `closedloop.drivers`. `closedloop driver NAME FILE` then
-    calls it with one argument: a dictionary of the settings in `FILE` and in `--set`. The constructor must set `info`
-    and leave the stimulator disabled. It raises `InputError` if a setting is wrong or the stimulator is absent.
+    calls it with one argument: a dictionary of the settings in `FILE` and in `--set`, which `DeviceSettings` can
+    check. The constructor must set `info` and leave the stimulator disabled. It raises `InputError` if a setting is
+    wrong or the stimulator is absent.
 
     Only `fire` is required. The driver process checks the limits, keeps the schedule, watches the daemon's heartbeat
     and counts the pulses, so the subclass does none of that. [Writing a driver](writing-a-driver.md) builds one.

@@ -16,7 +16,7 @@ from closedloop.safety.attendance import Attendance
 from closedloop.service.archive import Archive
 from closedloop.service.hub import Hub
 from closedloop.wire.codec import WireError, decode, encode
-from closedloop.wire.news import Attended, Look, Read
+from closedloop.wire.news import Attended, Look, ToDaemon
 from closedloop.wording import EARLY_ENDINGS, describe_ending
 
 _LONGEST_TEXT = 10_000
@@ -63,12 +63,12 @@ class ConsoleServer:
     async def _answer(self, frames: list[bytes]) -> None:
         *route, frame = frames
         try:
-            answer = await self._frames_for(decode(frame, Command | Attended | Look | Read))
+            answer = await self._frames_for(decode(frame, ToDaemon))
         except WireError as error:
             answer = self._reply(str(error))
         await self._socket.send_multipart([*route, *answer], copy=False)
 
-    async def _frames_for(self, request: Command | Attended | Look | Read) -> list[bytes]:
+    async def _frames_for(self, request: ToDaemon) -> list[bytes]:
         if isinstance(request, Attended):
             self._was_attended = True
             self._attendance.see_console(local_clock())

@@ -31,10 +31,12 @@ def decode(frame: bytes, expected: Any) -> Any:
         raise WireError("the message is not a JSON object")
     if (version := fields.pop("v", None)) != WIRE_VERSION:
         raise WireError(f"the message has wire version {version!r}; this side speaks {WIRE_VERSION}")
-    for kind in get_args(expected) or (expected,):
+    kinds = get_args(expected) or (expected,)
+    for kind in kinds:
         if kind.model_fields["type"].default == fields.get("type"):
             return _build(kind, fields)
-    raise WireError(f"unexpected message type {fields.get('type')!r}")
+    known = ", ".join(kind.model_fields["type"].default for kind in kinds)
+    raise WireError(f"unexpected message type {fields.get('type')!r}; this side takes {known}")
 
 
 def _build(kind: type[Model], fields: dict[str, Any]) -> Model:

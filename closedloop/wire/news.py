@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, NonNegativeInt
 
 from closedloop.core.course import Turn
-from closedloop.core.messages import Command
+from closedloop.core.messages import Command, Reply
 from closedloop.core.model import Model
 from closedloop.core.records import BadChannels, Estimate, Event, Revision, StageResult, Summary, Trial
 from closedloop.core.rest import CalibrationReport
@@ -18,6 +18,7 @@ class Attended(Model):
 
     type: Literal["attended"] = "attended"
     command: Command
+    """The command, as an object without `v`."""
 
 
 class Look(Model):
@@ -25,7 +26,7 @@ class Look(Model):
 
     type: Literal["look"] = "look"
     since: NonNegativeInt = 0
-    """How many records the console has."""
+    """How many records the client has already."""
 
 
 class News(Model):
@@ -51,8 +52,11 @@ class Read(Model):
 
     type: Literal["read"] = "read"
     start: NonNegativeInt
+    """The index of the first sample, counted from 0."""
     stop: NonNegativeInt
+    """The index after the last sample."""
     emg: bool = False
+    """Whether to read the separate EMG stream in place of the EEG stream."""
 
 
 class Samples(Model):
@@ -60,3 +64,8 @@ class Samples(Model):
 
     type: Literal["samples"] = "samples"
     channels: int
+    """How many values each sample has."""
+
+
+ToDaemon = Command | Attended | Look | Read
+FromDaemon = Reply | News | Samples
