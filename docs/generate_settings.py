@@ -8,6 +8,11 @@ from pydantic import BaseModel
 from pydantic.fields import FieldInfo
 
 from closedloop.analysis.settings import AnalysisSettings
+from closedloop.core.patterns import Approval
+from closedloop.navigators.brainsight import BrainsightOptions
+from closedloop.navigators.frames import Frame
+from closedloop.navigators.invesalius import InVesaliusOptions
+from closedloop.navigators.localite import LocaliteOptions
 from closedloop.protocol.config import Config
 from closedloop.protocol.stage import Stage
 from closedloop.protocol.tables import TABLE_NAMES
@@ -27,13 +32,23 @@ DRIVERS = {
     "Driver `ttl`: `[set_pattern]`": SetPattern,
     "A driver's `[trigger]` and `[nerve]`": TriggerSettings,
 }
+NAVIGATORS = {"invesalius": InVesaliusOptions, "brainsight": BrainsightOptions, "localite": LocaliteOptions}
 INTRO = """\
 # Settings
 
-Every key of a [protocol](protocols.md), with the default that applies when no preset sets it. Units are in the
-names: seconds, hertz, microvolts, millimetres, degrees. Then come the [drivers'](drivers.md) settings; each driver also
-takes the keys of `[safety]` as `[limits]`. Last come those of [`analyse`](analyses.md), which also takes `[tep]`,
-`[mep]`, `[sources]` and the first five keys of `[eeg]`. `python docs/generate_settings.py` writes this page.
+This page lists every setting, in three parts.
+
+1. The keys of a [protocol](protocols.md) come first. A preset may set other values than the defaults shown here, and
+   `closedloop check PRESET --json` prints them all. The tables from `[onset]` to `[signals.NAME]` may also stand in a
+   stage. Those before them hold for the whole session.
+2. The settings of each [driver](drivers.md) follow. Every driver also takes a table `[limits]`, which has the same keys
+   as `[safety]`.
+3. The settings of [`analyse`](analyses.md) come last. It also takes `[tep]`, `[mep]`, `[sources]` and the first five
+   keys of `[eeg]`.
+
+A key's name ends in its unit: `_s` for seconds, `_hz` for hertz, `_uv` for microvolts, `_mm` for millimetres and `_deg`
+for degrees. You can write a key in a file, or give it on the command line with its table's name in front, as in
+`--set safety.max_pulses=200`. `python docs/generate_settings.py` writes this page.
 """
 
 
@@ -42,13 +57,25 @@ def row(name: str, field: FieldInfo) -> str:
         "required" if field.is_required() else "unset" if field.default is None else f"`{json.dumps(field.default)}`"
     )
     choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
-    listed = f" One of {', '.join(f'`{choice}`' for choice in choices)}." if len(choices) > 1 else ""
+    listed = f" The choices are {', '.join(f'`{choice}`' for choice in choices)}." if len(choices) > 1 else ""
     return f"| `{name}` | {default} | {' '.join((field.description or '').split())}{listed} |"
 
 
 def table(title: str, fields: dict[str, FieldInfo]) -> str:
     rows = [row(name, field) for name, field in fields.items()]
     return "\n".join([f"## {title}", "", "| Key | Default | Meaning |", "|---|---|---|", *rows, ""])
+
+
+def inner_tables(name: str) -> list[str]:
+    if name == "safety":
+        return [table("`[[safety.patterns]]`", Approval.model_fields)]
+    if name != "navigator":
+        return []
+    parts = [table("`[navigator.options]`", Frame.model_fields)]
+    for kind, model in NAVIGATORS.items():
+        own = {key: field for key, field in model.model_fields.items() if key in model.__annotations__}
+        parts.append(table(f"`[navigator.options]` of `{kind}`", own))
+    return parts
 
 
 def page() -> str:
@@ -58,6 +85,7 @@ def page() -> str:
     parts = [INTRO, table("Top level", plain), table("`[[stages]]`", own)]
     for name in sorted(tables, key=lambda name: name in TABLE_NAMES):
         parts.append(table(f"`[{name}]`", type(tables[name].default).model_fields))
+        parts += inner_tables(name)
     parts.append(table("`[signals.NAME]`", SignalSettings.model_fields))
     for title, model in DRIVERS.items():
         parts.append(table(title, {name: field for name, field in model.model_fields.items() if name != "limits"}))

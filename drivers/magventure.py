@@ -40,7 +40,8 @@ class MagVentureSettings(SerialSettings):
     """Settings of the driver `magventure`."""
 
     pairs: PairMode = "dual"
-    """The mode for pairs. `dual` sets both amplitudes exactly; `twin` rounds their ratio down to a step of 0.05."""
+    """The stimulator's mode for paired pulses. `dual` sets both amplitudes exactly, and `twin` rounds their ratio down
+    to a step of 0.05."""
 
 
 def crc8_maxim(data: bytes) -> int:

@@ -21,88 +21,97 @@ class EventSettings(Model):
     """Which events are pulses, and how their artefact is treated."""
 
     files: Texts = ()
-    """`--events`: a table for each source. Empty: the BIDS `_events.tsv` beside it, else the pulses are looked for."""
+    """A table of the pulses for each source, as `--events` gives it. If it is empty, the BIDS `_events.tsv` beside the
+    source is used, or else the pulses are looked for in the recording."""
     marker: Texts = ()
-    """The markers, trigger codes or values in any column of the events that are pulses. Empty: they are worked out."""
+    """The markers, trigger codes or values in any column of the events that stand for pulses. If it is empty, they are
+    worked out from the data."""
     realign: bool = True
-    """Check the pulses' times against their artefacts, and move them there. False: they are taken as they are."""
+    """If true, each pulse's time is checked against its artefact and moved there. If false, the times are taken as they
+    are."""
     bridge_s: tuple[Annotated[Number, Field(ge=-0.02, le=0)], Annotated[Number, Field(ge=0, le=0.04)]] = (-0.002, 0.014)
-    """The pulse's artefact, which is replaced by piecewise cubic interpolation."""
+    """The window that holds the pulse's artefact, which is replaced by piecewise cubic interpolation."""
 
 
 class SeriesSettings(Model):
     """How to read region series from a file."""
 
     rate_hz: Positive | None = None
-    """`--rate`: of region series whose file does not say."""
+    """The sampling rate of region series whose file does not give it. `--rate` sets this."""
     start_s: Number | None = None
-    """`--start`: the time of their first sample, from the pulse."""
+    """The time of the series' first sample, counted from the pulse. `--start` sets this."""
     variable: str = ""
-    """Their name in a file that holds several arrays."""
+    """The name of the series in a file that holds several arrays."""
 
 
 class RegionSettings(Model):
     """The atlas of regions."""
 
     atlas: str = ""
-    """`--atlas`: a table of MNI centroids, or a NIfTI volume. Empty: the cortex under each electrode."""
+    """A table of the regions' MNI centroids, or a NIfTI volume. `--atlas` sets this. If it is empty, the regions are
+    the cortex under each electrode."""
     labels: str = ""
-    """A file of names, if the atlas has none."""
+    """A file of the regions' names, if the atlas has none."""
 
 
 class ConnectomeSettings(Model):
     """The structural connectome."""
 
     file: str = ""
-    """`--connectome`: a square matrix, with a row for each region that receives."""
+    """The structural connectome, as a square matrix with a row for each receiving region. `--connectome` sets this."""
     variable: str = ""
-    """Its name in a file that holds several arrays."""
+    """The name of the matrix in a file that holds several arrays."""
     order: str = ""
-    """The column of the atlas's table that gives each region's row in it."""
+    """The column of the atlas's table that gives each region's row in the matrix."""
     check: bool = True
-    """Refuse one in which near regions are no better connected than far ones, a sign of the wrong order."""
+    """If true, a matrix is refused when near regions are no better connected in it than far ones, which is a sign of
+    the wrong order."""
 
 
 class StatesSettings(Model):
     """Settings of `states`."""
 
     response: str = "auto"
-    """`mep`, `tep` or a column of the events. `auto` takes the first of these that the trials have."""
+    """The response to analyse: `mep`, `tep` or a column of the events. `auto` takes the first of these that the trials
+    have."""
     seed_region: Place | str = (-45.9, -9.9, 54.6)
-    """MNI coordinates, or the label of a region series."""
+    """The region at one end of every link, as MNI coordinates or as the label of a region series."""
     targets: tuple[Place | str, ...] = ()
-    """The same for the other ends of the links. Empty: the peaks of the seed map."""
+    """The regions at the other ends of the links, each given like `seed_region`. If it is empty, the peaks of the seed
+    map are used."""
     most_targets: Annotated[Count, Field(le=6)] = 2
-    """How many peaks are taken."""
+    """How many peaks of the seed map are used as targets."""
     search_hz: Band = (9.0, 13.0)
-    """Where each person's peak is looked for."""
+    """The range in which each person's spectral peak is looked for."""
     ica: bool = True
-    """Keep only the motor ICA components, if there are at least three."""
+    """If true, only the motor ICA components are kept, provided that there are at least three."""
     permutations: Draws = 500
-    """For the seed map's threshold, and for the chosen gate's p."""
+    """The number of permutations behind the seed map's threshold and the chosen gate's p value."""
 
 
 class EffectiveSettings(Model):
     """Settings of `effective`."""
 
     condition: str = ""
-    """The column of the events that holds the conditions; numbers are split at their median. Empty: worked out."""
+    """The column of the events that holds the conditions. Numbers are split at their median. If it is empty, the column
+    is worked out from the data."""
     levels: Annotated[Texts, Field(max_length=2)] = ()
-    """The two of its values to compare, if it has more."""
+    """The two values of that column to compare, if it has more than two."""
     site: str = ""
-    """The channel under the coil. Empty: a dipole is fitted."""
+    """The channel under the coil. If it is empty, a dipole is fitted to find the site."""
     rate_hz: Annotated[Number, Field(ge=110)] = 250.0
-    """About the rate at which the MVAR model is fitted."""
+    """The approximate sampling rate at which the MVAR model is fitted."""
     order: Order | None = None
-    """Of that model. Unset: chosen by BIC, up to 12."""
+    """The order of the MVAR model. If it is unset, it is chosen by BIC, up to 12."""
     most_neighbours: Annotated[Count, Field(le=16)] = 6
     """The largest neighbourhood of the coil that is tried."""
     null: Literal["labels", "uniform"] = "labels"
-    """Permuted condition labels, or the paper's uniform weights, which ignore that neighbours are alike."""
+    """The null distribution. `labels` permutes the condition labels. `uniform` uses the paper's uniform weights, which
+    ignore that neighbours are alike."""
     permutations: Draws = 4000
-    """Draws from that null."""
+    """The number of draws from the null distribution."""
     require_response: bool = True
-    """Report no peaks, and test nothing at them, unless a TEP stands out from the noise."""
+    """If true, no peaks are reported or tested unless a TEP stands out from the noise."""
 
 
 class FlowSettings(Model):
@@ -113,19 +122,21 @@ class FlowSettings(Model):
         "beta": (13.0, 20.0),
         "gamma": (21.0, 50.0),
     }
-    """By name."""
+    """The frequency bands, as a table from a name to two frequencies."""
     order: Order = 5
-    """Of the time-varying MVAR model."""
+    """The order of the time-varying MVAR model."""
     update: Annotated[Positive, Field(le=1)] = 0.013
-    """About one over the number of samples that it remembers. Larger follows sooner, and is noisier."""
+    """How fast the model adapts. It is about one over the number of samples that the model remembers, so a larger value
+    follows changes sooner and is noisier."""
     window_s: Annotated[Number, Field(ge=0.04, le=2)] = 0.3
-    """Length of the baseline, and of each of the two windows from 20 ms after the pulse."""
+    """The length of the baseline, and of each of the two windows that begin 20 ms after the pulse."""
     density: Share = 0.2
     """The share of links that the graph measures keep."""
     permutations: Draws = 100
-    """For each null of the correlation with the connectome."""
+    """The number of draws for each null distribution of the correlation with the connectome."""
     sites: Texts = ()
-    """The region under the coil: one for all sources, or one for each. Different sites are compared."""
+    """The region under the coil. Give one for all sources, or one for each. Sources with different sites are
+    compared."""
 
 
 class PathwaysSettings(Model):
@@ -138,24 +149,24 @@ class PathwaysSettings(Model):
     )
     """The numbers of modules that are tried."""
     sparsities: Annotated[tuple[Share, ...], OneOrMany, Field(min_length=1)] = (*(step / 20 for step in range(2, 11)),)
-    """The shares of the regions that a module may hold."""
+    """The values that are tried for the share of the regions that a module may hold."""
     max_states: Annotated[Count, Field(le=100)] = 20
-    """The most states that are tried."""
+    """The largest number of states that is tried."""
     band_hz: Band = (1.0, 100.0)
-    """Of the phase slope index."""
+    """The frequency band of the phase slope index."""
     keep: Share = 0.3
     """The share of directed links that the graph keeps."""
     require_response: bool = True
-    """Report no modules, states or pathways unless a response stands out from the noise."""
+    """If true, no modules, states or pathways are reported unless a response stands out from the noise."""
 
 
 class AnalysisSettings(FileSettings):
     """All the settings of `analyse`."""
 
     seed: Annotated[int, Strict(), Field(ge=0)] = 0
-    """Source of all randomness."""
+    """The seed of every random choice."""
     alpha: Annotated[Number, Field(gt=0, lt=1)] = 0.05
-    """The level of every test, after its correction."""
+    """The significance level of every test, after its correction for multiple comparisons."""
     events: EventSettings = EventSettings()
     series: SeriesSettings = SeriesSettings()
     regions: RegionSettings = RegionSettings()

@@ -23,23 +23,26 @@ class Limits(Model):
     """
 
     min_interval_s: Positive = 2.0
-    """Shortest time between two pulses."""
+    """The shortest time that is allowed between two pulses."""
     max_pulses: Count = 1000
-    """The budget: every pulse given counts, unconfirmed ones too."""
+    """The pulse budget. Every pulse that is given counts, including those that the stimulator did not confirm."""
     max_intensity: Positive | None = None
-    """Absolute ceiling, in the driver's unit."""
+    """The highest intensity that is allowed, in the driver's unit."""
     motor_threshold: Positive | None = None
     """This person's resting motor threshold, in the driver's unit."""
     max_percent_mt: Annotated[Positive, Field(le=250)] = 130.0
-    """Ceiling in % of `motor_threshold`, or of a lower threshold that the session has measured."""
+    """The highest intensity that is allowed, in % of `motor_threshold`. If the session measures a lower threshold, it
+    is in % of that one."""
     train_pause_s: Annotated[Positive, Field(gt=ONE_HZ_S)] | None = None
-    """The pause that ends a train, at least 5 s. Trains need this and `motor_threshold`."""
+    """The pause that ends a train, which must be at least 5 s. Trains are allowed only if this and `motor_threshold`
+    are set."""
     x_mm: Span | None = None
-    """Allowed range of the place, left to right."""
+    """The range, from left to right, within which a target's place must lie."""
     y_mm: Span | None = None
-    """Allowed range of the place, back to front."""
+    """The range, from back to front, within which a target's place must lie."""
     patterns: tuple[Approval, ...] = ()
-    """The pairs, bursts and trains that the lab has approved. They need a motor threshold."""
+    """The pairs, bursts and trains that the lab has approved. They can be given only once a motor threshold is
+    known."""
 
     @property
     def allows_trains(self) -> bool:

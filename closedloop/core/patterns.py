@@ -102,13 +102,14 @@ class Approval(Model):
     """A pattern that the lab has approved. It fires only if the protocol and the driver both list it."""
 
     offsets_s: Annotated[Offsets, Field(min_length=2)]
-    """The exact time of each pulse, from the first."""
+    """The exact time of each pulse, counted from the first."""
     max_percent_mt: Annotated[Percents, Field(min_length=1)]
-    """The ceiling in % of the motor threshold: one for all pulses, or one for each."""
+    """The highest intensity that is allowed, in % of the motor threshold. Give one value for all pulses, or one for
+    each."""
     min_interval_s: Positive
-    """Shortest time from this pattern's start to the next pulse or pattern."""
+    """The shortest time from this pattern's first pulse to the next pulse or pattern."""
     max_count: Count
-    """How often it may be given."""
+    """How many times the pattern may be given."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -34,9 +34,10 @@ class BrainsightOptions(Frame):
     """The `[navigator.options]` of Brainsight."""
 
     coil: str = ""
-    """The coil's name in Brainsight. Empty: whichever coil drives the crosshairs."""
+    """The coil's name in Brainsight. If it is empty, whichever coil drives the crosshairs is followed."""
     tools: tuple[str, ...] = ()
-    """The serial numbers of the trackers that must be in view. Empty: any two, for the coil and the head."""
+    """The serial numbers of the trackers that must be in view. If it is empty, any two will do, for the coil and the
+    head."""
 
 
 class Brainsight(TcpLink[BrainsightOptions]):

@@ -20,15 +20,15 @@ class Frame(Model):
     """How a navigator's numbers are to be read. `closedloop doctor --moves` finds these."""
 
     unit: Literal["mm", "cm", "m"] = "mm"
-    """Of its positions."""
+    """The unit of the positions that the navigator sends."""
     right: Axis = "x"
     """Which of the coil's own axes points to its right."""
     front: Axis = "y"
-    """Which points to its front."""
+    """Which of the coil's own axes points to its front."""
     mirror: Mirror = "none"
-    """The coordinate of a position whose sign is opposite to that in the rotation's frame."""
+    """The coordinate of a position whose sign is opposite to the one in the rotation's frame, if there is one."""
     inverse: bool = False
-    """Its rotation leads from the head's frame to the coil's."""
+    """True if the navigator's rotation leads from the head's frame to the coil's, and not the other way."""
 
     @model_validator(mode="after")
     def _square(self) -> Self:

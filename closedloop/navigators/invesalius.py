@@ -26,10 +26,13 @@ class InVesaliusOptions(Frame):
     """The `[navigator.options]` of InVesalius. Its coil's x is the front, and its positions have y reversed."""
 
     right: Axis = "-y"
+    """Which of the coil's own axes points to its right."""
     front: Axis = "x"
+    """Which of the coil's own axes points to its front."""
     mirror: Mirror = "y"
+    """The coordinate of a position whose sign is opposite to the one in the rotation's frame."""
     head_marker: bool = True
-    """The head's marker must be in view. InVesalius goes on sending poses while it is hidden."""
+    """If true, the head's marker must be in view. InVesalius goes on sending poses while it is hidden."""
 
 
 class InVesalius(Link[InVesaliusOptions]):

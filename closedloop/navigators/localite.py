@@ -27,7 +27,7 @@ class LocaliteOptions(Frame):
     """The `[navigator.options]` of Localite."""
 
     coil: Annotated[int, Strict(), Field(ge=0, le=1)] = 0
-    """Which of its two coils to follow."""
+    """Which of Localite's two coils to follow, 0 or 1."""
 
 
 class Localite(TcpLink[LocaliteOptions]):

@@ -27,15 +27,16 @@ class Config(Tables):
     """
 
     format: Literal[1] = 1
-    """Version of this file format."""
+    """The version of this file format."""
     name: str = ""
-    """Shown in the console. Empty: the file's name."""
+    """The protocol's name, which the consoles show. If it is empty, the file's name is used."""
     seed: Annotated[int, Strict(), Field(ge=0)] | None = None
-    """Source of all randomness. Unset: 0 offline, and a fresh one in `run`."""
+    """The seed of every random choice. If it is unset, a simulation uses 0 and `run` draws a fresh one."""
     participant: str = ""
-    """The person's code. It is kept with the session and its calibration, and is the subject of a BIDS export."""
+    """The person's code. It is kept with the session and its calibration, and names the subject of a BIDS export."""
     blind: Annotated[bool, Strict()] = False
-    """Consoles, logs and LSL streams show neither condition, phase nor sham. The record keeps them."""
+    """If true, consoles, logs and LSL streams do not show a trial's condition, its phase or whether it is sham. The
+    session folder still records them."""
     earlier: EarlierSettings = EarlierSettings()
     stages: Annotated[tuple[Stage, ...], Field(min_length=1)]
     safety: Limits = Limits()

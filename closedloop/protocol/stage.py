@@ -50,9 +50,10 @@ class Stage(OwnTables, StageKeys):
     """One step of a session."""
 
     conditions: tuple[Condition, ...] = ()
-    """Kinds of trial, each with a `name` and settings of its own. Each comes once before any comes again."""
+    """The kinds of trial in this stage, each with a `name` and settings of its own. They are shuffled, and each comes
+    once before any comes again."""
     grid: dict[GridKey, Annotated[tuple[Number, ...], OneOrMany, Field(min_length=1)]] = {}
-    """Lists of values for keys of `[target]`. Each combination is a condition."""
+    """Lists of values for keys of `[target]`. Each combination of the values becomes a condition."""
 
     @model_validator(mode="after")
     def _complete(self) -> Self:

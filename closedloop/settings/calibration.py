@@ -21,20 +21,20 @@ class CalibrationSettings(Model):
     """How much rest is recorded, or where it is taken from."""
 
     duration_s: Annotated[Number, Field(ge=1, le=600)] = 10.0
-    """Length of the resting EEG that a calibration stage records."""
+    """How much resting EEG a calibration stage records."""
     file: str = ""
-    """An earlier session's folder or `calibration.npz`, to use in place of the first calibration stage."""
+    """An earlier session's folder or its `calibration.npz`, to use in place of the first calibration stage."""
 
 
 class SignalSettings(Model):
     """One named signal: a sum of channels, or a source."""
 
     weights: dict[str, Number] = {}
-    """Channel to weight, such as a Hjorth montage."""
+    """A table from channel to weight, such as a Hjorth montage. The signal is the weighted sum."""
     mni_mm: tuple[Number, Number, Number] | None = None
-    """Instead of weights: the place of an eLORETA source."""
+    """The MNI coordinates of a source that eLORETA estimates, in place of `weights`."""
     ica: bool = False
-    """Keep only the motor ICA components, chosen as in Marzetti et al. 2024."""
+    """If true, only the motor ICA components are kept. They are chosen as in Marzetti et al. 2024."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -55,31 +55,36 @@ class SourceSettings(Model):
     """The head model and the ICA behind source signals."""
 
     forward: str = ""
-    """An MNE forward model (`-fwd.fif`), in whose MRI coordinates `mni_mm` is then read. Empty: the built-in sphere."""
+    """An MNE forward model (`-fwd.fif`). `mni_mm` is then read in that model's MRI coordinates. If it is empty, the
+    built-in spherical head is used."""
     regularisation: Positive = 0.05
-    """eLORETA's, relative to the mean eigenvalue."""
+    """The regularisation of eLORETA, relative to the mean eigenvalue."""
     ica_components: Annotated[Count, Field(ge=2)] = 35
-    """Principal components that ICA works on."""
+    """The number of principal components that ICA works on."""
     ica_mu_to_beta: Positive = 5.0
-    """A kept component has at least this much more mu power than beta power..."""
+    """An ICA component is kept as motor only if its mu power is at least this many times its beta power."""
     ica_radius_mm: Positive = 30.0
-    """...and its source lies this close to either M1 or the left SMA."""
+    """An ICA component is kept as motor only if its source lies within this distance of either M1 or the left SMA."""
 
 
 class CleanSettings(Model):
     """What counts as an artefact before a pulse."""
 
     blank_s: Annotated[Number, Field(ge=0.02, le=2)] = 0.4
-    """No gate's window reaches into this time after a pulse."""
+    """The time after each pulse whose EEG no gate uses."""
     window_s: Window = 0.5
-    """How long the EEG must have been clean, for the gate `clean`. Other gates need their own window clean."""
+    """How long the EEG must have been clean for the gate `clean` to open. Every other gate needs its own window to be
+    clean."""
     gross_uv: Positive = 1000.0
-    """Even with no gate, pulses wait while most channels are flat, or swing by this and 30 times their resting SD."""
+    """Even with no gate, pulses wait while most channels are flat, or swing by more than both this and 30 times their
+    resting SD."""
     level_uv: Positive = 50.0
-    """A blink or a jump: a channel leaves its recent mean by this much..."""
+    """A channel shows a blink or a jump when it leaves its recent mean by more than this, and also passes
+    `level_factor`."""
     level_factor: Positive = 2.5
-    """...and by this many times what it usually did in the calibration."""
+    """A blink or a jump must also be this many times the channel's usual departure from its mean in the calibration."""
     muscle_uv: Positive = 3.0
-    """Muscle: a channel's RMS change from sample to sample exceeds this..."""
+    """A channel shows muscle activity when its RMS change from sample to sample exceeds this, and also passes
+    `muscle_factor`."""
     muscle_factor: Positive = 4.0
-    """...and this many times the calibration's."""
+    """Muscle activity must also be this many times the channel's RMS change in the calibration."""

@@ -19,29 +19,33 @@ class CoilSettings(Model):
     """Who aims the coil. All but `steering` is for a coil that is moved by hand."""
 
     steering: Literal["device", "hand"] = "device"
-    """The stimulator sets place and orientation, if it can; or the operator moves an ordinary coil."""
+    """Who aims the coil. With `device`, the stimulator sets the place and the orientation, if it can. With `hand`, the
+    operator moves an ordinary coil, and the other keys of this table apply."""
     reach_mm: Annotated[Positive, Field(le=40)] = 18.0
     """How far from the starting pose a target may lie, along each axis."""
     range_deg: tuple[Angle, Angle] | None = None
-    """The orientations that a search may ask for, anticlockwise from the first to the second. Unset: all."""
+    """The orientations that a search may ask for, running anticlockwise from the first angle to the second. If it is
+    unset, all are allowed."""
     tolerance_mm: Positive = 2.5
-    """With a navigator, the coil must be this near to its target..."""
+    """With a navigator, a pulse waits until the coil is within this distance of its target."""
     tolerance_deg: Positive = 5.0
-    """...and turned to within this..."""
+    """With a navigator, a pulse waits until the coil's orientation is within this angle of its target."""
     tilt_deg: Positive = 10.0
-    """...and tilted no more than this, beyond what the head's curve explains..."""
+    """With a navigator, a pulse waits while the coil is tilted by more than this, beyond what the head's curve
+    explains."""
     lift_mm: Positive = 4.0
-    """...and no further than this from the scalp."""
+    """With a navigator, a pulse waits while the coil is further than this from the scalp."""
     still_mm: Positive = 1.0
-    """It counts as still while it stays within this..."""
+    """The coil counts as still while it moves by no more than this."""
     still_deg: Positive = 2.0
-    """...and this."""
+    """The coil counts as still while it turns by no more than this."""
     settle_s: Annotated[NonNegative, Field(le=10)] = 0.7
-    """How long it must have been still, or confirmed, before a pulse. The EEG must have calmed down too."""
+    """How long a pulse waits after the coil has come to rest, or the operator has confirmed its placement. The EEG must
+    have calmed down too."""
     step_mm: Annotated[Number, Field(ge=1)] = 6.0
-    """With no navigator, places come in these steps..."""
+    """With no navigator, the places that the operator is asked for are this far apart."""
     step_deg: Annotated[Number, Field(ge=5, le=90)] = 15.0
-    """...and orientations in these."""
+    """With no navigator, the orientations that the operator is asked for are this far apart."""
     pulses_per_pose: Annotated[Count, Field(le=20)] = 2
     """A search gives at least this many pulses before it asks for another pose."""
 
@@ -60,17 +64,19 @@ class NavigatorSettings(Model):
     """The navigator that says where the coil is. Its link can neither fire a coil nor move a robot."""
 
     kind: str = ""
-    """`invesalius`, `brainsight`, `localite`, a lab's own, or `none`. Empty: none, but a virtual one in `simulate`."""
+    """The navigator: `invesalius`, `brainsight`, `localite`, a lab's own class, or `none`. If it is empty, a live
+    session has none, and `simulate` has a virtual one."""
     address: str = ""
-    """`HOST:PORT` of the navigator. Empty: this machine, at the navigator's usual port."""
+    """The navigator's address, as `HOST:PORT`. If it is empty, this machine and the navigator's usual port are used."""
     stale_s: Annotated[Positive, Field(le=1)] = 0.3
-    """A pose older than this counts as none."""
+    """A pose that is older than this is ignored, so pulses wait."""
     exact_repeats: bool = False
-    """The navigator rounds its poses, so one that is repeated to the last digit need not be old."""
+    """Set this if the navigator rounds its poses. Otherwise a pose that is repeated to the last digit is taken to be an
+    old one."""
     wait_s: Positive = 15.0
     """How long to wait for the navigator at the start."""
     options: dict[str, Any] = {}
-    """The link's own settings."""
+    """The settings of the link to that kind of navigator. A lab's own class gets them as keyword arguments."""
 
     @property
     def present(self) -> bool:

@@ -14,23 +14,26 @@ class PatternSettings(Model):
     """The pulses of one trial. More than one need an approval, in the protocol and in the driver."""
 
     offsets_s: Offsets = (0.0,)
-    """The time of each pulse, from the first."""
+    """The time of each pulse of a trial, counted from the first. The default is a single pulse."""
     percent_mt: Percents = ()
-    """The dose in % of the motor threshold: one for all pulses, or one for each. Empty: the target's."""
+    """The dose in % of the motor threshold. Give one value for all pulses, or one for each. If it is empty, the
+    target's dose is used."""
     intensity: Annotated[tuple[Positive, ...], OneOrMany] = ()
-    """In place of `percent_mt`, in the driver's unit."""
+    """The dose in the driver's unit, in place of `percent_mt`. Give one value for all pulses, or one for each."""
     shift_x_mm: Annotated[tuple[Number, ...], OneOrMany] = ()
-    """For each pulse, added to the test pulse's place. It needs a multi-locus coil."""
+    """For each pulse, how far it lies to the right of the test pulse. This needs a multi-locus coil."""
     shift_y_mm: Annotated[tuple[Number, ...], OneOrMany] = ()
-    """The same, to the front."""
+    """For each pulse, how far it lies to the front of the test pulse. This needs a multi-locus coil."""
     turn_deg: Annotated[tuple[Number, ...], OneOrMany] = ()
-    """The same, for the orientation."""
+    """For each pulse, the angle that is added to the test pulse's orientation. This needs a multi-locus coil."""
     test: Count | None = None
-    """The number of the test pulse, from 1. Responses are timed from it. Unset: the last."""
+    """Which pulse is the test pulse, counted from 1. Responses are timed from it. If it is unset, that is the last
+    pulse."""
     phase_of: Literal["first", "test"] = "first"
-    """The pulse that the gate `phase` aims."""
+    """Which pulse of the pattern the gate `phase` aims at the target phase."""
     nerve_s: Annotated[Number, Field(ge=-0.08, le=0.25)] | None = None
-    """When the driver's second output triggers a nerve stimulator, from the test pulse. Negative: before it."""
+    """When the driver's second output triggers a nerve stimulator, counted from the test pulse. A negative time lies
+    before the test pulse."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -24,6 +24,7 @@ class EarlierSettings(Model):
     """An earlier session of the same person, whose target and threshold this one starts from."""
 
     session: str = ""
-    """Its folder. Empty: none."""
+    """The folder of this person's earlier session, whose target and motor threshold are taken over. If it is empty,
+    none is used."""
     found: Findings | None = None
-    """Not for you to set: it is read from that folder at each start, and kept in `session.json`."""
+    """What that session found. Do not set it: it is read from the folder at each start, and kept in `session.json`."""

@@ -14,19 +14,24 @@ class AmplifierSettings(Model):
     """How the channels of a stream or a file are read."""
 
     stream: str = ""
-    """Name of the LSL stream, live or in an XDF file, or `NAME@SOURCE`. Empty: the only stream of type EEG."""
+    """The name of the EEG's LSL stream, live or in an XDF file. `NAME@SOURCE` tells two of one name apart. If it is
+    empty, the only stream of type EEG is used."""
     amplifier: Literal["auto", "none", "brainamp", "actichamp", "liveamp", "biosemi", "eego", "openbci"] = "auto"
-    """The app whose habits are allowed for. `auto` goes by the stream's name and labels."""
+    """The amplifier app that sends the stream, so that its known quirks are corrected. `auto` recognises it by the
+    stream's name and labels."""
     unit: Literal["auto", "V", "mV", "uV", "nV"] = "auto"
-    """Unit of the numbers in the stream or file. `auto` believes its description."""
+    """The unit of the numbers in the stream or file. `auto` uses the unit that the stream or file declares."""
     montage: str = ""
-    """A file that names numbered channels, or `biosemi16`, `biosemi32` or `biosemi64`."""
+    """A file that gives names to numbered channels, or one of the built-in lists `biosemi16`, `biosemi32` and
+    `biosemi64`."""
     bad_channels: tuple[str, ...] = ()
-    """Channels to leave out from the start."""
+    """The channels to leave out from the start."""
     kinds: dict[str, Kind] = {}
-    """What a channel is, by its label: `eeg`, `eog`, `ecg`, `emg`, `trigger` or `other`. It overrides every guess."""
+    """A table from a channel's label to its kind: `eeg`, `eog`, `ecg`, `emg`, `trigger` or `other`. It overrides what
+    is guessed from labels and samples."""
     marker_channel: str = ""
-    """In a marker stream of several channels, the label or the number (from 1) of the one with the marker."""
+    """Which channel holds the marker, if the marker stream has several. Give its label, or its number counted from
+    1."""
 
 
 class FileSettings(Model):
@@ -39,15 +44,17 @@ class EegSettings(AmplifierSettings):
     """The live EEG stream."""
 
     scope: Literal["machine", "network"] = "machine"
-    """Where to look for streams. `network` follows the lab's `lsl_api.cfg`. `LSLAPICFG`, when set, decides instead."""
+    """Where to look for LSL streams: on this `machine` only, or on the `network` as the lab's `lsl_api.cfg` describes.
+    If the environment variable `LSLAPICFG` is set, its file decides instead."""
     wait_s: Positive = 15.0
     """How long to wait for the streams at the start."""
     delay_s: Annotated[Number, Field(ge=-0.5, le=0.5)] = 0.0
-    """The amplifier's delay: how long after the event a sample is stamped. Negative if its app stamps early."""
+    """The amplifier's delay, which is how long after an event its sample is stamped. It is negative if the app stamps
+    early. `closedloop doctor --pulses` measures it."""
     stale_s: Annotated[Positive, Field(le=2)] = 0.2
-    """Disarm when the newest sample is older than this."""
+    """The session disarms when the newest sample is older than this."""
     marker_stream: str = ""
-    """Name of an LSL marker stream to read. Empty: none."""
+    """The name of an LSL marker stream to read. If it is empty, none is read."""
 
     @property
     def arrival_s(self) -> float:
@@ -59,43 +66,47 @@ class EmgSettings(Model):
     """A second live stream, for the muscles."""
 
     stream: str = ""
-    """Name of a second LSL stream that holds the EMG. Empty: the EMG is in the EEG's stream."""
+    """The name of a second LSL stream that holds the EMG. If it is empty, the EMG is looked for in the EEG's stream."""
     unit: Literal["auto", "V", "mV", "uV", "nV"] = "auto"
-    """Unit of its samples."""
+    """The unit of the EMG stream's numbers. `auto` uses the unit that the stream declares."""
     delay_s: Annotated[Number, Field(ge=-0.5, le=0.5)] = 0.0
-    """Its amplifier's delay."""
+    """The EMG amplifier's delay, which is how long after an event its sample is stamped."""
     stale_s: Annotated[Positive, Field(le=2)] = 0.5
-    """Disarm when its newest sample is older than this."""
+    """The session disarms when the newest EMG sample is older than this."""
 
 
 class OnsetSettings(Model):
     """How a pulse is found in the recording."""
 
     source: Literal["auto", "trigger", "marker", "artefact", "driver"] = "auto"
-    """Where a pulse's time comes from. `auto` tries them in this order; a named source must show the pulse."""
+    """What tells the exact time of a pulse in the recording. `auto` tries the trigger channel, a marker, the artefact
+    and the driver's report, in that order. A source that you name must show every pulse."""
     trigger_channel: str = ""
-    """Empty: the first channel whose label marks it as a trigger."""
+    """The channel that the stimulator's trigger output is wired to. If it is empty, the first channel whose label marks
+    it as a trigger is used."""
     trigger_code: Number | None = None
-    """The pulse's value on that channel, itself or above the resting level. Unset: any change."""
+    """The value that a pulse gives on the trigger channel, either as it stands or above the resting level. If it is
+    unset, any change counts."""
     marker: str = ""
-    """Text of the marker that stands for a pulse. Empty: markers give no pulse times."""
+    """The text of the marker that stands for a pulse. If it is empty, markers are not used to time pulses."""
     artefact_uv: Positive = 200.0
-    """Smallest jump between two samples that counts as the artefact."""
+    """The smallest jump between two samples that counts as the pulse's artefact."""
     search_s: Annotated[Positive, Field(le=0.4)] = 0.15
-    """How far from the driver's time to look."""
+    """How far from the time that the driver reports the pulse is looked for."""
 
 
 class MarkerSettings(Model):
     """The markers that the daemon publishes."""
 
     stream: str = "closedloop"
-    """Name of the LSL stream on which the daemon publishes pulses and stage changes. Empty: none."""
+    """The name of the LSL stream on which the daemon publishes pulses and stage changes. If it is empty, nothing is
+    published."""
 
 
 class _Link(Model):
     endpoint: str
     keys: str = ""
-    """A folder made by `closedloop keys`. Any endpoint off loopback needs it."""
+    """A folder of keys from `closedloop keys`. It is needed for any endpoint that is not on loopback."""
 
     @model_validator(mode="after")
     def _guarded(self) -> Self:
@@ -107,15 +118,17 @@ class DriverSettings(_Link):
     """How the daemon reaches its driver."""
 
     endpoint: str = DRIVER_ENDPOINT
-    """Where the driver listens. It must be on this machine, whose clock it shares."""
+    """The address at which the driver listens. The driver must run on this machine, because it shares the daemon's
+    clock."""
     wait_s: Positive = 15.0
     """How long to wait for the driver at the start."""
     confirm_s: Annotated[Positive, Field(le=0.8)] = 0.5
-    """A pulse with no report after this long counts as given, and disarms."""
+    """How long to wait for the driver's report of a pulse. With no report, the pulse counts as given and the session
+    disarms."""
 
 
 class ConsoleSettings(_Link):
     """How consoles reach the daemon."""
 
     endpoint: str = CONSOLE_ENDPOINT
-    """Where the daemon listens for consoles."""
+    """The address at which the daemon listens for consoles."""

@@ -22,46 +22,51 @@ class TimingSettings(Model):
     """The pace, and how exactly a pulse must be timed."""
 
     interval_s: Positive | None = None
-    """Shortest wait between pulses. Unset: as short as the safety limits allow."""
+    """The shortest wait between pulses. If it is unset, the wait is as short as the safety limits allow."""
     jitter_s: NonNegative = 0.3
-    """Up to this much is added to each wait, at random."""
+    """A random time of up to this much is added to each wait."""
     lead_s: Annotated[Number, Field(ge=0.001, le=0.1)] = 0.02
-    """How far ahead a pulse is scheduled."""
+    """How long before its time a pulse is sent to the driver."""
     tolerance_s: Annotated[Positive, Field(le=0.05)] = 0.002
-    """The driver refuses a pulse that it would fire later than this."""
+    """The driver refuses a pulse if it would fire it later than planned by more than this."""
     precision_s: Positive = 0.003
-    """A phase gate, or a measure timed by the driver alone, needs a driver that times at least this exactly."""
+    """How exactly the driver must be able to time a pulse. This is required only with a phase gate, or when only the
+    driver's report times a measure."""
     stall_s: Positive = 600.0
-    """Disarm when no pulse could be given for this long."""
+    """The session disarms when no pulse could be given for this long."""
 
 
 class TargetSettings(Model):
     """Where to stimulate, and how strongly."""
 
     x_mm: Number = 0.0
-    """Place, to the right of the coil's centre."""
+    """The place to stimulate, as a distance to the right of the coil's centre."""
     y_mm: Number = 0.0
-    """Place, to the front of the coil's centre."""
+    """The place to stimulate, as a distance to the front of the coil's centre."""
     orientation_deg: Angle = 0.0
-    """Direction of the field; 0 is posterior to anterior."""
+    """The direction of the induced field, where 0 is posterior to anterior."""
     intensity: Positive | None = 60.0
     """The dose, in `unit`. The default is in V/m."""
     unit: str = ""
-    """Of `intensity`, such as `V/m` or `% MSO`. A driver with another unit is refused. Empty: the driver's."""
+    """The unit of `intensity`, such as `V/m` or `% MSO`. A driver with another unit is refused. If it is empty, the
+    driver's unit is meant."""
     percent_mt: Annotated[Positive, Field(le=250)] | None = None
-    """In place of `intensity`: % of the last threshold stage's result, else of `safety.motor_threshold`."""
+    """The dose in % of the motor threshold, in place of `intensity`. The threshold is the last threshold stage's
+    result, or else `safety.motor_threshold`."""
     shift_x_mm: Number = 0.0
-    """Added to the place, also to one that a search has found."""
+    """This moves the place to the right, also when a search has found the place."""
     shift_y_mm: Number = 0.0
-    """The same, to the front."""
+    """This moves the place to the front, also when a search has found the place."""
     turn_deg: Angle = 0.0
-    """Added to the orientation, also to one that a search has found."""
+    """This is added to the orientation, also when a search has found the orientation."""
     place_from: str = ""
-    """The name of the search stage whose estimate is used. Empty: the last one before."""
+    """The name of the search stage whose estimate is used. If it is empty, that is the last search before this
+    stage."""
     threshold_from: str = ""
-    """The name of the threshold stage that `percent_mt` refers to. Empty: the last one before."""
+    """The name of the threshold stage that `percent_mt` refers to. If it is empty, that is the last one before this
+    stage."""
     site: str = ""
-    """The electrode under the coil's centre. Empty: `tep.channel`."""
+    """The electrode under the coil's centre. If it is empty, that is `tep.channel`."""
 
     @model_validator(mode="before")
     @classmethod

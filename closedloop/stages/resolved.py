@@ -24,31 +24,35 @@ class StageKeys(Model):
     """The keys of a stage that are not tables."""
 
     kind: Literal["calibration", "stimulation", "rest"]
-    """What the stage does."""
+    """What the stage does. A calibration records resting EEG, a stimulation gives pulses, and a rest only waits."""
     name: str = ""
-    """Shown in the console and the results. Other stages refer to it by this."""
+    """The stage's name in the consoles and the results. Other stages refer to it by this name."""
     duration_s: Positive | None = None
-    """Length of a rest."""
+    """How long a rest lasts."""
     when: tuple[str, ...] = ()
-    """Gates that must all be open: `phase`, `iplv`, `power`, `erd`, `clean`, `on_target` or a lab's own."""
+    """The gates, or brain-state conditions, that must all be open before a pulse: `phase`, `iplv`, `power`, `erd`,
+    `clean`, `on_target` or a lab's own."""
     where: str = "fixed"
-    """The planner: `fixed`, `map`, `search`, `best`, `threshold`, `manual`, `recruitment` or a lab's own."""
+    """The planner that chooses each pulse's target: `fixed`, `map`, `search`, `best`, `threshold`, `manual`,
+    `recruitment` or a lab's own."""
     measure: tuple[str, ...] = ("tep",)
-    """`tep`, `mep` or a lab's own. The first gives the trial's `response`."""
+    """What is measured after each pulse: `tep`, `mep` or a lab's own. The first one gives the trial's `response`."""
     optional: bool = False
-    """Skip a measure whose channels the stream lacks."""
+    """If true, a measure is skipped when the stream lacks its channels."""
     sham: Annotated[Number, Field(ge=0, le=1)] = 0.0
-    """The share of trials that are sham, shuffled with the other conditions."""
+    """The share of trials that are sham. They are shuffled with the other conditions."""
     sham_by: Literal["driver", "operator"] = "driver"
-    """The driver fires its sham coil; or the operator has set up a sham for the whole stage, which is only marked."""
+    """Who makes the sham. With `driver`, the driver fires its sham coil. With `operator`, you have set up a sham for
+    the whole stage, and its trials are only marked as sham."""
     pulses: Count | None = None
-    """Number of trials, in all conditions together. A map, a search and a threshold have their own tables for that."""
+    """The number of trials, in all conditions together. A map, a search and a threshold take their length from their
+    own tables instead."""
     hold: str = ""
-    """Before this stage, show this text and wait for the operator's `resume`."""
+    """A text to show before this stage. The session then waits until the operator sends `resume`."""
     after_s: Positive | None = None
-    """The stage begins no sooner than this long after the stage `after` has ended."""
+    """The stage begins no sooner than this long after the end of the stage that `after` names."""
     after: str = ""
-    """The name of that stage. Empty: the one just before."""
+    """The name of the stage from whose end `after_s` is counted. If it is empty, that is the stage just before."""
 
     @property
     def sham_ratio(self) -> tuple[int, int]:

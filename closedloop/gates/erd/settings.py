@@ -12,25 +12,27 @@ class ErdSettings(Model):
     """The cues, the levels and the band of the gate `erd`."""
 
     signal: str = ""
-    """The signal whose band power is followed. Empty: that of `[phase]`."""
+    """The name of the signal whose band power is followed. If it is empty, the signal of `[phase]` is used."""
     band_hz: Band = (8.0, 20.0)
-    """The band."""
+    """The frequency band whose power is followed."""
     cues: tuple[str, ...] = ()
-    """Texts of the markers that are cues. Empty: every marker but `onset.marker`."""
+    """The texts of the markers that are cues. If it is empty, every marker except `onset.marker` is a cue."""
     baseline_s: Window = 2.0
-    """The stretch before the cue."""
+    """The length of EEG before the cue that gives the baseline power."""
     window_s: Window = 2.0
-    """The sliding window, which ends at the present."""
+    """The length of the sliding window, which ends at the present."""
     step_s: Annotated[Number, Field(ge=0.02, le=1)] = 0.1
-    """How often it is evaluated."""
+    """How often the ERD is computed."""
     levels_percent: tuple[Annotated[Number, Field(lt=100)], ...] = (10.0, 20.0, 30.0, 40.0)
-    """Pulse when the ERD reaches the trial's level. They are shuffled..."""
+    """The ERD levels at which a pulse is given. Each trial has one, and they are shuffled over the trials."""
     fixed_delays_s: tuple[NonNegative, ...] = (0.033,)
-    """...together with these conditions, which pulse that long after the cue."""
+    """Control conditions, whose pulse comes this long after the cue whatever the ERD. They are shuffled together with
+    `levels_percent`."""
     timeout_s: Positive = 5.0
-    """A cue gets no pulse after this long."""
+    """A cue gets no pulse if none was given within this time."""
     feedback_stream: str = "closedloop-erd"
-    """The LSL stream on which the daemon publishes each value, in %. Empty: none."""
+    """The name of the LSL stream on which the daemon publishes each ERD value, in %. If it is empty, nothing is
+    published."""
 
     @model_validator(mode="after")
     def _has_conditions(self) -> Self:

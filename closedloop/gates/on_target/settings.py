@@ -9,8 +9,9 @@ class OnTargetSettings(Model):
     """How near to its target the gate `on_target` wants the coil."""
 
     target: Literal["marked", "navigator"] = "marked"
-    """The starting pose that the operator has marked, or the target that is chosen in the navigator."""
+    """What the coil is compared with. `marked` is the starting pose that the operator has marked, and `navigator` is
+    the target that is chosen in the navigator."""
     tolerance_mm: Positive = 3.0
-    """The largest distance along the scalp."""
+    """The gate is open only while the coil is within this distance of the target, along the scalp."""
     tolerance_deg: Positive = 5.0
-    """The largest turn."""
+    """The gate is open only while the coil's orientation is within this angle of the target's."""

@@ -14,39 +14,44 @@ class PhaseSettings(Model):
     """The rhythm that is followed, and the phase that the gate `phase` aims at."""
 
     weights: dict[str, Number] = {}
-    """Channel to weight: the signal whose rhythm is followed. Replaces the preset's table whole."""
+    """A table from channel to weight. The weighted sum is the signal whose rhythm is followed. Your table replaces the
+    whole of the preset's."""
     signal: str = "left_m1"
-    """The signal that is followed when `weights` is empty."""
+    """The name of the signal that is followed when `weights` is empty."""
     band_hz: Band | Literal["auto"] = "auto"
-    """A pair, or `"auto"`: the individual peak ± 2 Hz."""
+    """The rhythm's band, as two frequencies. `"auto"` takes 2 Hz to either side of this person's spectral peak."""
     search_hz: Band = (8.0, 13.0)
-    """Where `"auto"` looks for the peak."""
+    """The range in which `"auto"` looks for the spectral peak."""
     min_snr_db: Number = 5.0
-    """Warn when the peak stands less than this above the aperiodic background."""
+    """A warning is given when the spectral peak stands less than this above the aperiodic background."""
     target_deg: Annotated[tuple[Number | Literal["random"], ...], OneOrMany, Field(min_length=1)] = (180.0,)
-    """0 is the positive peak and 180 the trough. A list is shuffled, and may hold `"random"` as a control."""
+    """The phases to aim at, where 0 is the positive peak and 180 the trough. Several are shuffled over the trials, and
+    `"random"` may be among them as a control."""
     method: Literal["learned", "ar"] = "learned"
-    """A filter fitted to this person's calibration, or the published autoregressive forecast."""
+    """How the phase is forecast. `learned` uses a filter that is fitted to this person's calibration. `ar` is the
+    published autoregressive forecast."""
     window_s: Window = 0.5
-    """How much of the past the forecast sees."""
+    """How much past EEG the forecast uses."""
     amplitude_quantile: Quantile = 0.5
-    """The rhythm must be stronger than this share of its usual amplitudes."""
+    """A pulse waits until the rhythm is stronger than this share of its usual amplitudes."""
     eager_quantile: Quantile = 0.9
-    """When the interval has just passed, it must exceed this higher share..."""
+    """The higher share that is required when the interval between pulses has only just passed. It falls to
+    `amplitude_quantile` over `patience_s`."""
     patience_s: NonNegative = 1.5
-    """...which falls to `amplitude_quantile` over this time. 0: no higher share."""
+    """The time over which the required share falls from `eager_quantile` to `amplitude_quantile`. With 0, only
+    `amplitude_quantile` applies."""
     running_s: Annotated[NonNegative, Field(le=600)] = 30.0
-    """The usual amplitudes are those of this much recent clean EEG. 0: those of the calibration."""
+    """The usual amplitudes are taken from this much recent clean EEG. With 0, they are taken from the calibration."""
     record: bool = False
-    """Estimate the phase at each pulse even when no gate uses it."""
+    """If true, the phase at each pulse is estimated even when no gate uses it."""
     hit_blank_s: Span = (-0.004, 0.1)
-    """Left out when the phase at the pulse is estimated afterwards."""
+    """The window around the pulse that is left out when the phase that it hit is estimated afterwards."""
     ar_filter_s: Positive = 0.128
-    """`ar`: length of the band-pass."""
+    """The length of the band-pass filter of `ar`."""
     ar_edge_s: Positive = 0.064
-    """`ar`: trimmed from each end after filtering."""
+    """How much `ar` trims from each end after filtering."""
     ar_order_s: Positive = 0.03
-    """`ar`: the model's order, as a time."""
+    """The order of the autoregressive model of `ar`, as a time."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -11,23 +11,25 @@ class MepSettings(Model):
     """The muscles, and how an MEP is measured and rejected."""
 
     channel: str = ""
-    """The muscle that steers and gives the `response`. Empty: the first EMG channel."""
+    """The EMG channel whose MEP is the trial's `response`, and so steers a search or a threshold. If it is empty, the
+    first EMG channel is used."""
     others: Annotated[tuple[str, ...], OneOrMany] = ()
-    """Further muscles, each with columns of its own."""
+    """Further EMG channels to measure. Each gets columns of its own in the table of trials."""
     others_reject: bool = False
-    """Reject the trial when one of the others is dead, or above `preactivation_uv`."""
+    """If true, a trial is also rejected when one of `others` is dead, or is above `preactivation_uv`."""
     window_s: Span = (0.015, 0.06)
-    """The amplitude is the peak-to-peak here."""
+    """The window after the pulse in which the peak-to-peak amplitude is measured."""
     baseline_s: Span = (-0.105, -0.005)
-    """Where mains hum is fitted and pre-activation is measured."""
+    """The window before the pulse in which the mains hum is fitted and pre-activation is measured."""
     preactivation_uv: Positive = 15.0
-    """Reject the trial when the baseline's RMS, without the hum, exceeds this."""
+    """A trial is rejected when the RMS of its baseline, without the hum, exceeds this."""
     present_uv: Positive = 50.0
-    """A smaller MEP has no latency, and counts as none for a threshold."""
+    """An MEP that is smaller than this gets no latency, and counts as no response for a threshold."""
     contraction_uv: Annotated[Span | None, BeforeValidator(lambda span: None if span == [] else span)] = None
-    """The pulse waits until the steering muscle's RMS is in this window, and a trial outside it is rejected."""
+    """For an active muscle, the lowest and the highest RMS of `channel`. A pulse waits until the RMS is in this range,
+    and a trial outside it is rejected."""
     hold_s: Annotated[Positive, Field(le=2)] = 0.3
-    """How long the contraction must have been in its window."""
+    """How long the contraction must have stayed within `contraction_uv` before a pulse."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

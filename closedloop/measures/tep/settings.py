@@ -13,33 +13,39 @@ class TepSettings(Model):
     channel: str = "FC1"
     """The channel whose response is measured."""
     method: Literal["published", "matched"] = "published"
-    """P20-N40 in `channel`, or a matched filter over all channels, which needs a calibration."""
+    """How the TEP is measured. `published` takes the P20-N40 in `channel`. `matched` uses a matched filter over all
+    channels, and needs a calibration."""
     match_until_s: Annotated[Number, Field(ge=0.03, le=0.15)] = 0.072
-    """`matched` reads the response from the end of `bridge_s` to here."""
+    """`matched` reads the response from the end of `bridge_s` to this time."""
     learn: bool = True
-    """`matched` improves its template from the trials."""
+    """If true, `matched` improves its template as the trials come in."""
     remove: tuple[Literal["sound", "decay", "muscle"], ...] = ("sound", "decay", "muscle")
-    """`matched` cleans each trial of these: noisy electrodes, their discharge, and scalp muscles."""
+    """The artefacts that `matched` removes from each trial: `sound` for noisy electrodes, `decay` for their discharge,
+    and `muscle` for scalp muscles."""
     reject_factor: Annotated[Number, Field(ge=1)] = 6.0
-    """`matched` rejects a trial whose noise is this many times the usual SD. Below that it only counts for less."""
+    """`matched` rejects a trial whose noise is this many times the usual SD. A less noisy trial is kept, and only
+    counts for less."""
     epoch_s: Span = (-0.6, 0.6)
-    """The stretch that is filtered. All windows are relative to the pulse."""
+    """The stretch of EEG that is filtered. This and all other windows are counted from the pulse."""
     bridge_s: Span = (-0.002, 0.008)
-    """The pulse's artefact. `published` replaces it by piecewise cubic interpolation, and `matched` leaves it out."""
+    """The window that holds the pulse's artefact. `published` replaces it by piecewise cubic interpolation, and
+    `matched` leaves it out."""
     band_hz: Span = (1.0, 45.0)
-    """Butterworth band-pass, forward and backward."""
+    """The pass band of the Butterworth filter, which is applied forward and backward."""
     filter_order: Annotated[Count, Field(le=12, multiple_of=2)] = 6
-    """Order of that band-pass."""
+    """The order of the Butterworth filter."""
     baseline_s: Span = (-0.5, -0.01)
-    """Its mean is subtracted."""
+    """The window whose mean is subtracted from each channel."""
     reject_s: Span = (-0.5, 0.5)
-    """Where the range of each channel is checked."""
+    """The window in which each channel's range is compared with `reject_uv`."""
     reject_uv: Positive = 75.0
     """`published` rejects the trial when any channel's range exceeds this."""
     peak_s: Span = (0.015, 0.025)
-    """The response is the maximum here (P20)..."""
+    """The window in which the positive peak (P20) is looked for. The response is that peak minus the trough in
+    `trough_s`."""
     trough_s: Span = (0.035, 0.045)
-    """...minus the minimum here (N40). `matched` starts from a template with these latencies."""
+    """The window in which the trough (N40) is looked for. `matched` starts from a template with the latencies of this
+    window and `peak_s`."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

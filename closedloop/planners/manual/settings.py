@@ -11,8 +11,9 @@ class ManualSettings(Model):
     """How far the operator may go in a manual stage, within the limits."""
 
     max_rise: Positive = 5.0
-    """No pulse is stronger than the one before it by more than this, in the driver's unit."""
+    """The most by which the intensity may rise from one pulse to the next, in the driver's unit."""
     max_run: Annotated[Count, Field(le=100)] = 30
-    """The most pulses that one command gives."""
+    """The most pulses that one `pulse` command may give."""
     max_intensity: Positive | None = None
-    """The highest intensity of this stage, in the driver's unit. Unset: `safety.max_intensity`."""
+    """The highest intensity that the operator may choose in this stage, in the driver's unit. If it is unset, that is
+    `safety.max_intensity`."""

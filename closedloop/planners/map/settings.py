@@ -11,16 +11,16 @@ class MapSettings(Model):
     """The orientations and the blocks of a map."""
 
     step_deg: Annotated[Number, Field(ge=1, le=120)] = 10.0
-    """Spacing of the orientations."""
+    """The spacing of the orientations that are mapped."""
     repeats: Annotated[Count, Field(le=100)] = 4
-    """Pulses per orientation in a block."""
+    """How many pulses each orientation gets in a block."""
     blocks: Annotated[Count, Field(le=100)] = 12
-    """Number of blocks, each shuffled anew."""
+    """The number of blocks. Each is shuffled anew."""
     lead_in: bool = True
-    """Begin each block with a pulse that is left out of the analysis."""
+    """If true, each block begins with an extra pulse that is left out of the analysis."""
     break_s: NonNegative = 120.0
-    """Pause between blocks."""
+    """The pause between blocks."""
     repeat_rejected: bool = False
-    """Give a rejected trial's pulse again."""
+    """If true, the pulse of a rejected trial is given again."""
     smooth_deg: Annotated[NonNegative, Field(le=90)] = 30.0
-    """The mean curve averages the responses within this distance."""
+    """The mean curve averages the responses within this angle of each orientation."""

@@ -13,60 +13,70 @@ class SearchSettings(Model):
     """What a search varies, what it looks for, and when it stops."""
 
     method: Literal["published", "bayesian"] = "published"
-    """The orientation search of Tervo et al. 2022, or the one that takes any parameters and stops on its posterior."""
+    """`published` is the orientation search of Tervo et al. 2022. `bayesian` can search any of the parameters, and
+    stops when its estimate is good enough."""
     parameters: Annotated[tuple[Searchable, ...], OneOrMany, Field(min_length=1)] = ("orientation_deg",)
-    """Any of `x_mm`, `y_mm`, `orientation_deg`, `intensity` and `phase_deg`. The others stay as in `[target]`."""
+    """What the search varies: any of `x_mm`, `y_mm`, `orientation_deg`, `intensity` and `phase_deg`. The others stay as
+    in `[target]`."""
     goal: Literal["maximise", "minimise", "reach"] = "maximise"
-    """`reach` looks for the lowest intensity that gives `amplitude`."""
+    """What the search looks for: the largest response, the smallest, or with `reach` the lowest intensity that gives
+    `amplitude`."""
     amplitude: Positive | None = None
-    """The response to reach."""
+    """The size of response that the goal `reach` looks for."""
     min_pulses: Count = 30
-    """The search does not stop before this many. Unless set, it follows a lower `max_pulses`."""
+    """The search does not stop before this many pulses. If you lower only `max_pulses`, this is lowered to match. A
+    `bayesian` search by hand adds the extra pulses of its opening sweep."""
     max_pulses: Annotated[Count, Field(le=10_000)] = 60
-    """The search stops at this many."""
+    """The search stops after this many pulses at the latest."""
     count: Literal["pulses", "accepted"] = "pulses"
-    """What those two count: every pulse given, or accepted trials."""
+    """What `min_pulses` and `max_pulses` count: every pulse that is given, or only accepted trials."""
     step_deg: Annotated[Number, Field(ge=0.5, le=90)] = 1.0
-    """Spacing of the candidate orientations."""
+    """The spacing of the orientations that the search may try."""
     x_mm: Span | None = None
-    """Range of the place. Unset: all that the driver and the limits allow."""
+    """The range of places to search, from left to right. If it is unset, it is all that the driver and the limits
+    allow."""
     y_mm: Span | None = None
-    """The same, from back to front."""
+    """The range of places to search, from back to front. If it is unset, it is all that the driver and the limits
+    allow."""
     step_mm: Annotated[Number, Field(ge=0.1)] = 3.0
-    """Spacing of the candidate places."""
+    """The spacing of the places that the search may try."""
     intensity: Intensities | None = None
-    """Range of the intensity. A search over it needs this, and starts at its lower end."""
+    """The lowest and the highest intensity to search. A search over the intensity needs this, and starts at the
+    lowest."""
     unit: str = ""
-    """Of `intensity`. Empty: the driver's."""
+    """The unit of `intensity`. If it is empty, the driver's unit is meant."""
     step_intensity: Positive = 2.5
-    """Spacing of the candidate intensities."""
+    """The spacing of the intensities that the search may try."""
     max_rise: Positive = 5.0
-    """No pulse is stronger than the one before it by more than this."""
+    """The most by which the intensity may rise from one pulse to the next."""
     worth_deg: NonNegative = 0.4
-    """`bayesian` stops when its estimate is reliable and one more pulse would take less than this off its error..."""
+    """`bayesian` stops when its estimate is reliable, and one more pulse would reduce the orientation's expected error
+    by less than this. Lower it for a longer and more exact search."""
     worth_mm: NonNegative = 0.02
-    """...and less than this off the place's..."""
+    """`bayesian` goes on while one more pulse would reduce the place's expected error by at least this."""
     worth_intensity: NonNegative = 0.04
-    """...and less than this off the intensity's."""
+    """`bayesian` goes on while one more pulse would reduce the intensity's expected error by at least this."""
     either_way: bool = True
-    """Either of two opposite maxima will do. If false, the estimate's uncertainty spans both."""
+    """If true, either of two opposite best orientations will do. If false, the estimate's uncertainty spans both until
+    the search can tell them apart."""
     log_floor: Positive | None = None
-    """Model the response's logarithm, with smaller responses raised to this."""
+    """If it is set, the search models the logarithm of the response, and treats smaller responses as if they had this
+    size."""
     hot_spot: bool = False
-    """Model the response as a motor map. This acts when a search maximises over the place, with or without the
-    orientation, and has `log_floor` and no `phase_covariate`."""
+    """If true, the response is modelled as a motor map with one peak. This applies only to a search that maximises over
+    the place, with or without the orientation, and that has `log_floor` and no `phase_covariate`."""
     phase_covariate: bool = False
-    """Allow for the effect of the phase that each pulse happened to hit."""
+    """If true, the model allows for the effect of the EEG phase that each pulse happened to hit."""
     harmonic: bool = True
-    """The kernel expects maxima about 180° apart."""
+    """If true, the model expects two best orientations about 180° apart."""
     robust: bool = True
-    """The further a trial lies from what the others predict, the less it counts."""
+    """If true, a trial counts for less the further it lies from what the other trials predict."""
     settle_deg: Positive = 5.0
-    """`published` has converged when the estimate has stayed within this..."""
+    """`published` has converged when its estimate has stayed within this angle for `settle_trials` trials."""
     settle_trials: Count = 10
-    """...for this many accepted trials."""
+    """For how many accepted trials the estimate of `published` must stay within `settle_deg`."""
     smoothness: Positive = 0.5
-    """The published kernel's a1. Larger values allow a rougher curve."""
+    """The parameter a1 of the kernel of `published`. Larger values allow a rougher curve."""
 
     @property
     def models_hot_spot(self) -> bool:

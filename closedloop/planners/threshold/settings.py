@@ -12,16 +12,16 @@ class ThresholdSettings(Model):
     """The range of the staircase, and when it stops."""
 
     intensity: Intensities | None = None
-    """Range of the staircase, which needs this and starts at its lower end."""
+    """The lowest and the highest intensity to try. A threshold stage needs this, and starts at the lowest."""
     unit: str = ""
-    """Of `intensity`. Empty: the driver's."""
+    """The unit of `intensity`. If it is empty, the driver's unit is meant."""
     step_intensity: Annotated[Number, Field(ge=0.1)] = 1.0
-    """Spacing of its intensities."""
+    """The spacing of the intensities that may be tried."""
     max_rise: Positive = 5.0
-    """No pulse is stronger than the one before it by more than this."""
+    """The most by which the intensity may rise from one pulse to the next."""
     precision: Annotated[Positive, Field(le=0.15)] = 0.05
-    """It stops when the 90% interval is within this share of the threshold, either way."""
+    """The stage stops when the 90% interval reaches no further than this share of the threshold to either side."""
     min_pulses: Count = 12
-    """It does not stop before this many."""
+    """The stage does not stop before this many pulses."""
     max_pulses: Annotated[Count, Field(le=1000)] = 30
-    """It stops at this many."""
+    """The stage stops after this many pulses at the latest."""
