@@ -2,12 +2,14 @@ import re
 import runpy
 import shlex
 import tomllib
+from functools import cache
 from pathlib import Path
 
 import pytest
 
 import closedloop
 from closedloop.cli import commands
+from drivers.mtms_range import MtmsSettings
 from drivers.single_coil import SerialSettings
 from drivers.ttl import TtlSettings
 from tests import reruns
@@ -29,6 +31,17 @@ def examples(language):
     return pytest.mark.parametrize("text", [text for _, text in found], ids=[name for name, _ in found])
 
 
+def prose(page):
+    return re.sub("```.*?```", "", page.read_text("utf-8"), flags=re.S)
+
+
+@cache
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall("^#+ (.*)", prose(page), re.M)
+    return {re.sub(r"[^\w\- ]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_the_settings_page_is_current():
     generator = runpy.run_path(str(ROOT / "docs/generate_settings.py"))
     assert generator["PAGE"].read_text("utf-8") == generator["page"]()
@@ -41,8 +54,16 @@ def test_ci_runs_the_readmes_test_command():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    broken = []
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", prose(page)):
+        target = page.parent / file if file else page
+        if not target.exists() or (anchor and anchor not in anchors(target)):
+            broken.append(f"{file}#{anchor}")
+    assert broken == []
+
+
+def test_every_page_can_be_found_from_the_readme():
+    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in prose(PAGES[0])] == []
 
 
 def test_the_safety_case_names_tests_that_exist():
@@ -57,8 +78,9 @@ def test_the_safety_case_names_tests_that_exist():
 def test_toml_examples_are_sound_and_protocols_give_pulses(text, tmp_path):
     (tmp_path / "example.toml").write_text(text, "utf-8")
     if "[limits]" in text:
-        kind = SerialSettings if "port" in tomllib.loads(text) else TtlSettings
-        assert kind.model_validate(tomllib.loads(text)).limits.max_intensity
+        table = tomllib.loads(text)
+        kind = SerialSettings if "port" in table else MtmsSettings if "url" in table else TtlSettings
+        assert kind.model_validate(table).limits.max_intensity
         return
     if earlier := tomllib.loads(text).get("earlier"):
         closedloop.simulate("mep-hotspot", out=tmp_path / earlier["session"])
@@ -68,9 +90,25 @@ def test_toml_examples_are_sound_and_protocols_give_pulses(text, tmp_path):
     assert most < result.pulses <= 2 * most
 
 
+def finish(processes):
+    """The daemon's exit status, once an operator has passed its holds."""
+    daemon, client = processes.started[-1], processes.client
+    processes.run_until(lambda: daemon.poll() is not None or (client.status().hold and client.resume() and False))
+    return daemon.returncode
+
+
 def commands_in(page):
     lines = "".join(re.findall("```sh\n(.*?)```", page.read_text("utf-8"), re.S)).replace("\\\n", "").splitlines()
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("closedloop ")]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_command_and_flag_that_a_page_names_exists(page):
+    text = page.read_text("utf-8")
+    for line in re.findall(r"(?:^\$ |`)closedloop ([a-z][^`#\n]*)", text, re.M):
+        name, *words = line.split()
+        flags = {flag for each in commands.commands[name].params for flag in (*each.opts, *each.secondary_opts)}
+        assert {word for word in words if word.startswith("--")} <= flags | {"--help"}, line
 
 
 @pytest.mark.may_stall
@@ -81,13 +119,13 @@ def test_the_commands_run(page, processes):
         commands.commands[name].make_context(name, list(arguments))
         if name == "driver" or "--pulses" in arguments or "192.0.2.7" in " ".join(arguments):
             continue
-        private = processes.settings({"search.max_pulses": 3, "calibration.duration_s": 5})
+        private = processes.settings({"search.max_pulses": 3, "threshold.max_pulses": 2, "calibration.duration_s": 5})
         if name in ("lab", "run"):
             running = processes.start(name, *arguments, *private)
             wait_for(lambda running=running: re.search("true orientation|to begin", running.log.read_text()))
             continue
         if name == "report" and processes.started:
-            assert processes.started[-1].wait(60) == 0
+            assert finish(processes) == 0
         more = private * (name in ("init", "doctor"))
         done = (
             processes.console(*arguments) if name == "console" else cli(name, *arguments, *more, cwd=processes.folder)
