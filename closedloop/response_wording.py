@@ -53,7 +53,7 @@ def _responses(part: Responses, unit: str) -> str:
 def _comparison(each: Comparison) -> str:
     if each.ratio is None:
         difference = f"{number(each.difference)}{_interval(each.difference_interval)}"
-        return f"{each.of} - {each.to}: difference {difference}; no ratio, since the second could be zero"
+        return f"{each.of} - {each.to}: difference {difference}; no ratio is given, since the second could be zero"
     return (
         f"{each.of} / {each.to}: ratio {number(each.ratio)}{_interval(each.interval) or ' (too few for an interval)'}"
     )

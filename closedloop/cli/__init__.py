@@ -17,7 +17,8 @@ from closedloop.core.failures import describe_os_error
 def commands() -> None:
     """Real-time closed-loop TMS-EEG. Research software, not a medical device.
 
-    CONFIG is a TOML file or the name of a preset. Try `closedloop demo`.
+    Where a command takes CONFIG, give the name of a preset or the path of a protocol's TOML file. To see a whole
+    session with no hardware, run `closedloop demo`.
     """
 
 

@@ -20,12 +20,24 @@ _SHORTHANDS = {
 @click.command()
 @click.argument("kind", type=click.Choice(["states", "effective", "flow", "pathways"]))
 @click.argument("sources", metavar="SOURCE...", nargs=-1, required=True, type=common.PATH)
-@click.option("--out", type=common.PATH, required=True, metavar="DIR", help="For result.json, tables and report.html.")
-@click.option("--events", multiple=True, metavar="FILE", help="A table of the pulses. Give one for each source.")
-@click.option("--atlas", metavar="FILE", help="A table of MNI centroids, or a NIfTI volume.")
-@click.option("--connectome", metavar="FILE", help="A structural connectome, for flow.")
-@click.option("--rate", type=float, metavar="HZ", help="Of region series whose file does not say.")
-@click.option("--start", type=float, metavar="S", help="The time of their first sample, from the pulse.")
+@click.option(
+    "--out",
+    type=common.PATH,
+    required=True,
+    metavar="DIR",
+    help="The folder to write result.json, the tables and report.html to.",
+)
+@click.option(
+    "--events", multiple=True, metavar="FILE", help="A table of the pulses' times. Give it once for each SOURCE."
+)
+@click.option("--atlas", metavar="FILE", help="The brain regions, as a table of MNI centroids or a NIfTI volume.")
+@click.option("--connectome", metavar="FILE", help="A structural connectome, which flow compares its result with.")
+@click.option(
+    "--rate", type=float, metavar="HZ", help="The sampling rate of region series whose file does not give it."
+)
+@click.option(
+    "--start", type=float, metavar="S", help="The time of the region series' first sample, counted from the pulse."
+)
 @click.option("--config", type=common.PATH, metavar="FILE", help="A TOML file of the analysis's settings.")
 @common.seed_option
 @common.set_option
@@ -39,13 +51,16 @@ def analyse(
     as_json: bool,
     **options: Any,
 ) -> None:
-    """Run a connectivity analysis. Each SOURCE is a person: a session, a recording, epochs or region series.
+    """Run a connectivity analysis on recorded data.
+
+    Each SOURCE holds one person's data: a session folder, a recording, a file of epochs, or the time series of brain
+    regions. The first argument chooses the analysis:
 
     \b
-    states     the response against iPLV and phase; writes the next protocol
-    effective  MVAR connectivity against the TEP, between two conditions
-    flow       directed connectivity over time, and its likeness to a connectome
-    pathways   modules, states, and which module leads which
+    states     relates the response to iPLV and phase, and writes a gated protocol
+    effective  relates MVAR connectivity to the TEP, between two conditions
+    flow       follows directed connectivity over time, and compares it with a connectome
+    pathways   finds modules and states in the response, and which module leads which
     """
     from closedloop.protocol.overrides import parse_overrides
     from closedloop.report.analyses import KINDS, analyse

@@ -55,18 +55,49 @@ def _decoder(kind: str, name: str, montage: str, rate: float | None, own: dict[s
 @click.command()
 @click.argument("kind", type=click.Choice(BRIDGES))
 @click.option("--port", type=click.IntRange(0, 65535), required=True, help="The UDP port that the amplifier sends to.")
-@click.option("--name", required=True, help="Of the LSL stream.")
-@click.option("--montage", default="", metavar="FILE", help="Names the EEG channels in order.")
-@click.option("--address", metavar="IP", help="Listen on this address of this computer, and not on loopback.")
-@click.option("--sender", metavar="IP", help="Hear only this amplifier. By default, the first that is heard.")
-@click.option("--rate", type=click.FloatRange(1, 100_000), metavar="HZ", help="By default it follows from the packets.")
-@click.option("--scope", type=click.Choice(["machine", "network"]), default="machine", help="As eeg.scope.")
-@click.option("--types", help="neurone: exg-ac, exg-dc, tesla-ac or tesla-dc; one, EEG,EMG, or one for each input.")
-@click.option("--inputs", help="neurone: the inputs in use, such as 1-34,41-72.")
-@click.option("--unit", type=click.IntRange(0, 10), help="neurone: which of several main units.")
-@click.option("--keep-port-b", is_flag=True, help="neurone: port B carries triggers, and no sync signal.")
-@click.option("--join", is_flag=True, help="neurone: ask --sender for its start packet.")
-@click.option("--channels", type=click.IntRange(1, 1000), help="turbolink: how many EEG channels a record must have.")
+@click.option("--name", required=True, help="The name to give the LSL stream.")
+@click.option("--montage", default="", metavar="FILE", help="A file that lists the EEG channels' names in their order.")
+@click.option(
+    "--address", metavar="IP", help="This computer's address on the amplifier's network. The default is loopback."
+)
+@click.option(
+    "--sender",
+    metavar="IP",
+    help="Accept packets only from this address. The default is the first sender that is heard.",
+)
+@click.option(
+    "--rate",
+    type=click.FloatRange(1, 100_000),
+    metavar="HZ",
+    help="The sampling rate. By default it is worked out from the packets.",
+)
+@click.option(
+    "--scope",
+    type=click.Choice(["machine", "network"]),
+    default="machine",
+    help="Whether the stream can be seen on this machine only, which is the default, or on the network.",
+)
+@click.option(
+    "--types",
+    help="For neurone: the inputs' types, which set their scale. A type is exg-ac, exg-dc, tesla-ac or tesla-dc. "
+    "Give one for all inputs, two for the EEG and the EMG, or one for each input, with commas between them. "
+    "End with `trigger` if the last channel is one.",
+)
+@click.option("--inputs", help="For neurone: the inputs that are in use, such as 1-34,41-72.")
+@click.option("--unit", type=click.IntRange(0, 10), help="For neurone: which main unit to read, if there are several.")
+@click.option(
+    "--keep-port-b",
+    is_flag=True,
+    help="For neurone: read triggers from port B too. Use it if that port carries no sync signal.",
+)
+@click.option(
+    "--join",
+    is_flag=True,
+    help="For neurone: ask the amplifier at --sender for its start packet, to join a measurement that is running.",
+)
+@click.option(
+    "--channels", type=click.IntRange(1, 1000), help="For turbolink: how many EEG channels each record must have."
+)
 def bridge(
     kind: str,
     port: int,
@@ -78,7 +109,9 @@ def bridge(
     scope: str,
     **own: Any,
 ) -> None:
-    """Turn an amplifier's UDP packets into the LSL stream NAME.
+    """Turn an amplifier's UDP packets into an LSL stream.
+
+    The argument is the kind of amplifier: Bittium's NeurOne, or Brain Products' TurboLink.
 
     UDP has no authentication: whoever can reach the port can forge EEG. Give the amplifier a cable of its own.
     """
@@ -95,7 +128,7 @@ def bridge(
     if not address.startswith("127."):
         click.echo("warning: UDP has no authentication, so whoever can reach this port can forge EEG", err=True)
     elif sender and not sender.startswith("127."):
-        raise InputError(f"{sender} cannot reach loopback; add --address with this computer's on that network")
+        raise InputError(f"{sender} cannot reach loopback; add --address with this computer's address on that network")
     configure(scope)
     with listen(address, port) as udp:
         server = Server(udp, decoder, name, sender, JOIN_PORT if own["join"] else None)

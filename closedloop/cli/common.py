@@ -30,20 +30,30 @@ class _UserPath(click.Path):
 PATH = _UserPath(path_type=Path)
 
 set_option = click.option(
-    "--set", "assignments", multiple=True, metavar="KEY=VALUE", help="Override a setting. Repeatable."
+    "--set",
+    "assignments",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Change a setting, such as safety.max_pulses=200. Give it once for each setting.",
 )
 out_option = click.option(
-    "--out", type=PATH, metavar="DIR", help="The session folder. One that holds a session is refused."
+    "--out", type=PATH, metavar="DIR", help="The folder to write the session to. It must not hold a session already."
 )
-participant_option = click.option("--participant", metavar="CODE", help="The person's code, kept with the session.")
-seed_option = click.option("--seed", type=click.IntRange(min=0), metavar="N", help="Source of all randomness.")
+participant_option = click.option(
+    "--participant", metavar="CODE", help="The person's code, which is stored with the session."
+)
+seed_option = click.option("--seed", type=click.IntRange(min=0), metavar="N", help="The seed of every random choice.")
 json_option = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
-keys_option = click.option("--keys", default="", metavar="DIR", help="A folder made by `closedloop keys`.")
+keys_option = click.option(
+    "--keys", default="", metavar="DIR", help="A folder of keys from `closedloop keys`, for an encrypted connection."
+)
 trust_option = click.option(
-    "--trust-code", is_flag=True, help="Run the gates and measures that the session names, even if they came with it."
+    "--trust-code",
+    is_flag=True,
+    help="Allow the Python classes that the session names to run, even if their files came with the session.",
 )
 background_option = click.option(
-    "--background", type=PATH, metavar="FILE", help="A recording to use as the ongoing EEG."
+    "--background", type=PATH, metavar="FILE", help="A recording to use as the virtual subject's ongoing EEG."
 )
 
 

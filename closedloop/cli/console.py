@@ -19,8 +19,10 @@ ACTIONS += ("mark", "placed", "decline", "range")
 _TAKES = {"set": "KEY=VALUE", "note": "a text", "bad": "a channel", "good": "a channel"}
 _TAKES |= {"target": "KEY=VALUE ...", **dict.fromkeys(("exclude", "include"), "a trial's number and a reason")}
 _MAY_TAKE = ("pulse", "repeat", "placed", "decline", "range")
-daemon_option = click.option("--daemon", metavar="ENDPOINT", help="The daemon's console.endpoint, if not the default.")
-driver_option = click.option("--driver", metavar="ENDPOINT", help="The driver's endpoint, if not the default.")
+daemon_option = click.option(
+    "--daemon", metavar="ENDPOINT", help="The daemon's address, if its console.endpoint is not the default."
+)
+driver_option = click.option("--driver", metavar="ENDPOINT", help="The driver's address, if it is not the default.")
 
 
 class _Console(click.Command):
@@ -32,7 +34,7 @@ class _Console(click.Command):
 
 
 @click.command(cls=_Console)
-@click.argument("action", required=False, type=click.Choice(ACTIONS))
+@click.argument("action", metavar="[ACTION]", required=False, type=click.Choice(ACTIONS))
 @click.argument("words", nargs=-1)
 @daemon_option
 @driver_option
@@ -41,20 +43,43 @@ class _Console(click.Command):
 def console(
     action: Any, words: tuple[str, ...], daemon: str | None, driver: str | None, keys: str, as_json: bool
 ) -> None:
-    """Send one command, or with none open the live view.
+    """Watch and steer a running session from the terminal.
 
-    `set` takes KEY=VALUE, `note` its text, and `bad` and `good` a channel. `disarm` also goes straight to the driver.
+    With no ACTION, this opens the live view. With an ACTION, it sends that one command and prints the result.
 
-    In a manual stage, `pulse [COUNT]` gives pulses, `target KEY=VALUE ...` changes the target, and `accept` ends it.
+    \b
+    In any session:
+      status                show the state, the dose and the signal
+      arm                   allow pulses
+      disarm                forbid pulses; this also goes straight to the driver
+      start                 begin the first stage
+      pause, resume         interrupt the session, and go on; resume also ends a hold
+      stop                  end the session
+      set KEY=VALUE         change one of the settings that may change in a run
+      note TEXT             add a note to the record
+      bad CHANNEL           leave a channel out
+      good CHANNEL          use a channel again
+      channels              grade each EEG channel by its noise, mains hum and offset
+      tep                   print the size of the average TEP at each target; it takes
+                            reference=CHANNEL, cut_ms=FROM,TO and last=COUNT
+      skip                  end the present stage early
+      repeat [STAGE]        run a stage again
+      calibrate             record the calibration again
+      exclude TRIAL REASON  leave a trial out
+      include TRIAL REASON  take an excluded trial back
 
-    `skip` ends a stage early, `repeat [STAGE]` runs one again, and `calibrate` records the calibration again.
-    `exclude TRIAL REASON` leaves a trial out, and `include TRIAL REASON` takes it back.
+    \b
+    In a manual stage:
+      pulse [COUNT]         give one pulse, or several
+      target KEY=VALUE ...  change the target
+      accept                keep the present target, and end the stage
 
-    With a coil that is moved by hand, `mark` takes the starting pose, `placed [NUMBER]` confirms a placement,
-    `decline [NUMBER]` asks a search for another target, and `range [FROM TO]` limits its orientations.
-
-    `tep [reference=CHANNEL] [cut_ms=FROM,TO] [last=COUNT]` prints the size of the average TEP at each target.
-    `channels` grades each EEG channel by its noise, mains and offset.
+    \b
+    With a coil that is moved by hand:
+      mark                  take the coil's present pose as the starting pose
+      placed [NUMBER]       confirm that the coil is at the target that was asked for
+      decline [NUMBER]      ask a search for another target
+      range [FROM TO]       limit the orientations that a search may ask for
     """
     from closedloop.core.messages import CONSOLE_ENDPOINT, DRIVER_ENDPOINT
     from closedloop.wire.client import Client
@@ -76,13 +101,22 @@ def console(
 
 
 @click.command()
-@click.option("--port", type=click.IntRange(0, 65535), default=0, help="On loopback. The default is any free one.")
-@click.option("--no-browser", is_flag=True, help="Only print the address.")
+@click.option(
+    "--port",
+    type=click.IntRange(0, 65535),
+    default=0,
+    help="The port to serve on, on loopback. The default is any free port.",
+)
+@click.option("--no-browser", is_flag=True, help="Print the page's address, but do not open a browser.")
 @daemon_option
 @driver_option
 @common.keys_option
 def web(port: int, no_browser: bool, daemon: str | None, driver: str | None, keys: str) -> None:
-    """Serve the browser console, and open it. Its address holds a token that is new for each run."""
+    """Watch and steer a running session from a browser.
+
+    This serves the console's page on this computer, and opens it. The page's address holds a secret token, which is
+    new each time.
+    """
     from closedloop.core.endpoints import check_endpoint
     from closedloop.core.messages import CONSOLE_ENDPOINT, DRIVER_ENDPOINT
     from closedloop.service.children import stop_event

@@ -19,7 +19,12 @@ EMULATED = ("mtms", "magventure", "magstim", "ttl")
 
 @click.command()
 @click.argument("config", required=False)
-@click.option("--resume", type=common.PATH, metavar="DIR", help="Continue this interrupted session, disarmed.")
+@click.option(
+    "--resume",
+    type=common.PATH,
+    metavar="DIR",
+    help="Continue the interrupted session in this folder. It starts disarmed.",
+)
 @common.trust_option
 @common.participant_option
 @common.out_option
@@ -34,7 +39,12 @@ def run(
     assignments: tuple[str, ...],
     as_json: bool,
 ) -> None:
-    """Run the daemon for one session. It starts disarmed; steer it with `closedloop console`."""
+    """Run one live session.
+
+    This starts the daemon, which reads the EEG from LSL and asks the driver for pulses. It starts disarmed. Arm it and
+    steer it with `closedloop console` or `closedloop web`. Without --out, the session is written to a new folder under
+    `sessions`.
+    """
     from closedloop.service.children import stop_event
 
     if (config is None) == (resume is None) or (resume and out):
@@ -56,14 +66,23 @@ def run(
 @click.command()
 @click.argument("kind")
 @click.argument("file", type=common.PATH, required=False)
-@click.option("--endpoint", help="Where to listen. The default matches the daemon's and the console's.")
-@click.option("--new-budget", is_flag=True, help="Start a real driver's count of pulses from 0, for a new session.")
+@click.option(
+    "--endpoint",
+    metavar="ENDPOINT",
+    help="The address to listen at. The default is where the daemon and the consoles look.",
+)
+@click.option(
+    "--new-budget",
+    is_flag=True,
+    help="Count a real driver's pulses from 0 again, for a new session. Otherwise its count survives a restart.",
+)
 @common.keys_option
 @common.set_option
 def driver(kind: str, file: Path | None, endpoint: str | None, assignments: tuple[str, ...], **options: Any) -> None:
-    """Run the driver of a stimulator, with the settings in the TOML FILE and in --set.
+    """Run the driver that controls a stimulator.
 
-    KIND is simulated, mtms, magventure, magstim, ttl, or one that a package has registered.
+    KIND is simulated, mtms, magventure, magstim, ttl, or a driver that an installed package has registered. FILE is a
+    TOML file with the driver's settings and its [limits]. The driver starts disarmed.
     """
     from closedloop.core.messages import DRIVER_ENDPOINT
     from closedloop.core.plugins import load_plugin, loading
@@ -89,16 +108,25 @@ def driver(kind: str, file: Path | None, endpoint: str | None, assignments: tupl
 @click.command()
 @click.argument("config", default=common.DEFAULT_PRESET)
 @common.background_option
-@click.option("--bridge", type=click.Choice(BRIDGES), help="Send the EEG through this bridge, from an emulator.")
-@click.option("--device", type=click.Choice(EMULATED), help="Use this real driver, on an emulator of its stimulator.")
 @click.option(
-    "--driver-file", type=common.PATH, help="Give that driver the [limits] of this file, and none of its ports."
+    "--bridge", type=click.Choice(BRIDGES), help="Emulate this amplifier, and send the EEG through its bridge."
+)
+@click.option("--device", type=click.Choice(EMULATED), help="Emulate this stimulator, and run its real driver.")
+@click.option(
+    "--driver-file",
+    type=common.PATH,
+    metavar="FILE",
+    help="Give the driver of --device the [limits] from this file. The ports in the file are not opened.",
 )
 @common.seed_option
 @common.set_option
 @common.json_option
 def lab(config: str, seed: int | None, assignments: tuple[str, ...], as_json: bool, **options: Any) -> None:
-    """Put a virtual subject on LSL, with the driver of its simulated coil."""
+    """Run a virtual lab, to rehearse a live session with no hardware.
+
+    It sends a virtual subject's EEG on LSL, and runs the driver of a simulated coil. Then start `closedloop run` with
+    the same CONFIG in another terminal.
+    """
     from closedloop.core.plugins import load_plugin
     from closedloop.service.children import stop_event
     from closedloop.session.earlier import with_earlier
@@ -115,7 +143,11 @@ def lab(config: str, seed: int | None, assignments: tuple[str, ...], as_json: bo
 @click.command()
 @click.argument("config", default=common.DEFAULT_PRESET)
 @common.background_option
-@click.option("--no-browser", is_flag=True, help="Serve no page: arm the simulated coil, and exit when done.")
+@click.option(
+    "--no-browser",
+    is_flag=True,
+    help="Do not open the browser console. The demo then arms the simulated coil itself, and exits when it is done.",
+)
 @common.participant_option
 @common.out_option
 @common.seed_option
@@ -131,7 +163,11 @@ def demo(
     assignments: tuple[str, ...],
     as_json: bool,
 ) -> None:
-    """Start a virtual lab and the daemon, run a protocol to its end, and show the result."""
+    """Show a whole live session with no hardware.
+
+    This starts a virtual lab and the daemon, runs the protocol to its end, and shows the result. The default CONFIG
+    is tep-orientation.
+    """
     from closedloop.protocol.overrides import parse_overrides
     from closedloop.service.children import stop_event
     from closedloop.service.demo import Demo, shortcuts

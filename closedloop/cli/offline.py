@@ -13,8 +13,14 @@ from closedloop.core.errors import ClosedLoopError, InputError
 
 @click.command()
 @click.argument("source", type=common.PATH)
-@click.option("--config", help="Another protocol to put the EEG through.")
-@click.option("--verify", "verifying", is_flag=True, help="Check its files, its pulses and its decisions.")
+@click.option("--config", metavar="CONFIG", help="The protocol to use, in place of the session's own.")
+@click.option(
+    "--verify",
+    "verifying",
+    is_flag=True,
+    help="Check that a session's files are whole, that every pulse was within its limits, and that its decisions come "
+    "out the same again.",
+)
 @common.trust_option
 @common.seed_option
 @common.out_option
@@ -30,7 +36,10 @@ def replay(
     assignments: tuple[str, ...],
     as_json: bool,
 ) -> None:
-    """Put a session folder or a recording through the engine and the simulated coil."""
+    """Run recorded EEG through a protocol again, with the simulated coil.
+
+    SOURCE is a session folder or an EEG recording. A session uses its own protocol unless you give --config.
+    """
     from closedloop.offline.rederive import DEPARTED
     from closedloop.offline.replay import replay
     from closedloop.protocol.loading import with_overrides
@@ -79,7 +88,11 @@ def _verify(source: Path, trust_code: bool, as_json: bool) -> None:
 @common.set_option
 @common.json_option
 def check(config: str, assignments: tuple[str, ...], as_json: bool) -> None:
-    """Validate a protocol, and say what it will do. With --json, also print all its settings."""
+    """Check a protocol, and say what it will do.
+
+    This needs no hardware. It lists each stage with its dose, pace, number of pulses and duration. With --json, it
+    also prints every setting.
+    """
     from closedloop.cli.outline import describe_outline
     from closedloop.core.rest import Resources
     from closedloop.protocol.checks import check_protocol
@@ -113,7 +126,10 @@ def check(config: str, assignments: tuple[str, ...], as_json: bool) -> None:
 @common.set_option
 @common.json_option
 def inspect(source: Path, assignments: tuple[str, ...], as_json: bool) -> None:
-    """Describe a recording or a session folder. --set takes eeg.montage, eeg.unit, eeg.amplifier and eeg.stream."""
+    """Describe a recording or a session folder.
+
+    If a recording is not read correctly, use --set with eeg.montage, eeg.unit, eeg.amplifier or eeg.stream.
+    """
     from closedloop.core.validation import validate
     from closedloop.offline.survey import describe_survey, survey
     from closedloop.protocol.loading import load_table

@@ -24,10 +24,12 @@ def describe_outline(config: Config, whole: Outline) -> list[str]:
         pace = "in trials that begin " * any(stage.patterns for stage in whole.stages)
         lines.append(f"at most {whole.most_pulses} pulses, {pace}at least {whole.interval_s:g} s apart")
         lines.append(f"highest intensity: {_highest(config, whole, whole.highest_intensity)}")
-    waits = ", and the waits for its gates" * whole.gated + ", and the time to move the coil" * config.coil.by_hand
+    waits = ", plus the waits for its gates" * whole.gated + ", plus the time to move the coil" * config.coil.by_hand
     lines.append(f"duration: {_duration(whole.shortest_s, whole.longest_s)}{waits}")
     if whole.cut_short:
-        lines.append(f"safety.max_pulses ({config.safety.max_pulses}) may end it before its last stage does")
+        lines.append(
+            f"safety.max_pulses ({config.safety.max_pulses}) may end the session before its last stage is complete"
+        )
     return lines
 
 
@@ -58,7 +60,11 @@ def _person(config: Config, whole: Outline) -> list[str]:
             for number, stage in enumerate(whole.stages, 1)
             if stage.intensity and stage.percent_mt
         ]
-    return lines + ["blind: consoles, logs and LSL streams show neither condition, phase nor sham"] * config.blind
+    return (
+        lines
+        + ["blind: consoles, logs and LSL streams do not show a trial's condition, its phase or whether it is sham"]
+        * config.blind
+    )
 
 
 def _row(number: int, stage: StageOutline) -> tuple[str, ...]:
@@ -81,7 +87,9 @@ def _highest(config: Config, whole: Outline, intensity: float) -> str:
     top = next(stage for stage in whole.stages if stage.intensity and stage.intensity[1] == intensity)
     if top.percent_mt and not threshold:
         share = ", if the threshold is found at the top of its range"
-        share += f"; above {ceiling:g} the session ends" if ceiling and intensity > ceiling else ""
+        share += (
+            f"; the session ends if the dose comes out above {ceiling:g}" if ceiling and intensity > ceiling else ""
+        )
     return f"{intensity:g} {unit}{share}"
 
 

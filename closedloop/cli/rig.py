@@ -61,9 +61,20 @@ def _check_moves(settings: "Config", pulses: int | None) -> "Finding":
 
 @click.command()
 @click.argument("config", required=False)
-@click.option("--seconds", type=click.FloatRange(2, 300), default=10.0, help="How long to listen to each stream.")
-@click.option("--pulses", type=click.IntRange(1, 100), metavar="N", help="Also measure the delay, with N pulses.")
-@click.option("--moves", is_flag=True, help="Only check the navigator's units and axes, by moves that you make.")
+@click.option(
+    "--seconds",
+    type=click.FloatRange(2, 300),
+    default=10.0,
+    help="How long to listen to each stream. The default is 10.",
+)
+@click.option(
+    "--pulses", type=click.IntRange(1, 100), metavar="N", help="Also fire N pulses, to measure the amplifier's delay."
+)
+@click.option(
+    "--moves",
+    is_flag=True,
+    help="Check only the navigator's units and axes. You are asked to make a few moves with the coil.",
+)
 @common.out_option
 @common.set_option
 @common.json_option
@@ -78,7 +89,8 @@ def doctor(
 ) -> None:
     """Check the streams, the driver and this computer, and whether CONFIG fits them.
 
-    --pulses needs the stimulator's trigger output wired to the amplifier, and asks before it fires.
+    Nothing is fired unless you give --pulses. For that, wire the stimulator's trigger output to the amplifier, and
+    take the coil away from every person. It asks before it fires, and records the pulses as a short session.
     """
     source = config or common.DEFAULT_PRESET
     settings = common.load(source, assignments)
@@ -99,12 +111,21 @@ def doctor(
 
 
 @click.command()
-@click.option("--intensity", type=click.FloatRange(0, min_open=True), required=True, help="Of its pulses; keep it low.")
-@click.option("--driver", metavar="ENDPOINT", help="The driver's endpoint, if it is not the default.")
+@click.option(
+    "--intensity",
+    type=click.FloatRange(0, min_open=True),
+    required=True,
+    help="The intensity of the test pulses, in the driver's unit. Keep it low.",
+)
+@click.option("--driver", metavar="ENDPOINT", help="The driver's address, if it is not the default.")
 @common.keys_option
 @common.json_option
 def conform(intensity: float, driver: str | None, keys: str, as_json: bool) -> None:
-    """Check that a running driver keeps the safety rules. It asks before it fires."""
+    """Check that a running driver keeps the safety rules.
+
+    This fires a few real pulses, so take the coil away from every person. It asks before it fires. No daemon may be
+    connected to the driver.
+    """
     from closedloop.core.messages import DRIVER_ENDPOINT
     from closedloop.rig import conformance
     from closedloop.rig.doctor import describe_driver
@@ -112,7 +133,7 @@ def conform(intensity: float, driver: str | None, keys: str, as_json: bool) -> N
     link = [f"driver.endpoint={json.dumps(driver or DRIVER_ENDPOINT)}", f"driver.keys={json.dumps(keys)}"]
     description = describe_driver(common.load(common.DEFAULT_PRESET, link))
     if description.held:
-        raise ClosedLoopError("a daemon holds the driver; stop it first")
+        raise ClosedLoopError("a daemon is connected to the driver; stop it first")
     pulses = conformance.most_pulses(description.device, intensity)
     if pulses > conformance.PULSES:
         click.echo("Some of the pulses come in patterns that the driver approves.", err=True)
@@ -126,7 +147,11 @@ def conform(intensity: float, driver: str | None, keys: str, as_json: bool) -> N
 @click.argument("folder", type=common.PATH)
 @click.argument("names", nargs=-1)
 def keys(folder: Path, names: tuple[str, ...]) -> None:
-    """Make CURVE keys in FOLDER: `rig` for daemon and driver, and a folder for each console in NAMES."""
+    """Make the keys that a console on another computer needs.
+
+    The keys are for ZeroMQ's CURVE encryption. FOLDER gets a folder `rig` for the daemon and the driver, and one more
+    for each console that you name in NAMES.
+    """
     from closedloop.wire.keys import RIG, make_keys
 
     for made in make_keys(folder, names):
@@ -136,12 +161,20 @@ def keys(folder: Path, names: tuple[str, ...]) -> None:
 
 @click.command()
 @click.argument("preset", default=common.DEFAULT_PRESET)
-@click.option("--out", type=common.PATH, default=Path("protocol.toml"), show_default=True, metavar="FILE")
+@click.option(
+    "--out",
+    type=common.PATH,
+    default=Path("protocol.toml"),
+    show_default=True,
+    metavar="FILE",
+    help="The protocol file to write. It must not exist yet.",
+)
 @common.set_option
 def init(preset: str, out: Path, assignments: tuple[str, ...]) -> None:
-    """Look at the LSL streams and the driver, and write a commented protocol for this rig that extends PRESET.
+    """Write a protocol for the rig that is connected.
 
-    It fires nothing, and leaves the dose for you to fill in.
+    This looks at the LSL streams and the driver, and writes a commented protocol that extends PRESET. The default
+    PRESET is tep-orientation. It fires nothing, and leaves the dose for you to fill in.
     """
     from closedloop.protocol.loading import preset_names
     from closedloop.protocol.overrides import parse_overrides
@@ -167,12 +200,14 @@ def init(preset: str, out: Path, assignments: tuple[str, ...]) -> None:
         click.echo(f"warning: no driver answers at {config.driver.endpoint}, so the dose's unit is not known", err=True)
     click.echo(printable(f"{out} is for {rig.stream.name!r}."))
     unit = device.intensity_unit if device else "the driver's unit"
-    until = "the simulated coil takes the preset's" if device and device.simulated else "the protocol cannot fire"
+    until = "the simulated coil takes the preset's dose" if device and device.simulated else "the protocol cannot fire"
     for number, key in unfilled(text):
         click.echo(printable(f"Fill in line {number}: {key}, in {unit}. Until then, {until}."))
     for line in pattern_advice(config, device):
         click.echo(printable(line))
-    click.echo("Set its [target] and [safety], then run `closedloop check` on it")
+    click.echo(
+        "Set its [target] and [safety] for your stimulator and your approval, then run `closedloop check` on it."
+    )
 
 
 COMMANDS = (init, doctor, conform, keys)

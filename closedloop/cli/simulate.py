@@ -24,10 +24,17 @@ if TYPE_CHECKING:
     "from_session",
     type=common.PATH,
     metavar="PATH",
-    help="Make the subject from a session, or a table of MEPs.",
+    help="Model the virtual subject on a recorded session, or on a table of MEPs.",
 )
-@click.option("--repeats", type=click.IntRange(min=1), metavar="N", help="Run N seeds, and give the distribution.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run the repeats on this Dask cluster.")
+@click.option(
+    "--repeats",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Run N sessions with different seeds, and print the distribution of their results.",
+)
+@click.option(
+    "--scheduler", metavar="ADDRESS", help="Run the repeats on the Dask cluster whose scheduler has this address."
+)
 @common.participant_option
 @common.seed_option
 @common.out_option
@@ -36,7 +43,11 @@ if TYPE_CHECKING:
 def simulate(
     config: str, assignments: tuple[str, ...], as_json: bool, repeats: int | None, scheduler: str | None, **options: Any
 ) -> None:
-    """Run a session on a virtual subject, in virtual time. Nothing is written without --out."""
+    """Rehearse a protocol on a virtual subject, faster than real time.
+
+    This needs no hardware and no other process. It prints the result, and writes a session folder only if you give
+    --out.
+    """
     settings = common.load(config, common.with_participant(assignments, options.pop("participant")))
     if repeats:
         _show(_repeat(settings, repeats, scheduler=scheduler, **options), as_json, options["out"])

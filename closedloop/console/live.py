@@ -101,7 +101,11 @@ class Keys:
         if now_s - before_s < _RELEASED_S:
             self._say("let go of the key for a second before you press it again")
         elif number < 0 or now_s - self._shown_s < SEEN_S:
-            self._say("no pose is asked for just now" if number < 0 else "this target is new; look, and press again")
+            self._say(
+                "no pose is asked for just now"
+                if number < 0
+                else "this target is new; look at it first, and press the key again"
+            )
         else:
             self._in_background(
                 lambda: self._client.placed(number, seen) if key == "b" else self._client.decline(number)

@@ -61,7 +61,7 @@ def headlines(status: Status, after_hold: str = _HOLD_COMMANDS) -> list[Text]:
     if status.dose and status.state != "finished":
         shown += [_whole(line, "bold") for line in describe_dose(status.dose)]
     if manual := status.manual:
-        run = f"{manual.left} to come" if manual.left else f"may rise to {manual.max_next_intensity:g}"
+        run = f"{manual.left} to come" if manual.left else f"the intensity may rise to {manual.max_next_intensity:g}"
         shown.append(_whole(f"by hand: {describe_target(manual.target)}; {manual.given} given, {run}", "bold"))
     if status.placement and status.state != "finished":
         shown += _coil(status.placement)

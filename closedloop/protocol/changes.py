@@ -39,7 +39,9 @@ def change_setting(config: Config, assignment: str, number: int) -> Config:
     """Where stage `number` or its conditions state the key, it changes there; else for the whole protocol."""
     [(key, value)] = parse_overrides([assignment]).items()
     if key not in LIVE_SETTINGS:
-        raise InputError(f"{key} cannot change in a run (only {', '.join(LIVE_SETTINGS)}){suggest(key, LIVE_SETTINGS)}")
+        raise InputError(
+            f"{key} cannot change in a run (only {', '.join(LIVE_SETTINGS)} can){suggest(key, LIVE_SETTINGS)}"
+        )
     if not number:
         return with_overrides(config, {key: value})
     stage, prefix = config.stages[number - 1], f"stages.{number - 1}"

@@ -19,7 +19,7 @@ def check_pattern_stage(stage: ResolvedStage) -> None:
     """For the protocol to load at all."""
     settings, planner = stage.pattern, registry.planner_of(stage)
     if settings.pulses > 1 and planner.finds == "threshold":
-        raise InputError("a threshold is that of single pulses, so this stage cannot have a pattern")
+        raise InputError("a motor threshold is measured with single pulses, so this stage cannot have a pattern")
     if (settings.percent_mt or settings.intensity) and (planner.own_intensities or planner.orders):
         raise InputError("this stage chooses its own doses, so its pattern cannot state any")
     if stage.measure and settings.offsets_s[-1] > LONGEST_MEASURED_S:

@@ -41,14 +41,16 @@ def check_stage(stage: ResolvedStage, earlier: Sequence[ResolvedStage], config: 
         span and not span[0] <= 0 <= span[1] for span in (config.safety.x_mm, config.safety.y_mm)
     ):
         raise InputError(
-            "with a coil that is moved by hand, safety.x_mm and safety.y_mm must hold the starting pose, 0"
+            "with a coil that is moved by hand, safety.x_mm and safety.y_mm must include the starting pose, which is 0"
         )
     planner = registry.planner_of(stage)
     if planner.orders and math.isinf(planner.intensities(stage, Results())[1]) and not config.safety.max_intensity:
-        raise InputError("a stage by hand needs a ceiling: safety.max_intensity or manual.max_intensity")
+        raise InputError(
+            "a manual stage needs a ceiling on the intensity: set safety.max_intensity or manual.max_intensity"
+        )
     learners = [*registry.components_of(stage), *registry.watchers_of(stage)]
     if any(each.needs_calibration for each in learners) and all(each.kind != "calibration" for each in earlier):
-        raise InputError("it learns from resting EEG, and needs a calibration before it")
+        raise InputError("this stage learns from resting EEG, and needs a calibration before it")
 
 
 def check_calibrations(stages: Sequence[ResolvedStage]) -> None:
@@ -58,7 +60,7 @@ def check_calibrations(stages: Sequence[ResolvedStage]) -> None:
         if calibration and registry.learners_of(stage):
             settings = calibration.calibration
             if settings.duration_s < _SHORTEST_FIT_S and not settings.file:
-                raise calibration.error(f"brain states need a calibration.duration_s of at least {_SHORTEST_FIT_S:g}")
+                raise calibration.error(f"the gates need a calibration.duration_s of at least {_SHORTEST_FIT_S:g}")
 
 
 def _check_planner(stage: ResolvedStage) -> None:

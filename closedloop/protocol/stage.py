@@ -58,7 +58,9 @@ class Stage(OwnTables, StageKeys):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if (self.kind == "rest") != (self.duration_s is not None):
-            raise ValueError("a rest, and only a rest, takes duration_s (see also calibration.duration_s)")
+            raise ValueError(
+                "a rest, and no other stage, takes duration_s and needs it (a calibration has calibration.duration_s)"
+            )
         if self.sham_by == "operator" and self.sham != 1:
             raise ValueError("an operator cannot switch coils between trials: sham_by = 'operator' needs sham = 1")
         if self.after and self.after_s is None:

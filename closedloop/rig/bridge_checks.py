@@ -34,7 +34,12 @@ def check_bridge(bridge: Bridge, rest: Rest) -> Iterator[Finding]:
     if counts := read_counts(rest.stream.name):
         yield from judge_counts(bridge, counts, rest.stream.rate_hz)
     else:
-        yield judged("bridge", True, f"{counts_name(rest.stream.name)!r} gives no counts", warns=True)
+        yield judged(
+            "bridge",
+            True,
+            f"{counts_name(rest.stream.name)!r} does not send the bridge's counts of packets",
+            warns=True,
+        )
 
 
 def judge_scale(bridge: Bridge, sd_uv: float) -> Finding:
@@ -49,7 +54,7 @@ def _scale_advice(bridge: Bridge) -> str:
     if bridge.kind != "neurone":
         return "compare it with the amplifier's own display"
     types = ", ".join(f"{name} {size_uv:g}" for name, size_uv in UV_PER_COUNT.items())
-    return f"turn on NeurOne's start packets, or give the bridge the right --types (µV a count: {types})"
+    return f"turn on NeurOne's start packets, or give the bridge the right --types (µV per count: {types})"
 
 
 def judge_counts(bridge: Bridge, counts: Counts, rate_hz: float) -> Iterator[Finding]:

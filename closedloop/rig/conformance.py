@@ -43,7 +43,8 @@ def starts_disarmed(probe: Probe) -> None:
 
 def ignores_an_old_request_to_arm(probe: Probe) -> None:
     require(
-        not probe.ask(Arm(token=probe.state().token, deadline_s=local_clock() - 1), DriverState).armed, "it armed late"
+        not probe.ask(Arm(token=probe.state().token, deadline_s=local_clock() - 1), DriverState).armed,
+        "it armed after the request's deadline",
     )
     require(
         not probe.ask(Arm(token="old", deadline_s=local_clock() + 1), DriverState).armed, "it armed with an old token"
@@ -82,15 +83,19 @@ def fires_on_time_and_not_again_too_soon(probe: Probe) -> None:
 def never_fires_an_id_twice(probe: Probe) -> None:
     first = probe.fires()
     probe.arm()
-    require(isinstance(probe.ask(probe.pulse(id=first.id), Reply | PulseReport), Reply), "it took the id again")
+    require(
+        isinstance(probe.ask(probe.pulse(id=first.id), Reply | PulseReport), Reply),
+        "it accepted a pulse's id a second time",
+    )
 
 
 def serves_one_daemon_and_survives_nonsense(probe: Probe) -> None:
     probe.state()
     require(
-        isinstance(probe.ask(probe.heartbeat().replace(link="other"), Reply | DriverState), Reply), "it took a second"
+        isinstance(probe.ask(probe.heartbeat().replace(link="other"), Reply | DriverState), Reply),
+        "it accepted a second daemon",
     )
-    require(not probe.ask(b"\xff{", Reply).ok, "it accepted nonsense")
+    require(not probe.ask(b"\xff{", Reply).ok, "it accepted a message that is not JSON")
 
 
 def disarms_when_the_heartbeat_stops(probe: Probe) -> None:

@@ -56,9 +56,9 @@ def _judge(folder: Path, pulses: int) -> Finding:
     delay_ms = statistics.median(lags_ms)
     scatter_ms = max(abs(lag_ms - delay_ms) for lag_ms in lags_ms)
     allowed_ms = 1e3 * (session.header.device.timing_s + 1 / session.header.stream.rate_hz)
-    text = f"{delay_ms:.1f} ms, and no pulse was more than {scatter_ms:.1f} ms from that"
+    text = f"{delay_ms:.1f} ms, and no pulse differed from that by more than {scatter_ms:.1f} ms"
     text += f"; set eeg.delay_s = {delay_ms / 1e3:z.4f}"
-    advice = "the driver times less exactly than it declares, or the stream's stamps wander"
+    advice = "either the driver times its pulses less exactly than it declares, or the stream's time stamps wander"
     return judged(
         "delay", scatter_ms > allowed_ms, text, advice, warns=True, delay_s=delay_ms / 1e3, scatter_s=scatter_ms / 1e3
     )

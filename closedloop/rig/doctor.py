@@ -63,7 +63,7 @@ def check_test_dose(config: Config, device: DeviceInfo) -> float:
     if not device.single_pulses:
         raise InputError("--pulses gives single pulses; take the pattern off the stimulator and the driver first")
     if config.target.intensity is None:
-        raise InputError("--pulses needs a dose that depends on no threshold: add --set target.intensity=NUMBER")
+        raise InputError("--pulses needs a dose that does not depend on a threshold: add --set target.intensity=NUMBER")
     if device.has_other_unit(config.target.unit):
         raise InputError(
             f"target.intensity is {config.target.intensity:g} {config.target.unit}, but the {device.name} driver's "
@@ -76,14 +76,14 @@ def _judge_driver(description: Description) -> Finding:
     device, limits = description.device, description.device.limits
     text = (
         f"{device.name}; intensity in {device.intensity_unit}; steers {', '.join(device.steers) or 'nothing'}; "
-        f"times to {1e3 * device.timing_s:g} ms; {description.pulses} of {limits.max_pulses} pulses spent"
+        f"times pulses to within {1e3 * device.timing_s:g} ms; {description.pulses} of {limits.max_pulses} pulses spent"
         f"{abilities_in_words(device)}"
     )
     problems = {
         description.fault: description.fault,
         "it needs limits.max_intensity before it arms": not device.simulated and limits.max_intensity is None,
-        "restart it with --new-budget": description.pulses >= limits.max_pulses,
-        "a daemon holds it": description.held,
+        "its pulse budget is spent, so restart it with --new-budget": description.pulses >= limits.max_pulses,
+        "a daemon is already connected to it": description.held,
     }
     problem = next((problem for problem, holds in problems.items() if holds), "")
     return judged("driver", bool(problem), text, problem)
@@ -110,6 +110,6 @@ def _judge_scheduling(lead_s: float) -> Finding:
         time.sleep(0.005)
         late_ms.append(1e3 * (local_clock() - due_s))
     usual_ms, worst_ms = np.percentile(late_ms, [50, 99]).tolist()
-    text = f"threads wake {usual_ms:.2f} ms late, and 1 in 100 by {worst_ms:.2f} ms"
+    text = f"a sleeping thread usually wakes {usual_ms:.2f} ms late, and 1 time in 100 it is {worst_ms:.2f} ms late"
     advice = "pulses will be missed: close other programs, turn off power saving, or raise timing.lead_s"
     return judged("scheduling", worst_ms > 500 * lead_s, text, advice, warns=True, p50_ms=usual_ms, p99_ms=worst_ms)

@@ -78,13 +78,17 @@ def _eeg(config: Config, rig: Rig) -> Iterator[Line]:
     profile = PROFILES[rig.amplifier]
     yield "eeg.stream", rig.selector or rig.stream.name, bridge_in_words(rig.bridge)
     if kinds := rig.sensors | config.eeg.kinds:
-        yield "eeg.kinds", kinds, 'only "eeg" enters the reference; correct any that was misjudged by its samples'
+        yield "eeg.kinds", kinds, 'only "eeg" channels enter the reference; correct any kind that is wrong'
     if rig.amplifier != "none":
         yield "eeg.amplifier", rig.amplifier, profile.advice
     if rig.unit:
-        yield "eeg.unit", rig.unit, "judged by the signal's size, since what is declared gives no scalp's"
+        yield "eeg.unit", rig.unit, "judged by the signal's size, which is implausible in the declared unit"
     if not placed(rig.stream):
-        yield "#eeg.montage", "montage.csv", "needed: the channels have no 10-05 names. List theirs, one a line."
+        yield (
+            "#eeg.montage",
+            "montage.csv",
+            "the channels have no 10-05 names, so list them in this file, one on each line",
+        )
     if (stale_s := max(profile.stale_s or 0, min(2.0, math.ceil(30 * rig.wait_s) / 10))) > config.eeg.stale_s:
         yield (
             "eeg.stale_s",
@@ -96,24 +100,32 @@ def _eeg(config: Config, rig: Rig) -> Iterator[Line]:
         yield (
             "#" * (number > 0 or "erd" not in config.gates) + "eeg.marker_stream",
             name,
-            "cues, and markers for the record",
+            "the stream whose markers are recorded, and serve as cues",
         )
 
 
 def _channels(config: Config, rig: Rig) -> Iterator[Line]:
     stream, sites = rig.stream, placed(rig.stream)
     if triggers := [stream.channels[at] for at in stream.of_kind("trigger")]:
-        yield "#onset.trigger_channel", triggers[0], "it is used anyway; wire the stimulator's trigger output to it"
+        yield (
+            "#onset.trigger_channel",
+            triggers[0],
+            "this channel is the default; wire the stimulator's trigger output to it",
+        )
     if muscles := [stream.channels[at] for at in stream.of_kind("emg")]:
-        yield "mep.channel", muscles[0], "the muscle"
+        yield "mep.channel", muscles[0], "the muscle whose MEP is measured"
     elif rig.emg_streams:
         wanted = any("mep" in stage.measure for stage in config.stimulations)
-        yield "#" * (not wanted) + "emg.stream", rig.emg_streams[0], "the stream that holds the muscle"
+        yield "#" * (not wanted) + "emg.stream", rig.emg_streams[0], "the stream that holds the EMG"
     yield "tep.channel", _nearest(config.tep.channel, sites)[0], "the electrode under the coil"
     weights = config.phase.weights
     if len(sites) > 4 and not all(map(stream.matches, weights)):
         centre, *ring = _nearest(max(weights, key=weights.__getitem__), sites)[:5]
-        yield "phase.weights", {centre: 1.0, **dict.fromkeys(ring, -0.25)}, "this cap's nearest to the preset's"
+        yield (
+            "phase.weights",
+            {centre: 1.0, **dict.fromkeys(ring, -0.25)},
+            "the electrodes of this cap that are nearest to the preset's",
+        )
 
 
 def _doses(config: Config, given: Mapping[str, Any], device: DeviceInfo | None) -> Iterator[Line]:
@@ -154,9 +166,13 @@ def _limits(config: Config) -> Iterator[Line]:
         safety.max_intensity or 100.0,
         "in the driver's unit; no pulse is stronger",
     )
-    yield "#safety.motor_threshold", 50.0, f"this person's; with it, no pulse exceeds {safety.max_percent_mt:g}% of it"
+    yield (
+        "#safety.motor_threshold",
+        50.0,
+        f"this person's resting threshold; no pulse then exceeds {safety.max_percent_mt:g}% of it",
+    )
     yield "safety.min_interval_s", safety.min_interval_s, ""
-    yield "safety.max_pulses", safety.max_pulses, "the session ends here, whatever its stage"
+    yield "safety.max_pulses", safety.max_pulses, "the session ends after this many pulses, in whatever stage"
 
 
 def placed(stream: Stream) -> list[str]:

@@ -113,9 +113,11 @@ def judge_moves(poses: Sequence[Pose], frame: Frame | None) -> Finding:
         return judged("navigator's axes", True, text, "make them again, or correct the link's units and axes")
     misfit, best = min(((_misfit(_read_as(poses, each)), each) for each in _frames()), key=lambda pair: pair[0])
     if misfit > 1:
-        return judged("navigator's axes", True, text, "no units and axes explain that; make the moves again")
+        return judged("navigator's axes", True, text, "no choice of units and axes explains that; make the moves again")
     changes = [f"navigator.options.{key} = {toml_value(value)}" for key, value in best if value != getattr(frame, key)]
-    return judged("navigator's axes", True, text, f"set {', '.join(changes)}, and check again at another slant")
+    return judged(
+        "navigator's axes", True, text, f"set {', '.join(changes)}, and check again with the board at another slant"
+    )
 
 
 def _frames() -> Iterator[Frame]:

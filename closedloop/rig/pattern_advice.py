@@ -20,7 +20,7 @@ def patterns_in_words(config: Config, unit: str) -> list[str]:
 def abilities_in_words(device: DeviceInfo) -> str:
     """For the driver's line in `doctor`. It is empty if the driver gives only single pulses."""
     approved = " and ".join(timing_in_words(each.offsets_s) for each in device.limits.patterns)
-    approves = "what the protocol does" if device.takes_any_pattern else approved or "none"
+    approves = "whatever the protocol approves" if device.takes_any_pattern else approved or "none"
     kinds = f"; gives patterns as {' or '.join(each.name for each in device.abilities)}, and approves {approves}"
     nerve = "; triggers a nerve stimulator" * bool(device.nerve_clear_s)
     return kinds * bool(device.abilities) + "; gives no single pulses" * (not device.single_pulses) + nerve
@@ -30,7 +30,7 @@ def pattern_advice(config: Config, device: DeviceInfo | None) -> Iterator[str]:
     """A preset's approvals are not the lab's, and the driver needs its own."""
     for approval in config.safety.patterns:
         words = timing_in_words(approval.offsets_s)
-        yield f"It inherits an approval of {words}. Check [[safety.patterns]] against your own approval."
+        yield f"This protocol inherits an approval of {words}. Check [[safety.patterns]] against your own approval."
         if device and not any(_has_timing(each, approval.offsets_s) for each in device.abilities):
             yield f"The {device.name} driver, as it is set up, cannot give {words}."
         if not (device and (device.takes_any_pattern or approval_of(device.limits, approval.offsets_s))):

@@ -106,7 +106,7 @@ def gives_each_kind_of_pattern_whole(probe: Probe) -> str:
 
 def stops_a_pattern_when_disarmed(probe: Probe) -> str:
     if (pattern := stoppable(probe.device, probe.target.intensity)) is None:
-        return f"not tried, since no pattern of {_STOPPABLE_S:g} s or more is approved that the host times"
+        return f"not tried, since no approved pattern is timed by this computer and lasts {_STOPPABLE_S:g} s or more"
     before, pulses = _counted(probe), len(pattern.offsets_s)
     _pause(probe)
     for _ in range(_TRIES):

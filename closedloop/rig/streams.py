@@ -82,7 +82,7 @@ def _judge(
         f"{kind} age",
         not -0.5 < oldest_s < settings.stale_s,
         age,
-        f"see {kind}.stale_s and the sender's clock",
+        f"the session disarms above {kind}.stale_s, so check that setting and the sender's clock",
         age_s=oldest_s,
     )
     if kind == "eeg":

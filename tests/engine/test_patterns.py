@@ -115,7 +115,10 @@ def test_a_pattern_that_does_not_fit_in_the_budget_does_not_begin():
         ({"stages.0.pattern.test": 1}, "10 ms after the test pulse"),
         ({"stages.0.pattern.percent_mt": [80, 90]}, "2 values for 3"),
         ({"stages.0.pattern.offsets_s": [0.01, 0.02]}, "begin with 0"),
-        ({"stages.0.where": "threshold", "stages.0.pulses": None, "stages.0.target": {}}, "that of single pulses"),
+        (
+            {"stages.0.where": "threshold", "stages.0.pulses": None, "stages.0.target": {}},
+            "measured with single pulses",
+        ),
         ({"safety.patterns": approval(TRIPLET)["safety.patterns"] * 2}, "twice"),
     ],
 )

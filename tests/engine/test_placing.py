@@ -172,7 +172,7 @@ def test_with_no_navigator_each_new_pose_is_confirmed_once(tmp_path):
         ({"navigator.kind": "none", "stages.0.when": ["on_target"]}, "needs a navigator"),
         (HAND | {"navigator.kind": "none", "target.orientation_deg": 10}, "step is 15"),
         (HAND | {"target.x_mm": 25}, "reach of 18"),
-        (HAND | {"safety.x_mm": [2, 9]}, "must hold the starting pose"),
+        (HAND | {"safety.x_mm": [2, 9]}, "must include the starting pose"),
         (HAND | {"coil.range_deg": [0, 10]}, "at least 30"),
     ],
 )

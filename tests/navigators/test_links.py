@@ -288,7 +288,7 @@ def test_known_moves_show_which_options_to_set(own):
 
 def test_a_coil_that_was_not_moved_fits_no_options():
     coil = Coil()
-    assert "no units and axes explain" in judge_moves([coil() for _ in MOVES], Frame()).text
+    assert "no choice of units and axes explains" in judge_moves([coil() for _ in MOVES], Frame()).text
 
 
 @pytest.mark.live
