@@ -42,7 +42,10 @@ def listen(address: str, port: int) -> socket.socket:
         udp.bind((address, port))
     except OSError as error:
         udp.close()
-        raise InputError(f"cannot listen on UDP {address}:{port}: {error.strerror}") from None
+        raise InputError(
+            f"cannot listen on UDP {address}:{port}: {error.strerror}. "
+            "The address must be this computer's, and no other program may use the port"
+        ) from None
     for size in (_QUEUE_BYTES, _QUEUE_BYTES // 8):
         try:
             udp.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, size)

@@ -28,7 +28,8 @@ class Calibrating(StageRun):
         self._filled = self._cursor = 0
         if reused and (reused.stream.channels, reused.stream.rate_hz) != (self._stream.channels, self._stream.rate_hz):
             raise InputError(
-                f"calibration.file was recorded with other channels or another rate than {self._stream.name!r}"
+                f"calibration.file was recorded with other channels or another rate than {self._stream.name!r}; "
+                "remove that setting to record a new calibration"
             )
         for watcher in registry.watchers_of(self.stage):
             services.channels.required |= watcher.required_channels(stream, services.calibrator.own_head)

@@ -108,7 +108,8 @@ class Calibrator:
     def _adopt(self, then: Callable[[], None], retry: Callable[[], None], result: Calibrated) -> None:
         self.busy = False
         if result.calibration.silent and not self.device.simulated:
-            self.control.end("bad_input", f"every EEG channel of {self.signal.stream.name!r} is flat", retry)
+            problem = f"every EEG channel of {self.signal.stream.name!r} is flat; check the amplifier and its cables"
+            self.control.end("bad_input", problem, retry)
             return
         self.last = result
         self.outbox.emit(result.report)

@@ -124,4 +124,6 @@ def _check_timing(stage: ResolvedStage, device: DeviceInfo) -> None:
             f"{1e3 * timing.precision_s:g} ms (timing.precision_s); fire through a trigger box"
         )
     if by_driver and not device.confirms:
-        raise InputError(f"the {device.name} driver cannot confirm a pulse, so onset.source must not be 'driver'")
+        raise InputError(
+            f"the {device.name} driver cannot confirm a pulse, so onset.source must not be 'driver'; set it to 'auto'"
+        )

@@ -65,7 +65,9 @@ def replay(
     recording, session = open_source(Path(source), config.eeg if config else None)
     if config is None:
         if session is None:
-            raise InputError(f"{source} is a recording, not a session: give a protocol with --config")
+            raise InputError(
+                f"{source} is a recording, not a session: give a protocol with --config (in Python, config)"
+            )
         if seed is None:
             return rederive(session, folder, trust_code=trust_code)
         config = session.header.settings

@@ -69,7 +69,10 @@ def simulate(
         raise InputError("a background is for the built-in subject; give a subject or a background")
     _check(subject)
     if config.timing.lead_s * subject.rate_hz < 0.6:
-        raise InputError("timing.lead_s is under a sample of this subject, which could not be told of a pulse in time")
+        raise InputError(
+            "timing.lead_s is under a sample of this subject, which could not be told of a pulse in time; "
+            f"set it to {1 / subject.rate_hz:g} or more"
+        )
     parts = split_streams(subject, type(subject).__name__, config.emg.stream)
     stream, emg = parts[0][0], parts[1][0] if config.emg.stream else None
     rig = VirtualRig(
@@ -92,7 +95,10 @@ def _check(subject: Subject) -> None:
         if not hasattr(subject, name):
             raise InputError(f"the subject has no {name!r}; it needs channels, rate_hz, read and stimulate")
     if not (0 < subject.rate_hz < np.inf and len(subject.channels)):
-        raise InputError(f"the subject has {len(subject.channels)} channels at {subject.rate_hz} Hz")
+        raise InputError(
+            f"the subject has {len(subject.channels)} channels at {subject.rate_hz} Hz; "
+            "it needs at least one channel, and a positive rate_hz"
+        )
 
 
 def _arrivals(subject: Subject, columns: list[list[int]], config: Config) -> Iterator[Arrival]:

@@ -42,7 +42,7 @@ class DriverLink:
 
     def not_found(self) -> InputError:
         if self._held:
-            return InputError(f"another daemon holds the driver at {self._settings.endpoint}")
+            return InputError(f"another daemon holds the driver at {self._settings.endpoint}; stop that one first")
         return InputError(
             f"no driver answers at {self._settings.endpoint} (driver.endpoint, driver.keys); "
             "start one with `closedloop driver` or `closedloop lab`"

@@ -84,11 +84,16 @@ class Header(Model):
 def read_header(folder: Path) -> Header:
     path = folder / "session.json"
     if not path.is_file():
-        raise InputError(f"{folder} is not a session folder: it has no session.json")
+        raise InputError(
+            f"{folder} is not a session folder: it has no session.json. Name the folder that was given as --out"
+        )
     try:
         fields = json.loads(path.read_bytes())
         if fields["format"] > SESSION_FORMAT:
-            raise InputError(f"it has format {fields['format']}, and this closedloop reads up to {SESSION_FORMAT}")
+            raise InputError(
+                f"it has format {fields['format']}, and this closedloop reads up to {SESSION_FORMAT}; "
+                "install a newer one"
+            )
         return validate(Header, {"rules": 1} | fields)
     except (OSError, InputError) as error:
         raise InputError(f"cannot read {path}: {system_reason(error)}") from None
@@ -99,6 +104,6 @@ def read_header(folder: Path) -> Header:
 def check_free(folder: Path) -> None:
     """Refuse a folder that holds any part of a session."""
     if folder.exists() and not folder.is_dir():
-        raise InputError(f"{folder} is a file, not a folder")
+        raise InputError(f"{folder} is a file, not a folder; choose another --out")
     if taken := [name for name in FILES if (folder / name).exists()]:
         raise InputError(f"{folder} already holds a session ({taken[0]} exists); choose another --out")

@@ -168,7 +168,7 @@ class Session:
         """
         stream = self.header.emg_stream if emg else self.header.stream
         if stream is None:
-            raise InputError(f"{self.folder} has no second stream")
+            raise InputError(f"{self.folder} has no second stream; without emg.stream, any EMG is in the first")
         path, channels, held = (
             self.folder / ("emg.eeg" if emg else "eeg.eeg"),
             len(stream.channels),

@@ -64,7 +64,10 @@ def read_rest(path: Path) -> Rest:
     try:
         with path.open("rb") as file, np.load(file) as archive:
             if (version := int(archive["format"])) > CALIBRATION_FORMAT:
-                raise InputError(f"it has format {version}, and this closedloop reads up to {CALIBRATION_FORMAT}")
+                raise InputError(
+                    f"it has format {version}, and this closedloop reads up to {CALIBRATION_FORMAT}; "
+                    "install a newer one"
+                )
             stream, participant = Stream(**json.loads(str(archive["stream"]))), str(archive.get("participant", ""))
             rest = Rest(archive["samples"].astype(np.float32), stream, participant)
         if rest.samples.shape[1:] != (len(rest.stream.channels),) or len(rest.samples) < rest.stream.rate_hz:

@@ -64,12 +64,15 @@ class Restored:
             old, new = getattr(self.header, what), getattr(now, what)
             # The session keeps the kinds that it recorded, however its channels would be judged now.
             if changed := [key for key, value in old or () if key != "kinds" and value != getattr(new, key)]:
-                raise InputError(f"cannot resume: the {what} differs from the session's in its {' and '.join(changed)}")
+                raise InputError(
+                    f"cannot resume: the {what} differs from the session's in its {' and '.join(changed)}; "
+                    "set it up as session.json describes it, or start a new session"
+                )
 
 
 def _check_unwritten(journal_path: Path, size: int) -> None:
     if journal_path.stat().st_size != size:
-        raise InputError(f"cannot resume: another daemon has been writing {journal_path}")
+        raise InputError(f"cannot resume: another daemon has been writing {journal_path}; stop that one first")
 
 
 def settings_to_resume(folder: Path, assignments: Sequence[str]) -> Config:
@@ -84,11 +87,16 @@ def restore(folder: Path, *, trust_code: bool = False) -> Restored:
     folder = user_path(folder)
     header, path = read_header(folder), folder / "events.jsonl"
     if header.mode != "run":
-        raise InputError(f"{folder} comes from `{header.mode}`; only a daemon's session can be resumed")
+        raise InputError(
+            f"{folder} was made by `closedloop {header.mode}`; only a session of `closedloop run` can be resumed"
+        )
     size = path.stat().st_size if path.is_file() else 0
     record = read_record(folder, header)
     if record.summary and record.summary.stop_reason not in ("interrupted", "stopped", "fault"):
-        raise InputError(f"{folder} has run to its end ({record.summary.stop_reason})")
+        raise InputError(
+            f"{folder} has run to its end ({record.summary.stop_reason}), "
+            "so there is nothing to resume; start a new session"
+        )
     if problem := problem_in(record):
         _check_unwritten(path, size)  # a session that is still running is not damaged
         raise InputError(f"cannot resume {folder}: {problem}. Nothing was changed; get a whole copy of the folder")

@@ -69,7 +69,10 @@ def read_bridge(name: str, description: str) -> Bridge | None:
     try:
         bridge = Bridge.model_validate_json(description)
     except ValidationError:
-        raise InputError(f"{name!r} comes from a bridge that this version cannot read") from None
+        raise InputError(
+            f"{name!r} comes from a bridge that this version cannot read; "
+            "run the bridge from the same version of closedloop"
+        ) from None
     if bridge.problem:
         raise InputError(f"the scale of {name!r} is not known: {bridge.problem}")
     return bridge

@@ -77,7 +77,10 @@ class _Inlet:
             self._info = self._inlet.info(_OPEN_TIMEOUT_S)
             self._offset_s: float = self._inlet.time_correction(_OPEN_TIMEOUT_S)
         except (LostError, LslTimeoutError):
-            raise StreamLostError(f"the stream {found.name()!r} does not answer") from None
+            raise StreamLostError(
+                f"the stream {found.name()!r} does not answer; "
+                "check that its program still runs, and that no firewall blocks LSL"
+            ) from None
         self.name: str = self._info.name()
         self.offer = offer_of(found)
         self._corrected_s = 0.0
@@ -121,7 +124,10 @@ class SampleInlet(_Inlet):
 
     def __init__(self, found: Any, settings: AmplifierSettings | EmgSettings) -> None:
         if found.nominal_srate() <= 0 or found.channel_format() == pylsl.cf_string:
-            raise InputError(f"{found.name()!r} is not a stream of regularly sampled numbers")
+            raise InputError(
+                f"{found.name()!r} is not a stream of regularly sampled numbers, "
+                "so it cannot be EEG or EMG; name another in eeg.stream or emg.stream"
+            )
         check_stream(found.name(), found.channel_count(), found.nominal_srate())
         super().__init__(found)
         emg = isinstance(settings, EmgSettings)

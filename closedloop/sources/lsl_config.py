@@ -48,7 +48,10 @@ def configure(scope: str) -> None:
     """Call before any other use of LSL. Keeps the ports and session that amplifier apps use."""
     if path := os.environ.get("LSLAPICFG"):
         if not Path(path).is_file():
-            raise InputError(f"LSLAPICFG names {path}, which does not exist; LSL would fall back to multicast")
+            raise InputError(
+                f"LSLAPICFG names {path}, which does not exist; LSL would fall back to multicast. "
+                "Correct that variable, or unset it"
+            )
         read_config(Path(path))
         return
     import pylsl
@@ -157,7 +160,7 @@ def _free_ports() -> int:
         base = 20000 + secrets.randbelow(300) * (_PORTS + 2)
         if all(_is_free(port) for port in (base, base + 1)):
             return base
-    raise InputError("no free ports for LSL between 20000 and 30200")
+    raise InputError("no free ports for LSL between 20000 and 30200; close other programs that use LSL")
 
 
 def _is_free(port: int) -> bool:

@@ -87,7 +87,7 @@ def _read(path: Path) -> tuple[list[str], list[str]]:
     """The old labels or numbers, if it has any, and the names. Coordinates are passed over."""
     if listed := read_positions(path):
         if not any(map(is_site, listed[1])):
-            raise InputError(f"eeg.montage: {path} holds no 10-05 names")
+            raise InputError(f"eeg.montage: {path} holds no 10-05 names; list one for each channel, such as Fp1 or C3")
         return listed
     table = read_table(path, _names_a_channel)
     columns = [table.column(index) for index in range(len(table.rows[0]))]
@@ -96,7 +96,7 @@ def _read(path: Path) -> tuple[list[str], list[str]]:
     # The rightmost of equals, since old labels come first.
     named = max(range(len(columns)), key=lambda at: (not is_banked(columns[at]), sum(map(is_site, columns[at])), at))
     if not any(map(is_site, columns[named])):
-        raise InputError(f"eeg.montage: {path} holds no 10-05 names")
+        raise InputError(f"eeg.montage: {path} holds no 10-05 names; list one for each channel, such as Fp1 or C3")
     numbered = table.find("number", "index", "channel", "chan", "nr", "no")
     for at in (numbered, 0, 1 if len(columns) == 2 else None):
         if at is not None and all(key.isdecimal() for key in columns[at]):
@@ -114,7 +114,10 @@ def _names_a_channel(row: Row) -> bool:
 def _column(labels: Sequence[str], key: str, montage: str) -> int:
     found = [index for index, label in enumerate(labels) if label.strip().lower() == key.lower()]
     if len(found) != 1:
-        raise InputError(f"eeg.montage: {montage} renames {key!r}, which {len(found)} of the channels are called")
+        raise InputError(
+            f"eeg.montage: {montage} renames {key!r}, which {len(found)} of the channels are called; "
+            "use a label that exactly one channel has, or the channel's number"
+        )
     return found[0]
 
 

@@ -99,7 +99,9 @@ def read_table(path: Path, is_data: Callable[[Row], bool] = has_number) -> Table
         separator, rows, width = "\t", [[line.strip(" ;")] for line in lines], 1
     first = _first_data(rows[: _MOST_TITLES + 2], width, is_data)
     if first is None:
-        raise InputError(f"{path} holds no table of the expected kind")
+        raise InputError(
+            f"{path} holds no table of the expected kind: none of its first {_MOST_TITLES + 2} rows looks like data"
+        )
     header = _header(rows[:first], width, separator)
     if header and not header[0] and separator == "," and len(rows[first - 1]) < width and is_number(rows[first][0]):
         raise InputError(f"{path} has more values than column names; are commas both separator and decimal sign?")

@@ -32,7 +32,10 @@ def read(path: Path, settings: AmplifierSettings, sidecars: Sidecars) -> Recordi
     if data is None and path.is_symlink():
         return read(path.resolve(), settings, sidecars)
     if data is None:
-        raise InputError(f"{path} names the data file {header['DataFile']}, which is not beside it")
+        raise InputError(
+            f"{path} names the data file {header['DataFile']}, which is not beside it; "
+            "put it in the same folder, or correct DataFile in the header"
+        )
     readable, overrides = Readable(path), {"data_fname": data.parent.resolve() / data.name, "marker_fname": False}
     raw = mne.io.read_raw_brainvision(readable.path, overrides=overrides, verbose="error")
     in_volts = [channel["unit"] == mne.io.constants.FIFF.FIFF_UNIT_V for channel in raw.info["chs"]]
