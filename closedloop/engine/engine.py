@@ -111,6 +111,7 @@ class Engine:
         self.config = config
 
     def _resume(self, now_s: float, resume: Resume) -> None:
+        """A restored engine has nothing under way to interrupt. One that replays a session of version 0.1 may have."""
         self.summary = self.control.ending = None
         self._opening_warnings.clear()
         self.services.outbox.outputs += self.missing_records
