@@ -71,9 +71,11 @@ class LiveOperator:
             return
         may_confirm = status.armed and status.state == "running"
         for item in self._operator.act(local_clock(), shown, may_confirm=may_confirm):
-            if isinstance(item, Command) and (item.action != "mark" or shown.waiting_for == UNMARKED):
-                # On the daemon's clock, and void after any disarm that the operator has not seen.
-                self._client._send(item.replace(deadline_s=status.clock_s + 2, disarms=status.disarms))
+            match item:
+                case Command(action="placed"):
+                    self._client.placed(item.text, seen=status)
+                case Command(action="mark") if shown.waiting_for == UNMARKED:
+                    self._client.mark()
 
     def _may_act(self, status: Status) -> bool:
         """`placed` lets a pulse go, so it is never sent to a daemon that has a real coil."""

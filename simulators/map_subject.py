@@ -10,17 +10,16 @@ from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
 from closedloop.core.target import Target
 from closedloop.protocol.config import Config
-from closedloop.protocol.resolve import resolve
 from simulators.map_table import read_motor_map
-from simulators.mep import RECORDED, biphasic, orientation_aim
+from simulators.mep import EMG_NOISE_UV, RECORDED, USUAL_LATENCY_S, biphasic, orientation_aim
 from simulators.motor_map import FLOOR_UV, MotorMap
-from simulators.muscles import mep_settings, muscle_labels
-from simulators.tape import Tape
+from simulators.muscles import mep_settings, muscle_labels, stimulations
+from simulators.tape import Tape, times_after
 
 log = logging.getLogger("closedloop")
 _OFF_CENTRE_MM = 10.0
-_EVOKED_S, _LATENCY_S = 0.06, 0.022
-_EEG_NOISE_UV, _EMG_NOISE_UV = 5.0, 1.0
+_EVOKED_S = 0.06
+_EEG_NOISE_UV = 5.0
 _LARGEST_UV = 10_000.0
 _PRESENT_UV = 50.0
 _ABSENT_UV = 5.0  # what a recorded 0 stands for when a stronger pulse scales it
@@ -38,7 +37,7 @@ class MapSubject:
         turn_rad, side_rad, best_rad = rng.uniform(0, 2 * np.pi, 3)
         spot_mm = _OFF_CENTRE_MM * np.sqrt(rng.random()) * np.array([np.cos(side_rad), np.sin(side_rad)])
         self.map = recorded.placed(spot_mm, turn_rad)
-        stages = [each for whole in resolve(config) if whole.kind == "stimulation" for each in whole.variants]
+        stages = stimulations(config)
         first = (stages[0] if stages else config).target.as_target()
         self._turns, self._intensity = any("orientation_deg" in each.steered for each in stages), first.intensity
         self._largest_uv = max(_LARGEST_UV, float(recorded.amplitudes_uv.max()))
@@ -58,9 +57,8 @@ class MapSubject:
         return self._tape.read(n_samples)
 
     def stimulate(self, onset_s: float, target: Target) -> None:
-        first = round(onset_s * self.rate_hz)
-        time_s = (first + np.arange(round(_EVOKED_S * self.rate_hz))) / self.rate_hz - onset_s
-        emg = self.amplitude_uv(target) * biphasic(time_s - _LATENCY_S)
+        first, time_s = times_after(onset_s, _EVOKED_S, self.rate_hz)
+        emg = self.amplitude_uv(target) * biphasic(time_s - USUAL_LATENCY_S)
         self._tape.add(first, np.column_stack([0 * emg, emg]).astype(np.float32))
 
     def amplitude_uv(self, target: Target) -> float:
@@ -70,7 +68,7 @@ class MapSubject:
         return float(min(recorded_uv * drive ** (1 / RECORDED.slope), self._largest_uv))
 
     def _next_piece(self, start: int) -> Array:
-        noise = self._noise.standard_normal((round(self.rate_hz), 2)) * [_EEG_NOISE_UV, _EMG_NOISE_UV]
+        noise = self._noise.standard_normal((round(self.rate_hz), 2)) * [_EEG_NOISE_UV, EMG_NOISE_UV]
         return noise.astype(np.float32)
 
 
@@ -95,7 +93,7 @@ def subject_from_table(config: Config, path: Path, *, seed: int = 0) -> MapSubje
 
 def _stand_ins(config: Config, path: Path) -> list[str]:
     """A protocol that needs more than a resting muscle is refused."""
-    stages = [each for whole in resolve(config) if whole.kind == "stimulation" for each in whole.variants]
+    stages = stimulations(config)
     for stage in stages:
         if needs := [*stage.when, *(name for name in stage.measure if name == "tep" and not stage.optional)]:
             raise stage.error(

@@ -8,6 +8,8 @@ from closedloop.core.arrays import Array
 from closedloop.core.target import Target
 
 _THRESHOLD_UV = 50.0
+# A subject that is made from a recording has only its MEPs' sizes, and is given these.
+USUAL_LATENCY_S, EMG_NOISE_UV = 0.022, 1.0
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,15 @@ from closedloop.core.channels import standard_name
 from closedloop.measures.mep.settings import MepSettings
 from closedloop.protocol.config import Config
 from closedloop.protocol.resolve import resolve
+from closedloop.stages.resolved import ResolvedStage
 
 FIRST_MUSCLE = "EMG FDI"
 _WANDER, _WANDER_S = 1.2, 7.3  # as a share of half the window, so that it leaves the window now and then
+
+
+def stimulations(config: Config) -> list[ResolvedStage]:
+    """Each stage that gives pulses, or each of its conditions if it has any."""
+    return [each for whole in resolve(config) if whole.kind == "stimulation" for each in whole.variants]
 
 
 def mep_settings(config: Config) -> dict[int, MepSettings]:

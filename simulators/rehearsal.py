@@ -11,20 +11,18 @@ from closedloop.core.errors import InputError
 from closedloop.core.paths import user_path
 from closedloop.core.target import PARAMETERS, Target
 from closedloop.protocol.config import Config
-from closedloop.protocol.resolve import resolve
 from closedloop.session.reader import load_session
 from closedloop.stages.resolved import ResolvedStage
 from simulators.background import Player
 from simulators.map_subject import subject_from_table
-from simulators.mep import biphasic
+from simulators.mep import EMG_NOISE_UV, USUAL_LATENCY_S, biphasic
+from simulators.muscles import stimulations
 from simulators.recorded import fit_mep, fit_tep, ongoing
 from simulators.surface import Surface
-from simulators.tape import Tape
+from simulators.tape import Tape, times_after
 
 log = logging.getLogger("closedloop")
 _EVOKED_S = 0.2
-_EMG_NOISE_UV = 1.0
-_LATENCY_S = 0.022
 _SESSION_FILES = ("session.json", "summary.json", "events.jsonl")
 
 
@@ -66,26 +64,25 @@ class SessionSubject:
         return self._tape.read(n_samples)
 
     def stimulate(self, onset_s: float, target: Target) -> None:
-        first = round(onset_s * self.rate_hz)
-        time_s = (first + np.arange(round(_EVOKED_S * self.rate_hz))) / self.rate_hz - onset_s
+        first, time_s = times_after(onset_s, _EVOKED_S, self.rate_hz)
         evoked = np.zeros((len(time_s), len(self.channels)), np.float32)
         if self._tep:
             evoked[:, self._evoked] = self._tep.evoke(time_s, target, self._rng)
         if self._mep:
             amplitude_uv = np.exp(self._mep(target) + self._mep.own_sd * self._rng.standard_normal())
-            evoked[:, -1] = amplitude_uv * biphasic(time_s - _LATENCY_S)
+            evoked[:, -1] = amplitude_uv * biphasic(time_s - USUAL_LATENCY_S)
         self._tape.add(first, evoked)
 
     def _next_piece(self, start: int) -> Array:
         eeg = self._player.next_piece()[:, self._kept]
-        emg = _EMG_NOISE_UV * self._rng.standard_normal((len(eeg), len(self.channels) - len(self._kept)))
+        emg = EMG_NOISE_UV * self._rng.standard_normal((len(eeg), len(self.channels) - len(self._kept)))
         return np.concatenate([eeg, emg], axis=1, dtype=np.float32)
 
 
 def _truth(config: Config, surfaces: dict[str, Surface | None], folder: Path) -> Target | None:
     """The peak of what the protocol searches. A protocol that asks what the session cannot answer is refused."""
     truth = None
-    for stage in (each for whole in resolve(config) if whole.kind == "stimulation" for each in whole.variants):
+    for stage in stimulations(config):
         if not stage.measure or stage.measure[0] not in surfaces or stage.optional:
             continue
         if (surface := surfaces[stage.measure[0]]) is None:

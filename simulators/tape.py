@@ -7,6 +7,12 @@ import numpy as np
 from closedloop.core.arrays import Array
 
 
+def times_after(onset_s: float, length_s: float, rate_hz: float) -> tuple[int, Array]:
+    """The index of the sample nearest to a pulse, and the time from that pulse of each sample from there on."""
+    first = round(onset_s * rate_hz)
+    return first, (first + np.arange(round(length_s * rate_hz))) / rate_hz - onset_s
+
+
 class Tape:
     """Adds events to a stream of background samples."""
 

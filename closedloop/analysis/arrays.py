@@ -219,7 +219,7 @@ def _people(
         }
         people.append(replace(Person.of_array(name, trials, stream, start_s, regions=channels is None), columns=given))
     if not people:
-        raise InputError("series holds no person")
+        raise InputError("series is an empty list; give one array for each person")
     return people
 
 

@@ -33,7 +33,7 @@ class CustomGate(BaseGate):
         self._gate = make_extension("gates", self.name, self.stage.plugins.options)
         window_s = getattr(self._gate, "window_s", None)
         if not (isinstance(window_s, int | float) and 0 < window_s <= 4):
-            raise InputError(f"the gate {self.name} needs a method `check` and a window_s between 0 and 4")
+            raise InputError(f"the gate {self.name} needs a window_s above 0 and up to 4 seconds (got {window_s!r})")
         self.window_s = float(window_s)
 
     def sentence(self, calibration: CalibrationReport | None) -> str:

@@ -31,11 +31,14 @@ class CustomMeasure(BaseMeasure):
         measure = self._measure = make_extension("measures", self.name, self.stage.plugins.options)
         try:
             start_s, end_s = measure.window_s
-            usable = callable(measure.measure) and -2 <= start_s < end_s <= 2
+            usable = -2 <= start_s < end_s <= 2
         except (AttributeError, TypeError, ValueError):
             usable = False
         if not usable:
-            raise InputError(f"the measure {self.name} needs a method `measure` and a window_s within (-2, 2)")
+            raise InputError(
+                f"the measure {self.name} needs a window_s of two rising times within 2 s of the pulse, "
+                f"such as (-0.1, 0.2) (got {getattr(measure, 'window_s', None)!r})"
+            )
         self.window_s = (float(start_s), float(end_s))
 
     def measure(self, epoch: Epoch, stage: ResolvedStage) -> Measurement:

@@ -134,7 +134,7 @@ class BasePlanner(Component):
 
     def obey(self, action: str, text: str, given: Sequence[Target]) -> None:
         """Take `pulse`, `target` or `accept`, or raise `InputError`. `given` includes a pulse that is in flight."""
-        raise InputError("this is no manual stage")
+        raise InputError("this works only in a manual stage")
 
     def cancel_orders(self) -> None:
         """The session is disarmed or paused. What was asked for before must not come when it goes on."""

@@ -7,13 +7,12 @@ from closedloop.core.responses import Responses, StageSummary
 from closedloop.engine.tabulate import grouped
 from closedloop.protocol.registry import planner_of
 from closedloop.report import plot
-from closedloop.report.page import Section, Table
+from closedloop.report.page import OPEN_ROWS, Section, Table
 from closedloop.report.plot import Figure
 from closedloop.response_wording import all_takes, between, number, parts_of, stage_name
 from closedloop.session.reader import Session
 from closedloop.stages.results import Results
 
-_OPEN_ROWS = 30
 _FEW_COLUMNS = 8
 _UPRIGHT_COLUMNS = 3  # so few have room for their names on several lines
 _GOLDEN = 0.618  # spreads the dots evenly, and the same way each time
@@ -49,7 +48,7 @@ def _tables(stages: list[StageSummary]) -> list[Table]:
     for stage in stages:
         rows.append(_row(stage_name(stage), stage, ", ".join(filter(None, [stage.measure, stage.unit])) or "none"))
         parts = [_row(f"    {part.name}", part, "") for part in parts_of(stage)]
-        if len(parts) > _OPEN_ROWS:
+        if len(parts) > OPEN_ROWS:
             folded.append(Table(columns, parts, f"The conditions of {stage_name(stage)}"))
         else:
             rows += parts
@@ -71,7 +70,7 @@ def _comparisons(session: Session) -> list[Table]:
         for each in session.summary.comparisons
     ]
     columns = ["of", "against", "ratio", "95% interval", "difference", "95% interval"]
-    return [Table(columns, rows, f"{len(rows)} comparisons" * (len(rows) > _OPEN_ROWS))] if rows else []
+    return [Table(columns, rows, f"{len(rows)} comparisons" * (len(rows) > OPEN_ROWS))] if rows else []
 
 
 def _columns(session: Session, stage: StageSummary) -> list[tuple[str, Responses, list[float]]]:
@@ -110,7 +109,7 @@ def _figure(session: Session, stages: list[StageSummary]) -> Figure | None:
         medians = np.array([each.median for _, each, _ in columns], float)
         ends = np.array([each.interval or (np.nan, np.nan) for _, each, _ in columns]).reshape(-1, 2)
         bars = {"array": ends[:, 1] - medians, "arrayminus": medians - ends[:, 0], "color": plot.VERMILION}
-        few = len(columns) <= _OPEN_ROWS
+        few = len(columns) <= OPEN_ROWS
         traces += [
             plot.dots(x, y, colour=(plot.SKY, plot.GREEN)[index % 2], size=8 if few else 4),
             plot.dots(at, medians, "", plot.VERMILION, 14 if few else 7, "diamond", error_y=bars),
@@ -119,7 +118,7 @@ def _figure(session: Session, stages: list[StageSummary]) -> Figure | None:
     if not everything:
         return None
     setting, names = _shared_setting(names)
-    step = -(-len(names) // _OPEN_ROWS)
+    step = -(-len(names) // OPEN_ROWS)
     comma = ",<br>" if len(names) <= _UPRIGHT_COLUMNS else ", "
     labels = [plot.text(name).replace(", ", comma) for name in names[::step]]
     ticks = {"tickvals": list(range(len(names)))[::step], "ticktext": labels}

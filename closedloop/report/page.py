@@ -14,6 +14,9 @@ from closedloop.core.errors import InputError
 from closedloop.report.plot import Figure, as_json
 from closedloop.wording import Finding
 
+OPEN_ROWS = 30
+"""A session's table with more rows starts folded."""
+
 
 @dataclass(frozen=True)
 class Table:

@@ -14,12 +14,11 @@ from closedloop.measures.tep.settings import TepSettings
 from closedloop.report import coil, numbers, patterns, plot, plugins, recruitment, responses, search, states
 from closedloop.report.evoked import Evoked
 from closedloop.report.methods import has_virtual_subject, methods
-from closedloop.report.page import Section, Table, settings_table, write_page
+from closedloop.report.page import OPEN_ROWS, Section, Table, settings_table, write_page
 from closedloop.session.reader import Session, load_session
 from closedloop.stages.prose import in_hz
 from closedloop.wording import EARLY_ENDINGS, describe_calibration, describe_ending, describe_summary, findings
 
-_OPEN_ROWS = 30
 _CUTTING = ("stopped", "budget", "fault", "bad_input", "source_ended")
 
 
@@ -189,7 +188,7 @@ def _log(title: str, session: Session, *kinds: str) -> Section:
     if not rows:
         return Section(title, ["None."])
     return Section(
-        title, tables=[Table(["time, s", "kind", ""], rows, f"{len(rows)} events" * (len(rows) > _OPEN_ROWS))]
+        title, tables=[Table(["time, s", "kind", ""], rows, f"{len(rows)} events" * (len(rows) > OPEN_ROWS))]
     )
 
 

@@ -56,7 +56,7 @@ class Gate(Protocol):
     """A lab's own condition on the brain's state. A stage names it in `when`, as `file.py:Class` or `module:Class`.
 
     Any class with these members will do; it need not inherit from this one. It is made with the keyword arguments in
-    the protocol's `[plugins.options.Class]`.
+    the protocol's `[plugins.options.Class]`. The stage needs a calibration before it.
     """
 
     @property

@@ -1,10 +1,9 @@
 """What every emulator offers."""
 
-import threading
-from abc import ABC, abstractmethod
-from typing import Literal, Self
+from typing import Literal
 
 from closedloop.core.target import Target
+from simulators.threaded import Threaded
 
 Fault = Literal[
     "late",
@@ -21,8 +20,8 @@ Fault = Literal[
 LATE_S = 0.7
 
 
-class Emulator(ABC):
-    """`faults` may change at any time.
+class Emulator(Threaded):
+    """A stimulator as its driver sees it. `faults` may change at any time.
 
     `late` answers after 0.7 s, `silent` obeys without answering, `recharging` ignores pulses, `stubborn` keeps its
     intensity, and `dud` accepts a pulse and gives none. With `stray pulse`, a serial stimulator fires once
@@ -32,19 +31,7 @@ class Emulator(ABC):
     driver_settings: dict[str, object]
 
     def __init__(self) -> None:
+        super().__init__()
         self.faults: set[Fault] = set()
         self.fired: list[tuple[float, Target]] = []
         """On LSL's clock."""
-        self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._run, daemon=True)
-
-    @abstractmethod
-    def _run(self) -> None: ...
-
-    def __enter__(self) -> Self:
-        self._thread.start()
-        return self
-
-    def __exit__(self, *error: object) -> None:
-        self._closing.set()
-        self._thread.join()

@@ -3,23 +3,24 @@
 import select
 import socket
 import threading
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 
 from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError
 from closedloop.core.pose import Pose
+from simulators.threaded import Threaded
 
 Sight = Callable[[], Pose]
 Fault = Literal["silent", "coil hidden", "head hidden", "frozen", "nonsense", "unplugged", "mouse", "pointer"]
 
 
-class NavigatorEmulator(ABC):
+class NavigatorEmulator(Threaded):
     """`sight` gives the coil's pose, and the first one is the navigator's own target. `faults` may change at any time.
 
     `frozen` repeats the last pose, `unplugged` drops each connection, and `mouse` and `pointer` are Brainsight's.
@@ -28,6 +29,7 @@ class NavigatorEmulator(ABC):
     usual_port: int
 
     def __init__(self, sight: Sight, port: int | None = None) -> None:
+        super().__init__()
         self.faults: set[Fault] = set()
         self.heard: deque[Any] = deque(maxlen=10_000)
         """The last messages from its clients, whether or not it understood them."""
@@ -39,20 +41,10 @@ class NavigatorEmulator(ABC):
         except OSError as error:
             raise InputError(f"the navigator's emulator cannot listen at 127.0.0.1:{port}: {error.strerror}") from None
         self.address = f"127.0.0.1:{self._listener.getsockname()[1]}"
-        self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._run, daemon=True)
-
-    def __enter__(self) -> Self:
-        self._thread.start()
-        return self
 
     def __exit__(self, *error: object) -> None:
-        self._closing.set()
-        self._thread.join()
+        super().__exit__(*error)
         self._listener.close()
-
-    @abstractmethod
-    def _run(self) -> None: ...
 
     def _coil(self) -> Array:
         """A 4×4 matrix whose columns are the coil's right, front, top and centre. A hidden one stays where it was."""

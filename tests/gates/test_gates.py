@@ -86,7 +86,9 @@ def test_erd_levels_and_the_fixed_delay_come_shuffled_with_sham_trials():
 
 def test_a_level_that_is_never_reached_times_out():
     settings = {"erd.levels_percent": [10, 40], "erd.fixed_delays_s": [], "stages.1.sham": 0}
-    result = simulate(gated(settings, "erd", pulses=4), subject=Cued(drop=0.25))
+    seen = []
+    result = simulate(gated(settings, "erd", pulses=4), subject=Cued(drop=0.25), watch=seen.append)
+    assert "no pulse for this cue: the ERD gate timed out (erd.timeout_s)" in [getattr(own, "text", "") for own in seen]
     assert set(column(result, "erd_condition")) == {"10%"}
     assert result.summary.missed_cues >= 3
 

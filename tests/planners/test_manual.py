@@ -142,7 +142,7 @@ def test_pulses_by_hand_spend_the_budget():
 def test_only_a_manual_stage_takes_them():
     bench = start([AT_RESULT | {"where": "fixed", "pulses": 9}])
     bench.command("target", "intensity=41")
-    assert bench.said("denied") == ["target not changed: this is no manual stage"]
+    assert bench.said("denied") == ["target not changed: this works only in a manual stage"]
 
 
 def test_gates_still_apply_and_a_rehearsal_stands_in_for_the_operator():

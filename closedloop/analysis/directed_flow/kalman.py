@@ -69,9 +69,11 @@ def track(
     """
     count, regions, times = trials.shape
     size = regions * order
-    if times < 2 * order + 2 or size > _MOST_REGRESSORS:
+    if times < 2 * order + 2:
+        raise InputError(f"{times} samples are too few for the order {order}, which needs {2 * order + 2}")
+    if size > _MOST_REGRESSORS:
         raise InputError(
-            f"{times} samples of {regions} regions are too few, or too many regions, for the order {order}"
+            f"{regions} regions are too many for the order {order}; the most is {_MOST_REGRESSORS // order}"
         )
     real = np.ones(times, bool) if bridged is None else ~bridged
     usable = np.r_[np.zeros(order, bool), sliding_window_view(real, order + 1).all(axis=1)]

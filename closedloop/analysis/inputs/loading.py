@@ -65,7 +65,7 @@ def _load(source: Any, table: Path | None, run: Run) -> Person:
         return _with_table(_of_epochs(source, "epochs", run), table, run)
     if not isinstance(source, str | Path | Session):
         raise InputError(
-            f"a {type(source).__name__} is no source; for arrays, call the functions in closedloop.analysis"
+            f"a {type(source).__name__} cannot be a source; for arrays, call the functions in closedloop.analysis"
         )
     path = source.folder if isinstance(source, Session) else Path(source)
     if path.suffix.lower() in series.SUFFIXES and not path.is_dir():

@@ -16,6 +16,7 @@ from closedloop.core.arrays import Array
 from closedloop.core.errors import InputError, suggest
 from closedloop.gates.shared.ica import motor_components
 from closedloop.gates.shared.rhythm import find_peak
+from closedloop.gates.shared.signals import FURTHEST_MM
 from closedloop.gates.shared.working import Working
 from closedloop.settings.calibration import MOTOR_NETWORK
 
@@ -24,7 +25,6 @@ MOTOR_MM = np.array([node.mni_mm for node in MOTOR_NETWORK.values()])
 _RATE_HZ = 250.0
 _WANTED_S, _NEEDED_S = (-1.004, -0.004), (-0.5, -0.004)
 _FEWEST_COMPONENTS = 3  # with fewer, every source has much the same iPLV
-_FURTHEST_MM = 25.0
 
 
 @dataclass(frozen=True)
@@ -48,7 +48,7 @@ class Sources:
         if self.places_mm is None:
             raise InputError(f"{setting} must be a region's label, such as {self.labels[0]!r}, or else give --atlas")
         distances_mm = cdist([place], self.places_mm)[0]
-        if distances_mm.min() > _FURTHEST_MM:
+        if distances_mm.min() > FURTHEST_MM:
             raise InputError(f"{setting} is {distances_mm.min():.0f} mm from the nearest source")
         return int(distances_mm.argmin())
 
@@ -65,7 +65,10 @@ class Sources:
 def sources_of(person: Person, first: Person, atlas: Atlas | None, run: Run) -> Sources:
     require(person, len(person.reach), FEWEST_TRIALS)
     if person.stream.rate_hz < 5 * run.settings.states.search_hz[1]:
-        raise InputError(f"{person.name}: {person.stream.rate_hz:g} Hz is too slow for this rhythm")
+        raise InputError(
+            f"{person.name}: its rate of {person.stream.rate_hz:g} Hz is too slow for this rhythm; "
+            "it must be five times the upper end of states.search_hz"
+        )
     channels = region_columns(person, first) if atlas else placed_signals(person, run)
     trials = cut(person, channels, _WANTED_S, _NEEDED_S, _RATE_HZ, run)
     trials = trials if atlas else without_bad_channels(person, trials, run)

@@ -118,7 +118,7 @@ class ErdGate(BaseGate):
         if kind == "level":
             return fire_s if cue.erd_percent is not None and cue.erd_percent >= value else f"an ERD of {value:g}%"
         if fire_s > cue.time_s + value + _FIXED_SLACK_S:
-            self._drop("the fixed delay had passed")
+            self._drop("the ERD gate's fixed delay had passed")
             return "a cue"
         return max(fire_s, cue.time_s + float(value))
 
@@ -152,11 +152,11 @@ class ErdGate(BaseGate):
         if self._cue and feed.now_s > self._cue.time_s + self._settings.timeout_s:
             # A level that the person cannot reach must not hold up the others.
             self.gave_up = self._cue.offered and self.condition[0] == "level"
-            self._drop("it timed out")
+            self._drop("the ERD gate timed out (erd.timeout_s)")
 
     def _take_baseline(self, cue: _Cue) -> bool:
         if cause := self.monitor.spoilt(cue.sample, self._settings.baseline_s):
-            self._drop(f"its baseline holds {cause}")
+            self._drop(f"the ERD baseline holds {cause}")
             return False
         cue.baseline_uv2 = self._power(self._model.baseline, cue.sample)
         return True

@@ -16,7 +16,8 @@ from closedloop.gates.shared.working import Working
 from closedloop.settings.calibration import MOTOR_NETWORK, SignalSettings, SourceSettings
 
 _FEWEST_CHANNELS = 8
-_FURTHEST_MM = 25.0
+FURTHEST_MM = 25.0
+"""A place that is further from every source is taken for a mistake."""
 
 
 def weighted_channels(signal: SignalSettings, stream: Stream, setting: str) -> dict[int, float]:
@@ -82,7 +83,7 @@ class SignalMaker:
         """Scaled so that the source's own field comes out at its largest value on the scalp."""
         distances_mm = np.linalg.norm(self._head.sources_mm - mni_mm, axis=1)
         nearest = int(distances_mm.argmin())
-        if distances_mm[nearest] > _FURTHEST_MM:
+        if distances_mm[nearest] > FURTHEST_MM:
             raise InputError(f"signals.{name}.mni_mm is {distances_mm[nearest]:.0f} mm from the head model's cortex")
         field_uv = self._head.gain[:, nearest] - self._head.gain[:, nearest].mean()
         weights = np.zeros(len(self.stream.channels))

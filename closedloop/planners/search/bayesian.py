@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +31,18 @@ _DRAWS = 500
 _PLENTY = 2.0  # times the amplitude to reach
 _DRIFT = 0.5  # its prior SD over the trials, in noise SDs
 _FEWEST_TO_FIT = 3
+
+
+class _Known(NamedTuple):
+    """What either model is given, to estimate the optimum and to choose the next point."""
+
+    space: Space
+    accepted: Sequence[Trial]
+    settings: SearchSettings
+    within_reach: Array
+    rng: np.random.Generator
+    hand: Hand | None
+    charges: Array | None
 
 
 def observe(space: Space, trials: Sequence[Trial], settings: SearchSettings) -> Observations:
@@ -82,7 +95,9 @@ class BayesianSearch:
             return replace(self._pulse(point, progress, spent, guess), no_target=silence(accepted, settings))
         rng = np.random.default_rng([self._seed, len(given)])
         fit = self._fit_hot_spot if settings.models_hot_spot else self._fit_process
-        estimate, chosen = fit(accepted, settings, within_reach, rng, hand)
+        estimate, chosen = fit(
+            _Known(space, accepted, settings, within_reach, rng, hand, hand.charges() if hand else None)
+        )
         may_settle = count >= settings.min_pulses + self._longer_by(hand) and (opened or not hand)
         stop_reason = estimate.stop_reason(may_settle=may_settle) or spent
         plan = self._pulse(chosen if opened else point, progress, stop_reason, estimate.best(self._device))
@@ -111,15 +126,8 @@ class BayesianSearch:
             wish = np.where([axis.periodic for axis in space.axes], opening[len(accepted) % len(opening)], wish)
         return acquisition.nearest_allowed(space, wish, among), over
 
-    def _fit_process(
-        self,
-        accepted: Sequence[Trial],
-        settings: SearchSettings,
-        within_reach: Array,
-        rng: np.random.Generator,
-        hand: Hand | None,
-    ) -> tuple[Estimate, int]:
-        space, charges = (hand.space, hand.charges()) if hand else (self._space, None)
+    def _fit_process(self, known: _Known) -> tuple[Estimate, int]:
+        space, accepted, settings, within_reach, rng, hand, charges = known
         fit, seen = robust_belief if settings.robust else Belief, observe(space, accepted, settings)
         seen = replace(seen, between=space.between(accepted)) if hand else seen
         belief = fit(self._shapes, seen)
@@ -137,15 +145,8 @@ class BayesianSearch:
             point = hand.nearer_twin(point, surfaces.mean(axis=0), belief.noise_sd, among)
         return estimate, point
 
-    def _fit_hot_spot(
-        self,
-        accepted: Sequence[Trial],
-        settings: SearchSettings,
-        within_reach: Array,
-        rng: np.random.Generator,
-        hand: Hand | None,
-    ) -> tuple[Estimate, int]:
-        space, charges = (hand.space, hand.charges()) if hand else (self._space, None)
+    def _fit_hot_spot(self, known: _Known) -> tuple[Estimate, int]:
+        space, accepted, settings, within_reach, rng, hand, charges = known
         floor = float(modelled(settings, np.zeros(())))
         belief = BumpBelief(space, observe(space, accepted, settings), floor, rng, accepted if hand else ())
         surfaces = belief.draw(_DRAWS, rng)

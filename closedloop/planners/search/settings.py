@@ -102,11 +102,11 @@ class SearchSettings(Model):
         if "intensity" in self.parameters and self.intensity is None:
             raise ValueError("a search over intensity needs its range, such as intensity = [40, 70]")
         if (self.goal == "reach") != (self.amplitude is not None):
-            raise ValueError("goal = 'reach', and no other goal, takes an amplitude")
+            raise ValueError("goal = 'reach' needs an amplitude, and no other goal takes one")
         if self.goal == "reach" and "intensity" not in self.parameters:
             raise ValueError("goal = 'reach' needs intensity among the parameters")
         if self.amplitude and self.amplitude <= (self.log_floor or 0):
             raise ValueError("amplitude must be above log_floor")
         if self.phase_covariate and "phase_deg" in self.parameters:
-            raise ValueError("the phase is either searched or a covariate")
+            raise ValueError("phase_deg is among the parameters, so phase_covariate must be false")
         return self
