@@ -15,7 +15,7 @@ from functools import cache, cached_property
 from itertools import pairwise
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 import click
 from pydantic import BaseModel
@@ -57,6 +57,8 @@ INTERNAL = {
     "Revision": "applied_to",
     "Stream": "with_kinds",
 }
+# Only for these does a field's default matter to the reader.
+MADE_BY_USERS = ("Ability", "Approval", "DeviceInfo", "Limits", "Pattern", "Pose", "Stream", "Target")
 IMPORTED_LAZILY = {"Array": Array, "ChannelGrade": ChannelGrade, "News": News}
 WRITTEN_BY = "`python docs/generate_api.py` writes this page."
 API_INTRO = f"""\
@@ -219,9 +221,6 @@ def read(thing: Any) -> Entry:
     return entry
 
 
-MADE_BY_USERS = ("Ability", "Approval", "DeviceInfo", "Limits", "Pattern", "Pose", "Stream", "Target")
-
-
 def is_ours(hint: Any) -> bool:
     return inspect.isclass(hint) and hint.__module__.startswith("closedloop.")
 
@@ -235,8 +234,6 @@ def type_text(hint: Any) -> str:
     origin, parts = get_origin(hint), get_args(hint)
     if isinstance(hint, list):
         return f"[{', '.join(map(type_text, hint))}]"
-    if origin is Annotated:
-        return type_text(parts[0])
     if origin is Literal:
         return " | ".join(map(repr, parts))
     if origin in (Union, UnionType):

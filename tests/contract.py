@@ -3,8 +3,10 @@
 import dataclasses
 import inspect
 import json
+import pkgutil
+import tomllib
 from pathlib import Path
-from typing import get_args
+from typing import Literal, get_args, get_origin
 
 import click
 from pydantic import BaseModel
@@ -16,16 +18,28 @@ from closedloop.core import messages
 from closedloop.core.records import Summary
 from closedloop.core.status import Status
 from closedloop.core.validation import setting_names
+from closedloop.navigators import kinds
+from closedloop.protocol import registry
 from closedloop.protocol.loading import preset_names
+from closedloop.protocol.resolve import resolve
 from closedloop.protocol.stage import Stage
+from closedloop.session import columns
+from closedloop.session.header import FILES
 from closedloop.session.table import COLUMNS
 from closedloop.web.server import Order, Routes
 from closedloop.wire import news
+from docs import generate_api as reference
+from drivers.magstim import MagstimSettings
+from drivers.magventure import MagVentureSettings
+from drivers.mtms import MtmsSettings
+from drivers.ttl import TtlSettings
 
 PINNED = Path(__file__).with_name("released") / "contract.json"
+CALLED = (closedloop.Client, closedloop.Navigator, closedloop.RefusedError)
 WIRE = [
     *get_args(messages.ToDriver | messages.FromDriver),
     messages.Command,
+    news.Attended,
     news.Look,
     news.News,
     news.Read,
@@ -41,13 +55,94 @@ def arguments(function):
 
 
 def members(kind):
-    if issubclass(kind, BaseModel):
-        return list(kind.model_fields)
+    is_model = issubclass(kind, BaseModel)
     found = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
-    for name, member in vars(kind).items():
-        if not name.startswith("_") or (name == "__init__" and kind is closedloop.Client):
-            found += [name, *(f"{name}({own})" for own in (arguments(member) if inspect.isfunction(member) else ()))]
+    found += [*kind.model_fields, *choices(kind, deep=False)] if is_model else inspect.get_annotations(kind)
+    hidden = [*reference.INTERNAL.get(kind.__name__, "").split(), "model_config"]
+    for name, member in vars(kind).items() if kind.__name__ not in reference.SETTINGS else ():
+        if (not name.startswith("_") and name not in hidden) or (name == "__init__" and kind in CALLED):
+            function = getattr(member, "__func__", member)
+            found += [
+                name,
+                *(f"{name}({own})" for own in (arguments(function) if inspect.isfunction(function) else ())),
+            ]
     return sorted(set(found))
+
+
+def choices(model, prefix="", *, deep=True):
+    """Each word that a field may hold, as `key=word`."""
+    for name, field in model.model_fields.items():
+        hints = [field.annotation]
+        while hints:
+            if get_origin(hint := hints.pop(0)) is Literal:
+                yield from (f"{prefix}{name}={word}".replace(" ", "_") for word in get_args(hint) if name != "type")
+            elif inspect.isclass(hint) and issubclass(hint, BaseModel):
+                yield from choices(hint, f"{prefix}{name}.") if deep else ()
+            else:
+                hints += get_args(hint)
+
+
+def keys(model):
+    """`!` marks one that must be given."""
+    return [key + "!" * field.is_required() for key, field in model.model_fields.items()]
+
+
+def settings(model):
+    return [*keys(model), *setting_names(model), *choices(model)]
+
+
+def duties():
+    """What a lab's code must give or define. Anything new with a `!` here would break code that works today."""
+    made = [kind for kind in reference.everything() if kind.__name__ in reference.MADE_BY_USERS]
+    found = {f"make {kind.__name__}": keys(kind) for kind in made}
+    found["make Window"] = list(arguments(closedloop.Window))
+    for kind in (closedloop.Device, closedloop.Navigator):
+        found[f"write {kind.__name__}"] = [f"{name}!" for name in sorted(kind.__abstractmethods__)]
+    for kind in (closedloop.Gate, closedloop.Measure, closedloop.Planner, closedloop.Subject):
+        found[f"write {kind.__name__}"] = [f"{name}!" for name in vars(kind) if not name.startswith("_")]
+    return found
+
+
+def returned_types():
+    """Those that the reference explains, though nobody imports them."""
+    exported = [getattr(closedloop, name) for name in closedloop.__all__]
+    kinds = [kind for kind in reference.everything() if inspect.isclass(kind) and kind not in exported]
+    return {
+        "analysis " * (".analysis." in kind.__module__) + f"type {kind.__name__}": members(kind)
+        for kind in kinds
+        if kind.__name__ not in reference.SETTINGS
+    }
+
+
+def rig():
+    """The names of drivers, navigators and components, and the drivers' and the navigators' settings."""
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text("utf-8"))["project"]
+    drivers = {"magstim": MagstimSettings, "magventure": MagVentureSettings, "mtms": MtmsSettings, "ttl": TtlSettings}
+    return {
+        "drivers": list(project["entry-points"]["closedloop.drivers"]),
+        "extras": [name for name in project["optional-dependencies"] if name not in ("test", "bench", "lint")],
+        "navigators": list(kinds.BUILT_IN),
+        **{group: list(filter(None, names)) for group, names in registry.BUILT_IN.items()},
+        **{f"driver {name}": settings(model) for name, model in drivers.items()},
+        **{
+            f"navigator {name}": settings(pkgutil.resolve_name(home).options_type)
+            for name, home in kinds.BUILT_IN.items()
+        },
+    }
+
+
+def trial_columns():
+    """Those of every session, and those that a pattern, a hand, a navigator or a built-in component adds."""
+    configs = [*map(closedloop.load_config, preset_names())]
+    configs.append(closedloop.load_config("mu-phase", {"stages.1.when": ["power"]}))
+    own = (
+        name
+        for config in configs
+        for stage in resolve(config)
+        for each in registry.components_of(stage)
+        for name in each.columns
+    )
+    return list(dict.fromkeys([*COLUMNS, *columns._MEANINGS, *own]))
 
 
 def contract():
@@ -58,21 +153,26 @@ def contract():
             found[f"{module.__name__}.{name}"] = members(own) if inspect.isclass(own) else list(arguments(own))
     for name, command in commands.commands.items():
         found[f"command {name}"] = [flag + "!" * own.required for own in command.params for flag in own.opts]
-        choices = [own.type.choices for own in command.params if isinstance(own.type, click.Choice)]
-        found[f"command {name}"] += [f"={choice}" for own in choices for choice in own]
+        words = [own.type.choices for own in command.params if isinstance(own.type, click.Choice)]
+        found[f"command {name}"] += [f"={word}" for own in words for word in own]
     for kind in (*WIRE, Order):
         name = kind.model_fields["type"].default if "type" in kind.model_fields else "POST /command"
-        found[f"message {name}"] = [key + "!" * field.is_required() for key, field in kind.model_fields.items()]
+        found[f"message {name}"] = [*keys(kind), *choices(kind, deep=False)]
     [mount] = Routes(None, None, None).app("token").routes
-    return found | {
-        "routes": [route.path for route in mount.routes],
+    return {
+        **found,
+        **duties(),
+        **returned_types(),
+        **rig(),
+        "routes": [way + route.path for route in mount.routes for way in ("", *sorted(getattr(route, "methods", ())))],
+        "session files": list(FILES),
         "status": list(setting_names(Status)),
         "summary": list(setting_names(Summary)),
-        "trials": list(COLUMNS),
+        "trials": trial_columns(),
         "presets": preset_names(),
-        "settings": [*setting_names(closedloop.Config)],
+        "settings": [*setting_names(closedloop.Config), *choices(closedloop.Config)],
         "stage": list(Stage.model_fields),
-        "analysis settings": list(setting_names(AnalysisSettings)),
+        "analysis settings": [*setting_names(AnalysisSettings), *choices(AnalysisSettings)],
     }
 
 

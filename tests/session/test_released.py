@@ -40,7 +40,9 @@ def test_no_public_name_flag_or_field_is_gone_or_newly_required():
 
 
 def test_every_public_name_is_pinned():
-    assert set(contract()) <= set(pinned()), "run python -m tests.contract"
+    known = pinned()
+    new = [(name, part) for name, parts in contract().items() for part in parts if part not in known.get(name, ())]
+    assert new == [], "run python -m tests.contract"
 
 
 def test_a_program_written_against_the_release_prints_what_it_did(tmp_path, monkeypatch):
