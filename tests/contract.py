@@ -159,12 +159,13 @@ def contract():
         name = kind.model_fields["type"].default if "type" in kind.model_fields else "POST /command"
         found[f"message {name}"] = [*keys(kind), *choices(kind, deep=False)]
     [mount] = Routes(None, None, None).app("token").routes
+    routes = [route for route in mount.routes if route.path]  # the one with no path serves the page's files
     return {
         **found,
         **duties(),
         **returned_types(),
         **rig(),
-        "routes": [way + route.path for route in mount.routes for way in ("", *sorted(getattr(route, "methods", ())))],
+        "routes": [way + route.path for route in routes for way in ("", *sorted(route.methods))],
         "session files": list(FILES),
         "status": list(setting_names(Status)),
         "summary": list(setting_names(Summary)),
