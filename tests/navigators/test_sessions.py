@@ -143,11 +143,11 @@ def test_the_virtual_operator_confirms_nothing_for_a_real_coil(emulated, monkeyp
     with ExitStack() as stack:
         operator = LiveOperator(stack, closedloop.load_config("tep-map", {"coil.steering": "hand"}), seed=0)
     sent, news = [], SimpleNamespace(header={"device": {"simulated": False, "emulated": emulated}})
-    operator._client = SimpleNamespace(news=lambda: news, _send=sent.append)
+    operator._client = SimpleNamespace(news=lambda: news, placed=lambda number, seen: sent.append(number))
     shown = Placement(target=closedloop.Target(), number=1, by_hand=True)
     for _ in range(9):
         operator._act(Status(state="running", armed=True, folder="s", placement=shown))
-    assert {command.action for command in sent} == ({"placed"} if emulated else set())
+    assert set(sent) == ({"1"} if emulated else set())
 
 
 @pytest.mark.parametrize(
