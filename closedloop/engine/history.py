@@ -8,7 +8,7 @@ from closedloop.core.messages import Command, DriverState, Pulse, PulseReport
 from closedloop.core.pose import HandState
 from closedloop.core.records import SKIPPED, BadChannels, Estimate, Event, Revision, StageResult, Summary, Trial
 from closedloop.core.rest import CalibrationReport
-from closedloop.engine.io import Resume
+from closedloop.engine.io import RecordedInput, Resume
 from closedloop.stages.feed import MISSED_CUE
 
 Reasons = dict[str, str] | None
@@ -76,6 +76,7 @@ class History:
         """Those in which the token or the count of unasked discharges changed."""
         self._stamp_s = self._zero_s = math.nan
         self._command: Command | None = None
+        """The current step's input, if it is a command. A skip or a repeat can be denied in a later step."""
         self._ended = False
 
     @property
@@ -83,6 +84,7 @@ class History:
         return self.samples / self._rate_hz + max(0.0, self.lost_s)
 
     def take_block(self, samples: int, stamp_s: float, *, emg: bool) -> None:
+        self._command = None
         if emg:
             self.emg_samples += samples
             return
@@ -98,6 +100,7 @@ class History:
     def take(self, entry: object) -> None:
         """Any entry but a block."""
         self._course.follow(entry)
+        self._command = None if isinstance(entry, RecordedInput) else self._command
         match entry:
             case Revision(trial=trial):
                 self.excluded.pop(trial.attempt, None)

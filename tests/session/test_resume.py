@@ -9,6 +9,7 @@ import pytest
 from closedloop import load_session, simulate, verify
 from closedloop.core.messages import DriverState
 from closedloop.core.records import UNASKED
+from closedloop.engine.io import End
 from closedloop.engine.status import snapshot
 from closedloop.planners.fixed import FixedPlanner
 from closedloop.planners.threshold.planner import ThresholdPlanner
@@ -162,6 +163,17 @@ def test_the_operators_changes_and_bad_channels_hold(tmp_path):
     assert (len(bench.said("denied")), len(bench.engine.feed.signal.bad)) == (1, 1)
     bench.command("good", spare)
     assert (bench.finish().summary.accepted, len(bench.said("denied"))) == (3, 1)
+
+
+def test_a_change_holds_when_an_earlier_skip_is_denied_after_it(tmp_path):
+    bench = Killable(tmp_path, config({"search.max_pulses": 9, "search.min_pulses": 3})).begin()
+    bench.until(lambda: bench.fired)
+    bench.command("skip")  # it waits for the pulse's row
+    bench.command("set", "search.max_pulses=3")
+    bench.rig.feed(End(stop_reason="fault"))
+    bench.until(lambda: bench.engine.summary)
+    assert bench.said("denied") == ["the session is ending"]
+    assert bench.kill().resume().engine.config.search.max_pulses == 3
 
 
 def test_each_round_of_conditions_stays_balanced(tmp_path):
