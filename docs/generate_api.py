@@ -157,7 +157,7 @@ def read_function(name: str, function: Any, doc: str | None = None) -> Entry:
         f"{name}{inspect.Signature(given)}" + f" -> {type_text(returned)}" * ("return" in hints and doc is None),
         arguments,
         None if returned is NoneType else Item("", returned, one_line(said.get("Returns"))),
-        " ".join(f"Raises `{error}`: {why}" for error, why in raised.items()),
+        "\n\n".join(f"Raises `{error}`: {why}" for error, why in raised.items()),
         stale=tuple(explained),
     )
 

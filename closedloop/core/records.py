@@ -279,9 +279,9 @@ class Summary(Model):
     pulses: int
     """The number of pulses given, delivered or unconfirmed, accepted or not. Each pulse of a pattern counts."""
     stop_reason: str
-    """Why the session ended: `completed`, `converged`, `flat`, `out_of_range`, `declined`, `max_pulses`, `budget`,
-    `no_target`, `over_limit`, `stopped`, `source_ended`, `bad_input` or `fault`. It is `interrupted` for a session with
-    no end, and a replay may give `departed`."""
+    """Why the session ended: `completed`, `converged`, `flat`, `out_of_range`, `declined`, `max_pulses`, `skipped`,
+    `budget`, `no_target`, `over_limit`, `stopped`, `source_ended`, `bad_input` or `fault`. It is `interrupted` for a
+    session with no end, and a replay may give `departed`."""
     detail: str = ""
     """More about that ending, in words."""
     accepted: int = 0
