@@ -185,7 +185,8 @@ class Device(ABC):
         """Begin to enable or disable the stimulator, without waiting for it.
 
         It is called with true when the operator arms, and with false at every disarm, even if the driver was not
-        armed. It is not called at the start. Until the stimulator is enabled, `unready` should say so.
+        armed. So the same value may come twice. It is not called at the start. Until the stimulator is enabled,
+        `unready` should say so.
 
         Args:
             armed: Whether the stimulator should be enabled.
