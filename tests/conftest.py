@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 from closedloop.sources.lsl_config import write_private_config
-from tests import reruns, selection
+from tests import reruns, selection, shared_heads
 from tests.browsers import chromium, find_chromium
 from tests.processes import Processes
 
@@ -16,6 +16,11 @@ os.environ["LSLAPICFG"] = str(write_private_config(Path(_scratch.name) / "lsl_ap
 
 for _name in ("DISPLAY", "WAYLAND_DISPLAY", "BROWSER"):
     os.environ.pop(_name, None)  # no test opens the developer's own browser
+
+# glibc hands each large array back to the system, and the page faults of the next cost a tenth of a simulation.
+# This reaches pytest's workers and every other child.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(32 << 20))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(256 << 20))
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -48,6 +53,13 @@ def data():
     if not folder.is_dir():
         (pytest.fail if os.environ.get("CI") else pytest.skip)("no public recordings; set CLOSEDLOOP_DATA")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _shared_heads():
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        shared_heads.share(monkeypatch)
+        yield
 
 
 @pytest.fixture(autouse=True)

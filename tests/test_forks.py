@@ -21,7 +21,5 @@ def test_a_fork_answers_as_a_fresh_interpreter_does(tmp_path):
 
 @pytest.mark.slow
 def test_a_fork_has_no_head_start_on_the_daemons_imports():
-    script = (
-        f"import sys, closedloop.cli, closedloop.service.daemon; sys.exit(not {set(PRELOADED)} <= set(sys.modules))"
-    )
+    script = f"import sys, closedloop.cli, closedloop.service.daemon; assert {set(PRELOADED)} <= set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", script]).returncode == 0

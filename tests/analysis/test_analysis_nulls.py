@@ -133,6 +133,7 @@ def test_a_true_effect_of_the_phase_on_a_tep_is_found_at_its_own_phase():
     assert result.gates[0].phase_deg == pytest.approx(180, abs=30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("effect", "end", "found"), [(0, None, False), (0.4, None, True), (0.4, 261, False)])
 def test_stored_teps_are_controlled_too(effect, end, found, tmp_path):
 

@@ -218,6 +218,7 @@ def test_a_threshold_that_is_skipped_with_no_trial_gives_no_target(tmp_path):
     assert (summary.stop_reason, summary.pulses, summary.threshold) == ("no_target", 0, None)
 
 
+@pytest.mark.slow
 @KILLED
 def test_a_calibration_is_skipped_only_if_an_earlier_one_can_serve(tmp_path, killed):
     bench = phased(tmp_path, [CALIBRATION, PHASE, CALIBRATION, PHASE])

@@ -98,6 +98,7 @@ def test_the_operator_sees_the_next_and_the_highest_dose():
     assert bench.engine.summary.stop_reason == "completed"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("share", "shams"), [(0.02, 2), (0.01, 1), (0.07, 7), (0.5, 50), (0.98, 98)])
 def test_the_share_of_shams_is_the_one_asked_for(share, shams):
     stages = [{"kind": "stimulation", "measure": [], "pulses": 100, "sham": share}]

@@ -32,6 +32,7 @@ def test_it_warns_of_real_people_with_no_rhythm(data, name, present):
     assert any("no rhythm" in getattr(event, "text", "") for event in said) != present
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise_uv", [3, 25])
 def test_it_finds_the_peak_and_foretells_the_error(tmp_path, noise_uv):
     subject = Rhythmic(noise_uv=noise_uv)

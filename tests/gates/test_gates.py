@@ -30,6 +30,7 @@ def test_high_and_low_states_follow_the_planted_coupling_at_the_trough():
     assert abs(wrapped([subject.network.phase_deg(trial.onset) - 180 for trial in result.trials])).mean() < 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", ["high", "low"])
 def test_zero_lag_mixing_does_not_open_the_gate(state):
     mixing = {"simulation.lag_deg": 0, "simulation.coupling": [1, 1], "simulation.mu": 3, "simulation.rate_hz": 250}
@@ -93,6 +94,7 @@ def test_a_level_that_is_never_reached_times_out():
     assert result.summary.missed_cues >= 3
 
 
+@pytest.mark.slow
 def test_a_gate_combines_with_a_search():
     stage = {"kind": "stimulation", "where": "search", "when": ["phase", "clean"]}
     settings = {"stages.1": stage, "calibration.duration_s": 15, "search.max_pulses": 12, "simulation.mu": 2}

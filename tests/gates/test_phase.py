@@ -44,6 +44,7 @@ def test_the_error_does_not_depend_on_the_blocks(block_s):
     assert abs(subject.errors_deg(180).mean()) < 5
 
 
+@pytest.mark.slow
 def test_the_forecast_covers_the_amplifiers_delay():
     told, untold = Rhythmic(), Rhythmic(delay_s=0.04)
     simulate(gated({"eeg.delay_s": 0.04}), subject=told)  # the runner stamps its samples that late
@@ -63,6 +64,7 @@ def test_several_targets_are_shuffled_with_a_random_control():
     assert min(locking["0"], locking["180"]) > 0.9 > 0.7 > locking["random"]
 
 
+@pytest.mark.slow
 def test_a_fading_rhythm_stalls_only_a_fixed_threshold():
     def fade(data, time_s):
         data[time_s > 16] *= 0.3

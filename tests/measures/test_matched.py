@@ -59,6 +59,7 @@ def test_learning_finds_a_response_that_is_not_where_it_was_expected():
     assert abs(snr(*learned)) > 1.3 * abs(snr(*fixed))
 
 
+@pytest.mark.slow
 def test_rescoring_favours_no_trial():
     """With no response, a template that had seen a trial's own noise would score it well above zero."""
     scores = []
@@ -89,6 +90,7 @@ def test_an_artefact_with_its_own_best_orientation_does_not_lead_the_search(kind
     assert axis_error(run(subject(), {**fourteen, "tep.remove": []}).best.orientation_deg, 70) > 25
 
 
+@pytest.mark.slow
 def test_a_larger_part_that_no_target_changes_does_not_take_the_template():
     def steady(time_s, target):
         wave = np.exp(-(((time_s - 0.034) / 0.008) ** 2)) - np.exp(-(((time_s - 0.058) / 0.01) ** 2))

@@ -28,6 +28,7 @@ def test_a_session_with_a_learning_filter_verifies(session):
     assert session.summary.rescored["1"] != session.trials[0].response
 
 
+@pytest.mark.slow
 def test_a_rehearsal_has_the_persons_curve_and_noise(session):
     result = simulate(load_config("tep-orientation", QUICK), from_session=session.folder, seed=3)
     assert axis_error(result.truth.orientation_deg, 125) < 10

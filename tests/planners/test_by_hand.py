@@ -118,6 +118,7 @@ def test_the_range_binds_the_opening_and_a_new_one_binds_at_once(preset):
     assert 170 <= plan.best.orientation_deg <= 220
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", [TEP, PUBLISHED, MEP])
 def test_an_optimum_beyond_the_range_is_doubted_and_one_within_it_is_not(preset):
     search = make(preset).run(30)
@@ -127,6 +128,7 @@ def test_an_optimum_beyond_the_range_is_doubted_and_one_within_it_is_not(preset)
     assert "beyond the range" in beyond.doubt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", [TEP, PUBLISHED, MEP])
 def test_a_declined_pose_and_its_neighbours_are_never_asked_for_nor_estimated(preset):
     def near(one, other):

@@ -74,6 +74,7 @@ def test_the_interval_covers_and_both_maxima_are_reported():
     assert np.mean(covered) >= 0.8
 
 
+@pytest.mark.slow
 def test_a_noisier_person_gets_more_pulses():
     quiet, noisy = (np.mean([len(search(lobes, sd=sd, seed=seed)[1]) for seed in range(6)]) for sd in (0.3, 1.6))
     assert quiet == 12
@@ -154,6 +155,7 @@ def test_rejected_trials_earn_no_rise(where):
     assert [trial.intensity for trial in result.trials] == [30] * 8
 
 
+@pytest.mark.slow
 def test_the_phase_as_a_covariate_takes_its_noise_away():
     def swayed(trial):
         return lobes(trial) + 2 * np.cos(np.radians(trial.phase_deg))

@@ -110,6 +110,7 @@ def test_a_session_that_is_still_being_written_is_left_alone(processes):
     processes.lab()
     first = processes.daemon()
     processes.begin()
+    processes.run_until(lambda: rows(processes.out))
     second = processes.start("run", "--resume", processes.out, f"--set=console.endpoint={free_endpoint()}")
     wait_for(lambda: "restoring" in second.log.read_text())
     first.terminate()

@@ -49,6 +49,7 @@ def test_the_tep_peaks_near_the_coil():
     assert SMALL_CAP[evoked({"target.site": "P3"})[20].argmax()] == "P3"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "size_uv", "during", "gone"), [("artefact", 5000, 0, 8), ("muscle", 200, 4, 50), ("decay", 100, 12, 340)]
 )

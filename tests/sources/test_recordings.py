@@ -40,6 +40,7 @@ def whole(recording):
     return recording.read(0, recording.samples).T
 
 
+@pytest.mark.slow
 def test_every_public_recording_opens_as_its_own_reader_has_it(data):
     paths = [
         path for suffix in ("vhdr", "ahdr", "edf", "bdf", "set", "fif") for path in data.glob(f"formats/*/*.{suffix}")
