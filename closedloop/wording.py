@@ -44,6 +44,7 @@ class Finding:
 
 
 _NO_UNITS = Units()
+_STATE_NAMES = {"erd_condition": "ERD "}  # its `20%` would not say what it is a share of
 _LABELS = {"x_mm": "to the right", "y_mm": "to the front"}
 
 
@@ -72,7 +73,11 @@ def outcome(trial: Trial, units: Units = _NO_UNITS) -> str:
         unit = units.responses.get(trial.stage, "")
         words = ["delivered" if trial.response is None else f"{trial.response:.2f} {unit}".strip(), trial.condition]
         # A gate's state is a word.
-        words += [value for key, value in trial.values.items() if isinstance(value, str) and key != "hidden"]
+        words += [
+            _STATE_NAMES.get(key, "") + value
+            for key, value in trial.values.items()
+            if isinstance(value, str) and value and key != "hidden"
+        ]
         words += ["sham" * bool(trial.values.get("sham"))]
         words += [] if trial.phase_deg is None else [f"phase {trial.phase_deg:.0f}°"]
         words += [
@@ -142,14 +147,14 @@ def is_hidden(target: Target, parameter: str) -> bool:
     return isinstance(target, Trial) and parameter in str(target.values.get("hidden", "")).split()
 
 
-def describe_best(best: Best) -> str:
-    parts = [_estimate(name, getattr(best, name), best.intervals.get(name)) for name in best.searched]
+def describe_best(best: Best, unit: str = "") -> str:
+    parts = [_estimate(name, getattr(best, name), best.intervals.get(name), unit) for name in best.searched]
     doubt = f"UNRELIABLE ({best.doubt}): " if best.doubt else "UNRELIABLE: "
     return ("" if best.reliable else doubt) + "; ".join(parts)
 
 
-def describe_threshold(threshold: Threshold) -> str:
-    text = _estimate("intensity", threshold.intensity, threshold.interval)
+def describe_threshold(threshold: Threshold, unit: str = "") -> str:
+    text = _estimate("intensity", threshold.intensity, threshold.interval, unit)
     doubt = "" if threshold.reliable else f"UNRELIABLE ({threshold.doubt}): "
     return f"{'active ' * threshold.active}motor threshold: {doubt}{text}"
 
@@ -177,25 +182,25 @@ def doubts(best: Best | None, threshold: Threshold | None) -> list[str]:
 
 
 def _numbers(name: str, value: float, interval: tuple[float, float] | None, unit: str) -> tuple[str, str]:
-    if not name.endswith("_deg"):
-        span = f"{interval[0]:.1f} to {interval[1]:.1f}" if interval else ""
-        return f"{value:.1f} {name.partition('_')[2] or unit}".strip(), span
-    if interval and interval[1] - interval[0] >= 359:
-        return f"{value:.1f}°", "any angle"
-    return f"{value:.1f}°", f"{round(interval[0]) % 360}° to {round(interval[1]) % 360}°" if interval else ""
+    if name.endswith("_deg"):
+        return f"{value:.1f}°", _arc(*interval) if interval else ""
+    span = f"{interval[0]:.1f} to {interval[1]:.1f}" if interval else ""
+    return f"{value:.1f} {name.partition('_')[2] or unit}".strip(), span
 
 
-def _estimate(name: str, value: float | None, interval: tuple[float, float] | None) -> str:
-    label, _, unit = name.partition("_")
+def _arc(from_deg: float, to_deg: float) -> str:
+    if to_deg - from_deg >= 359:
+        return "any angle"
+    first, last = round(from_deg) % 360, round(to_deg) % 360
+    return f"{first}° through 0° to {last}°" if 0 < last < first else f"{first}° to {last}°"
+
+
+def _estimate(name: str, value: float | None, interval: tuple[float, float] | None, unit: str = "") -> str:
+    label = name.partition("_")[0]
     if value is None:
         return f"{label} unknown"
-    if unit == "deg":
-        span = interval and f"{round(interval[0]) % 360}° to {round(interval[1]) % 360}°"
-        text = f"{label} {value:.1f}°"
-    else:
-        span = interval and f"{interval[0]:.1f} to {interval[1]:.1f}"
-        text = f"{label} {value:.1f} {unit}".strip()
-    return f"{text} (90% interval {span})" if span else text
+    text, span = _numbers(name, value, interval, unit)
+    return f"{label} {text} (90% interval {span})" if span else f"{label} {text}"
 
 
 def describe_ending(summary: Summary) -> str:
@@ -203,31 +208,32 @@ def describe_ending(summary: Summary) -> str:
     return reason + (f" ({summary.detail})" if summary.detail else "")
 
 
-def _earlier_results(summary: Summary) -> list[str]:
+def _earlier_results(summary: Summary, unit: str) -> list[str]:
     """Those that a later stage's have replaced as the session's."""
     lines, names = [], {(stage.number, stage.take): stage_name(stage) for stage in all_takes(summary)}
     for result in summary.results:
         name = names.get((result.stage, result.take), f"stage {result.stage}")
         if result.best and result.best != summary.best:
-            lines.append(f"{name} found {describe_best(result.best)}")
+            lines.append(f"{name} found {describe_best(result.best, unit)}")
         if result.threshold and result.threshold != summary.threshold:
-            lines.append(f"{name}, {describe_threshold(result.threshold)}")
+            lines.append(f"{name}, {describe_threshold(result.threshold, unit)}")
         if result.map and result.map != summary.map:
             lines.append(f"{name}, map: maxima at {' and '.join(f'{angle:.0f}°' for angle in result.map.maxima_deg)}")
     return lines
 
 
-def describe_summary(summary: Summary, *, responses: bool = True) -> list[str]:
+def describe_summary(summary: Summary, unit: str = "", *, responses: bool = True) -> list[str]:
+    """`unit` is that of the intensities, which a summary does not hold."""
     ending = describe_ending(summary)
     lines = [f"{summary.pulses} pulses, {summary.accepted} trials accepted, in {summary.duration_s:.0f} s: {ending}"]
-    lines += _earlier_results(summary)
+    lines += _earlier_results(summary, unit)
     if summary.best:
-        lines.append(f"found {describe_best(summary.best)}")
+        lines.append(f"found {describe_best(summary.best, unit)}")
     if summary.best and (other := summary.best.opposite):
         place = _estimate("orientation_deg", other.orientation_deg, other.interval_deg)
         lines.append(f"opposite maximum: {place}, the higher with probability {other.probability:.2f}")
     if summary.threshold:
-        lines.append(describe_threshold(summary.threshold))
+        lines.append(describe_threshold(summary.threshold, unit))
     lines += [curve.describe() for curve in summary.recruitment]
     if summary.map:
         snr = "unknown" if summary.map.snr is None else f"{summary.map.snr:.2f}"

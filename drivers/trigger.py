@@ -25,7 +25,7 @@ Byte = Annotated[int, Strict(), Field(ge=0, le=255)]
 class TriggerSettings(Model):
     """The port and the signal that fire a stimulator."""
 
-    port: Annotated[str, Field(min_length=1)]
+    port: Annotated[str, Field(min_length=1, examples=["COM4"])]
     """The serial port of the trigger box or line, such as `COM4` or `/dev/ttyACM0`."""
     line: Literal["byte", "rts", "dtr"] = "byte"
     """What makes the edge: a trigger box that takes a byte, or one of the port's modem lines."""

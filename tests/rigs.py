@@ -8,7 +8,7 @@ import zmq
 from closedloop.core.messages import Describe
 from closedloop.core.plugins import load_plugin
 from closedloop.protocol.loading import load_table
-from closedloop.rig.conformance import Probe
+from closedloop.rig.probe import Probe
 from closedloop.wire.codec import encode
 from closedloop.wire.sockets import connect, plain_socket
 from drivers.server import serve

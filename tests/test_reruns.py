@@ -14,7 +14,7 @@ ROOT = Path(__file__).parents[1]
 HEAD = """
 import subprocess
 import pytest
-from closedloop.rig.conformance import BreachError
+from closedloop.rig.probe import BreachError
 from tests.processes import wait_for
 
 def attempt(name):

@@ -129,10 +129,12 @@ def show_result(
     as_json: bool,
     truth: "Target | None" = None,
     config: "Config | None" = None,
+    unit: str = "",
 ) -> None:
-    """Print the outcome, and fail if the session did."""
+    """Print the outcome, and fail if the session did. A session that was stored knows its own `unit`."""
     from closedloop.blinding.screen import screen_of
     from closedloop.offline.scoring import describe_truth, search_settings
+    from closedloop.session.header import read_header
     from closedloop.wording import describe_summary
 
     summary = screen_of(config).record(summary) if config else summary
@@ -143,6 +145,10 @@ def show_result(
         click.echo(json.dumps(summary.model_dump(mode="json", exclude={"type"}) | extra))
     else:
         compared = describe_truth(summary, truth, search_settings(summary, config)) if truth and config else []
-        click.echo("\n".join([*describe_summary(summary), *compared, *([f"session: {folder}"] if folder else [])]))
+        if folder and (folder / "session.json").is_file():
+            unit = read_header(folder).device.intensity_unit
+        click.echo(
+            "\n".join([*describe_summary(summary, unit), *compared, *([f"session: {folder}"] if folder else [])])
+        )
     if summary.stop_reason == "fault":
         raise ClosedLoopError(summary.detail)

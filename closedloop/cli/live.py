@@ -213,7 +213,7 @@ def _line_printer() -> Callable[["Status"], None]:
         nonlocal hold
         if status.waiting_for == "the next target" and not status.hold:
             return  # the estimate would lag its pulse
-        estimate = f"; estimate {describe_best(status.best)}" if status.best else ""
+        estimate = f"; estimate {describe_best(status.best, Units.of(status).intensity)}" if status.best else ""
         news: dict[object, str] = {
             trial.attempt: describe(trial, Units.of(status)) + estimate for trial in status.trials
         }

@@ -62,7 +62,7 @@ def replay(
     units = common.simulated_units(own) if own else None
     watch = partial(common.show_progress, units=units)
     result = replay(source, settings, seed=seed, out=out, watch=watch, trust_code=trusted)
-    common.show_result(result.summary, result.folder, as_json)
+    common.show_result(result.summary, result.folder, as_json, unit=units.intensity if units else "")
     if result.stop_reason == DEPARTED:
         raise ClosedLoopError(result.summary.detail)
 
@@ -95,7 +95,7 @@ def check(config: str, assignments: tuple[str, ...], as_json: bool) -> None:
     """
     from closedloop.cli.outline import describe_outline
     from closedloop.core.rest import Resources
-    from closedloop.protocol.checks import check_protocol
+    from closedloop.protocol.checks import check_protocol, unused_options
     from closedloop.protocol.outline import outline
     from closedloop.protocol.people import check_participant
     from closedloop.session.earlier import with_earlier
@@ -106,7 +106,7 @@ def check(config: str, assignments: tuple[str, ...], as_json: bool) -> None:
     settings = with_earlier(common.load(config, assignments))
     calibration = Path(settings.calibration.file)  # it may be still to be recorded
     rest = read_rest(calibration) if settings.calibration.file and calibration.exists() else None
-    for warning in check_participant(settings, Resources(rest)):
+    for warning in (*check_participant(settings, Resources(rest)), *unused_options(settings)):
         click.echo(printable(f"warning: {warning}"), err=True)
     check_protocol(settings)
     if settings.navigator.present:
@@ -148,11 +148,8 @@ def inspect(source: Path, assignments: tuple[str, ...], as_json: bool) -> None:
             )
         )
     else:
-        click.echo(
-            "\n".join(
-                [*map(printable, describe_survey(found)), *(describe_summary(session.summary) if session else [])]
-            )
-        )
+        results = describe_summary(session.summary, session.header.device.intensity_unit) if session else []
+        click.echo("\n".join([*map(printable, describe_survey(found)), *results]))
 
 
 COMMANDS = (replay, check, inspect)

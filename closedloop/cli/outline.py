@@ -51,8 +51,8 @@ def _person(config: Config, whole: Outline) -> list[str]:
         lines.append(
             f"earlier session: {config.earlier.session}, of {found.started[:10]}{', simulated' * found.simulated}"
         )
-        lines += [f"  target: {describe_best(found.best)}"] if found.best else []
-        lines += [f"  {describe_threshold(found.threshold)}, in {found.unit}"] if found.threshold else []
+        lines += [f"  target: {describe_best(found.best, found.unit)}"] if found.best else []
+        lines += [f"  {describe_threshold(found.threshold, found.unit)}"] if found.threshold else []
         if found.threshold and (given := config.safety.motor_threshold) != found.threshold.intensity:
             lines.append(f"  safety.motor_threshold ({given:g}) is lower, and is used in its place")
         lines += [

@@ -57,7 +57,9 @@ def simulate(
     from closedloop.offline.simulate import simulate
 
     result = simulate(settings, watch=common.progress_printer(settings), **options)
-    common.show_result(result.summary, result.folder, as_json, result.truth, settings)
+    common.show_result(
+        result.summary, result.folder, as_json, result.truth, settings, common.simulated_units(settings).intensity
+    )
 
 
 def _repeat(config: "Config", repeats: int, **options: Any) -> "Repeats":

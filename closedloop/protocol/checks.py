@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 
+from closedloop.core.errors import suggest
 from closedloop.core.limits import TRAIN_INTERVAL_S, Limits
+from closedloop.core.plugins import short_name
 from closedloop.core.records import StageResult, Threshold
 from closedloop.protocol import registry
 from closedloop.protocol.config import Config
@@ -29,6 +31,17 @@ def check_protocol(config: Config) -> None:
         with naming(stage.label):
             for component in registry.components_of(stage):
                 registry.load(component)
+
+
+def unused_options(config: Config) -> list[str]:
+    """A warning for each table of options that no class is given. If its name is misspelt, the defaults would apply."""
+    stages = resolve(config)
+    used = {short_name(each.name) for stage in stages for each in registry.components_of(stage) if each.is_plugin}
+    unused = {name for stage in stages for name in stage.plugins.options} - used
+    return [
+        f"[plugins.options.{name}] has no effect, since no stage uses a class of that name{suggest(name, used)}"
+        for name in sorted(unused)
+    ]
 
 
 def check_safety(config: Config, stages: Sequence[ResolvedStage]) -> None:

@@ -10,7 +10,7 @@ from closedloop.core.model import Model
 from closedloop.core.validation import validate
 from closedloop.planners.base import BasePlanner
 from closedloop.protocol import registry, rules
-from closedloop.protocol.config import Config
+from closedloop.protocol.declared import Declared
 from closedloop.protocol.overrides import override
 from closedloop.protocol.stage import Stage
 from closedloop.protocol.tables import TABLE_NAMES, Tables
@@ -19,7 +19,7 @@ from closedloop.stages.resolved import ResolvedStage, Source, StageKeys, stage_l
 from closedloop.stages.results import Results
 
 
-def resolve(config: Config) -> tuple[ResolvedStage, ...]:
+def resolve(config: Declared) -> tuple[ResolvedStage, ...]:
     """Raises `InputError`, which names the stage or the condition that is wrong."""
     implied, resolved = _implied(config), list[ResolvedStage]()
     for number, (stage, more) in enumerate(zip(config.stages, implied, strict=True), 1):
@@ -53,7 +53,7 @@ def naming(label: str) -> Iterator[None]:
         raise InputError(f"{label}: {error}") from None
 
 
-def with_named_kinds(stream: Stream, config: Config) -> Stream:
+def with_named_kinds(stream: Stream, config: Declared) -> Stream:
     """A channel that the protocol names as a muscle or as the trigger is not EEG, whatever its label."""
     stages = resolve(config)
     named = {label for stage in stages for measure in registry.measures_of(stage) for label in measure.muscles}
@@ -71,7 +71,7 @@ def _with(tables: Tables, settings: Mapping[str, Any]) -> Tables:
     return Tables.model_construct(**{name: getattr(changed if name in names else tables, name) for name in TABLE_NAMES})
 
 
-def _value(config: Config, stage: Stage, number: int, tables: Tables, own: Mapping[str, Any]) -> ResolvedStage:
+def _value(config: Declared, stage: Stage, number: int, tables: Tables, own: Mapping[str, Any]) -> ResolvedStage:
     if dose := _test_dose(tables.pattern) if stage.kind == "stimulation" else {}:
         tables, own = _with(tables, dose), {**own, **dose}
     by_name = {name: getattr(tables, name) for name in TABLE_NAMES}
@@ -93,7 +93,7 @@ def _test_dose(pattern: PatternSettings) -> dict[str, float]:
     return {f"target.{name}": pattern.each(name)[pattern.test_place] for name in names}
 
 
-def _implied(config: Config) -> list[dict[str, Any]]:
+def _implied(config: Declared) -> list[dict[str, Any]]:
     """What its components imply holds in a stage. It also holds in the others whose table is the same, so that their
     results can be compared; but not before a calibration, where it would be a burden."""
     tables, own = [], []
@@ -115,7 +115,7 @@ def _implied(config: Config) -> list[dict[str, Any]]:
     return implied
 
 
-def _linked(stage: ResolvedStage, earlier: Sequence[ResolvedStage], config: Config) -> ResolvedStage:
+def _linked(stage: ResolvedStage, earlier: Sequence[ResolvedStage], config: Declared) -> ResolvedStage:
     """With the stages whose results it uses."""
     if stage.after_s:
         if (after := _named(stage.after, earlier, "after", "stage")) is None:
@@ -138,7 +138,7 @@ def _linked(stage: ResolvedStage, earlier: Sequence[ResolvedStage], config: Conf
     return stage.replace(steered=planner.steered, place_source=place, threshold_source=threshold)
 
 
-def _earlier_place(config: Config, *, needed: bool) -> Source | None:
+def _earlier_place(config: Declared, *, needed: bool) -> Source | None:
     """Until the earlier session has been read, its dose stands at 0, which no check lets through."""
     found = config.earlier.found
     if not config.earlier.session or (found and not (found.best or found.no_best or needed)):

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from closedloop.core.errors import InputError, suggest
 from closedloop.core.limits import ONE_HZ_S
 from closedloop.protocol import registry
-from closedloop.protocol.config import Config
+from closedloop.protocol.declared import Declared
 from closedloop.protocol.patterns import check_pattern_stage
 from closedloop.stages.resolved import ResolvedStage
 from closedloop.stages.results import Results
@@ -27,7 +27,7 @@ def check_per_trial(keys: Iterable[str], stage: ResolvedStage) -> None:
             )
 
 
-def check_stage(stage: ResolvedStage, earlier: Sequence[ResolvedStage], config: Config) -> None:
+def check_stage(stage: ResolvedStage, earlier: Sequence[ResolvedStage], config: Declared) -> None:
     if key := next((key for key in _ONE_FOR_THE_SESSION if key in stage.own), ""):
         raise InputError(f"{key} holds for the whole session, so it cannot stand in a stage")
     if stage.onset.source == "marker" and not (stage.eeg.marker_stream and stage.onset.marker):
@@ -86,7 +86,7 @@ def _check_planner(stage: ResolvedStage) -> None:
         )
 
 
-def _check_interval(stage: ResolvedStage, config: Config) -> None:
+def _check_interval(stage: ResolvedStage, config: Declared) -> None:
     interval_s, limits = stage.timing.interval_s, config.safety
     if interval_s is not None and interval_s < limits.min_interval_s:
         raise InputError(

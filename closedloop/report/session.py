@@ -100,9 +100,9 @@ def _result(session: Session) -> Section:
         plugins.CAPTION: plugins.values(session),
         recruitment.CAPTION: recruitment.curves(session),
     }
-    summary = session.summary
-    found = findings(summary.best, summary.threshold, session.header.device.intensity_unit)
-    lines = describe_summary(summary, responses=False)
+    summary, unit = session.summary, session.header.device.intensity_unit
+    found = findings(summary.best, summary.threshold, unit)
+    lines = describe_summary(summary, unit, responses=False)
     return Section("Result", lines, figures, findings=found, ratios=patterns.ratios(session))
 
 

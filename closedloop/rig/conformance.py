@@ -20,9 +20,7 @@ from closedloop.core.messages import (
 )
 from closedloop.rig import pattern_checks
 from closedloop.rig.findings import Finding, judged
-from closedloop.rig.probe import BreachError as BreachError
-from closedloop.rig.probe import Probe as Probe
-from closedloop.rig.probe import require
+from closedloop.rig.probe import BreachError, Probe, require
 from closedloop.wire.sockets import connect, plain_socket
 
 PULSES = 2

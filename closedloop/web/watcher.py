@@ -70,11 +70,15 @@ class Watcher:
         status, seen_s = self._seen
         if status is None:
             return {"status": None, "age_s": 0, "problem": self._problem}
-        found = [status.best and describe_best(status.best), status.threshold and describe_threshold(status.threshold)]
+        unit = Units.of(status).intensity
+        found = [
+            status.best and describe_best(status.best, unit),
+            status.threshold and describe_threshold(status.threshold, unit),
+        ]
         doubted = doubts(status.best, status.threshold)
         words = {
             "found": "\n".join(text for text in found if isinstance(text, str)),
-            "findings": [asdict(each) for each in findings(status.best, status.threshold, Units.of(status).intensity)],
+            "findings": [asdict(each) for each in findings(status.best, status.threshold, unit)],
             "doubtful": bool(doubted),
             "doubts": doubted,
             "stage_state": describe_state(status),

@@ -11,7 +11,8 @@ from closedloop.core.messages import Describe, Description, Disarm, DriverState,
 from closedloop.core.rest import Resources
 from closedloop.engine.engine import Engine
 from closedloop.rig import conformance
-from closedloop.rig.conformance import BreachError, conform
+from closedloop.rig.conformance import conform
+from closedloop.rig.probe import BreachError
 from closedloop.safety.interlock import Interlock
 from simulators.background import CAP
 from simulators.emulators import make_emulator

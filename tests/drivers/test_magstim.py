@@ -7,7 +7,7 @@ import serial
 from pylsl import local_clock
 
 from closedloop.core.messages import Describe, Description, Disarm, DriverState
-from closedloop.rig.conformance import BreachError
+from closedloop.rig.probe import BreachError
 from drivers.magstim import Magstim, MagstimSettings
 from simulators.emulators.magstim import MagstimEmulator
 from tests.processes import wait_for

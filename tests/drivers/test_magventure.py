@@ -6,7 +6,8 @@ import sys
 import pytest
 
 from closedloop.core.messages import Describe, Description, Disarm, DriverState, PulseReport
-from closedloop.rig.conformance import BreachError, conform
+from closedloop.rig.conformance import conform
+from closedloop.rig.probe import BreachError
 from simulators.emulators.magventure import MagVentureEmulator
 from tests.processes import wait_for
 from tests.rigs import disarmed, intensities, rig, serving, settings_for

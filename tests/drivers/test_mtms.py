@@ -4,7 +4,7 @@ import pytest
 
 from closedloop import load_session
 from closedloop.core.messages import Describe, Description, Disarm, DriverState, PulseReport
-from closedloop.rig.conformance import BreachError
+from closedloop.rig.probe import BreachError
 from drivers.mtms_state import MtmsState
 from simulators.emulators.mtms import STOPPED, STOPPING, MtmsEmulator
 from tests.processes import wait_for

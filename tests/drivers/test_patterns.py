@@ -13,7 +13,7 @@ from closedloop.core.messages import Describe, Description, Disarm, Expect, Puls
 from closedloop.core.patterns import Pattern
 from closedloop.core.rest import Resources
 from closedloop.engine.engine import Engine
-from closedloop.rig.conformance import BreachError
+from closedloop.rig.probe import BreachError
 from closedloop.rig.toml_text import toml_value
 from drivers.ledger import Entry
 from drivers.mtms_state import MtmsState

@@ -130,6 +130,17 @@ def test_a_class_that_cannot_be_made_is_explained(here, name, options, message):
     assert "Error" not in told
 
 
+def test_options_under_a_misspelt_name_are_not_dropped_in_silence(here):
+    (here / "gates.py").write_text(GATES.replace("self, below_uv", "self, below_uv=1"))
+    arguments = ["check", "mu-phase", "--set", "stages.1.when=['gates.py:Relaxed']", "--set"]
+    slip, right = (
+        CliRunner().invoke(commands, [*arguments, f"plugins.options.{name}.below_uv=1"])
+        for name in ("Relaxd", "Relaxed")
+    )
+    assert re.search(r"warning: \[plugins.options.Relaxd\] has no effect.*did you mean 'Relaxed'", slip.output)
+    assert (right.exit_code, "warning" in right.output) == (0, False)
+
+
 def test_a_navigators_class_is_explained_in_the_same_way(here):
     (here / "link.py").write_text("from closedloop import Navigator\nclass Link(Navigator):\n    1 / 0\n")
     assert "line 3 of link.py raised ZeroDivisionError" in refusal(

@@ -14,7 +14,7 @@ import zmq
 from closedloop import InputError, load_session, simulate
 from closedloop.core.messages import Arm, Command, Describe, Description, DriverState, PulseReport
 from closedloop.core.records import Marker
-from closedloop.rig.conformance import BreachError
+from closedloop.rig.probe import BreachError
 from closedloop.service.children import stop_event
 from closedloop.service.daemon import run_daemon
 from closedloop.sources.lsl import MarkerInlet, find

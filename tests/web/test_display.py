@@ -63,7 +63,7 @@ def test_a_result_is_a_few_numbers_with_their_units():
     threshold = Threshold(intensity=48, interval=(46, 50), reliable=True, pulses=20)
     assert [tuple(vars(each).values()) for each in findings(best, threshold, "%MSO")] == [
         ("to the right", "3.0 mm", "1.0 to 5.0", False),
-        ("orientation", "355.0°", "330° to 20°", False),
+        ("orientation", "355.0°", "330° through 0° to 20°", False),
         ("motor threshold", "48.0 %MSO", "46.0 to 50.0", True),
     ]
 
