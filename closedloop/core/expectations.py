@@ -104,9 +104,9 @@ class Expected:
         if above is not None and least is not None:
             above, least = (above, None) if above >= least else (None, least)
         if least is not None and most is not None:
-            return f" from {least:g} to {most:g}"
+            return f" from {least:.10g} to {most:.10g}"
         bounds = {"above": above, "of at least": least, "below": below, "no larger than": most}
-        return " and".join(f" {words} {bound:g}" for words, bound in bounds.items() if bound is not None)
+        return " and".join(f" {words} {bound:.10g}" for words, bound in bounds.items() if bound is not None)
 
     def _rule(self, name: str) -> Any:
         """The outermost one holds."""

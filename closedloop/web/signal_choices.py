@@ -25,7 +25,7 @@ class Room(BaseModel):
         try:
             return cls.model_validate(chosen)
         except ValidationError as error:
-            raise InputError(f"{panel}: {explain(cls, error, toml=False)}") from None
+            raise InputError(f"in the choices of the panel {panel}, {explain(cls, error, toml=False)}") from None
 
 
 class SignalChoices(Room):

@@ -87,7 +87,7 @@ def test_init_says_what_the_driver_lacks_for_a_preset_with_patterns(tmp_path):
     (tmp_path / "rig.toml").write_text(text, "utf-8")
     assert closedloop.load_config(tmp_path / "rig.toml").safety.patterns == config.safety.patterns
     able = FIELD.replace(abilities=[Ability(name="twin", timed_by="device")], limits=config.safety)
-    assert [line[:23] for line in pattern_advice(config, able)] == ["This protocol inherits an approval"]
+    assert [line[:34] for line in pattern_advice(config, able)] == ["This protocol inherits an approval"]
     with pytest.raises(InputError, match="single pulses"):
         check_test_dose(config, able.replace(single_pulses=False))
 

@@ -138,7 +138,7 @@ def test_grades_differ_in_shape_and_a_channel_with_no_position_is_drawn_and_list
 
 @pytest.mark.parametrize("chosen", [{"gain_uv": "0"}, {"gain_uv": "nan"}, {"band": "3-4"}, {"gian": "1"}])
 def test_a_choice_that_makes_no_sense_is_named(chosen):
-    with pytest.raises(InputError, match=f"eeg.{next(iter(chosen))}"):
+    with pytest.raises(InputError, match=f"panel eeg, .*{next(iter(chosen))}"):
         SignalChoices.parse("eeg", chosen)
 
 
