@@ -157,7 +157,7 @@ def test_its_highest_dose_is_the_ceiling_which_it_must_have():
     assert [stage.intensity for stage in outline(settings).stages] == [(40, 100)] * 2
     dose = snapshot(Bench(settings, Muscle()).engine, 0).dose
     assert (dose.next, dose.highest) == (40, 100)
-    with pytest.raises(InputError, match="stage 1: a stage by hand needs a ceiling"):
+    with pytest.raises(InputError, match="stage 1: a manual stage needs a ceiling"):
         check_protocol(mep_study([BY_HAND], {"safety.max_intensity": None}))
 
 
