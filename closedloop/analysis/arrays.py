@@ -91,7 +91,8 @@ def effective(
         rate_hz: The sampling rate.
         start_s: The time of the first sample, in seconds from the pulse. It is negative if the trials begin before the
             pulse.
-        conditions: The condition of each trial, or a list of those for a group. Numbers are split at their median.
+        conditions: The condition of each trial, or a list of those for a group. Numbers with more than eight
+            different values are split at their median.
         sham: Whether each trial was sham, or a list of those for a group.
         channels: The 10-05 name of each row, if the series are EEG in microvolts.
         regions: The name of each row, if the series are clean time courses of regions. With neither this nor
@@ -124,7 +125,7 @@ def flow(
 ) -> FlowResult:
     """Find how the directed connectivity changes after the pulse, and whether it follows a connectome.
 
-    The trials are at best -0.91 to 0.62 s long. One average allows no test.
+    The trials should reach from -0.91 to 0.62 s. One average allows no test.
 
     Args:
         series: One person's trials, of shape `(trials, channels, times)`, or their average, of shape `(channels,
