@@ -36,7 +36,7 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def _mend(line: str, place: str, first: bool) -> str:
-    if re.fullmatch(r"[\s;,]+", line) or line.lstrip().startswith(";") or (first and _is_title(line)):
+    if re.fullmatch(r"[\s;,]+|\s*```\w*\s*", line) or line.lstrip().startswith(";") or (first and _is_title(line)):
         return ""
     if "{" in line and not _THOUSANDS.search(line):
         return re.sub(r"(=\s*-?\d+),(\d+\s*[,;}])", r"\1.\2", line).replace("; ", ", ")

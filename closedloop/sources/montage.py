@@ -13,6 +13,9 @@ from closedloop.sources.montage_files import read_positions
 from closedloop.sources.tables import Row, has_number, read_table
 
 log = logging.getLogger("closedloop")
+_INPUT = re.compile(
+    r"(ch(an(nel)?)?|e[cemox]g|ex?|aux|bip|in(put)?)[ _-]?\d+", re.IGNORECASE
+)  # an amplifier's own label
 _HEADING = re.compile("name|label|chan|electrode|montage|cap$", re.IGNORECASE)
 _LANDMARK = re.compile(r"[lr]pa|nas(ion)?|inion|fid.*|(left|right)[ _]?ear|headshape|hpi.*")
 _GROUND = {"gnd", "ground", "cms", "drl"}
@@ -107,7 +110,7 @@ def _read(path: Path) -> tuple[list[str], list[str]]:
 
 def _names_a_channel(row: Row) -> bool:
     if len(row) > 1:
-        return any(map(is_site, row)) or any(cell.isdecimal() for cell in row[:2])
+        return any(map(is_site, row)) or any(cell.isdecimal() for cell in row[:2]) or bool(_INPUT.fullmatch(row[0]))
     return not _HEADING.search(row[0]) and (" " not in row[0] or kind_of(row[0]) != "eeg")
 
 

@@ -98,6 +98,19 @@ def test_units_and_thousands_are_passed_over(tmp_path, text):
     assert events(tmp_path / "events.csv") == ([1.5, 2], {"onset": [1.5, 2], "response": [1200.25, 80]})
 
 
+@pytest.mark.parametrize("header", ["", "channel,name\n"])
+def test_a_montages_first_row_counts_though_it_names_no_electrode(tmp_path, header):
+    (tmp_path / "cap.csv").write_text(f"{header}Ch1,EMG FDI\nCh2,C3\nCh3,Cz\nCh4,C4")
+    assert montage(tmp_path / "cap.csv").channels == ("Trigger", "EMG FDI", "C3", "Cz", "C4")
+
+
+def test_a_protocol_that_was_copied_with_its_code_fence_is_read(tmp_path):
+    (tmp_path / "p.toml").write_text(CLEAN["protocol"][1], "utf-8")
+    clean = protocol(tmp_path / "p.toml")
+    (tmp_path / "p.toml").write_text(f"```toml\n{CLEAN['protocol'][1]}\n```\n", "utf-8")
+    assert protocol(tmp_path / "p.toml") == clean
+
+
 def test_the_clean_files_say_what_they_seem_to(tmp_path):
     found = {}
     for kind, (read, text) in CLEAN.items():
