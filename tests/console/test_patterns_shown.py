@@ -126,6 +126,7 @@ def test_the_demo_shortens_the_presets(preset, most_s):
     assert outline(closedloop.load_config(preset, shortcuts(preset, {}, None))).longest_s < most_s
 
 
+@pytest.mark.paired
 @pytest.mark.live
 @pytest.mark.may_stall
 @pytest.mark.parametrize(("preset", "patterns"), [("sici", 1), ("mu-triplets", 2)])

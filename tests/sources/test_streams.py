@@ -317,6 +317,7 @@ def test_a_negative_delay_changes_no_pulse_of_a_simulation_or_a_replay(tmp_path)
         closedloop.simulate(config(-0.3))
 
 
+@pytest.mark.paired
 @pytest.mark.may_stall
 def test_doctor_measures_a_negative_delay(processes):
     settings = processes.settings({"eeg.delay_s": -0.025, "calibration.duration_s": 5})
