@@ -6,7 +6,7 @@ import pytest
 from hypothesis import settings
 
 from closedloop.sources.lsl_config import write_private_config
-from tests import reruns, selection, shared_heads
+from tests import reruns, selection
 from tests.browsers import chromium, find_chromium
 from tests.processes import Processes
 
@@ -57,6 +57,8 @@ def data():
 
 @pytest.fixture(scope="session", autouse=True)
 def _shared_heads():
+    from tests import shared_heads  # it imports SciPy, which would delay the start of the workers
+
     with pytest.MonkeyPatch.context() as monkeypatch:
         shared_heads.share(monkeypatch)
         yield

@@ -13,12 +13,13 @@ from drivers.mtms_range import MtmsSettings
 from drivers.single_coil import SerialSettings
 from drivers.ttl import TtlSettings
 from tests import reruns
-from tests.processes import cli, wait_for
+from tests.processes import Processes, cli, wait_for
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Their examples are parts of a driver and a client of a live daemon, which test_tutorial and test_wire_page run.
 RUN_ELSEWHERE = ("writing-a-driver.md", "wire.md")
+OFFLINE = {"analyse", "check", "export", "inspect", "replay", "report", "simulate"}
 SELF_CONTAINED = [page for page in PAGES if page.name not in RUN_ELSEWHERE]
 
 
@@ -111,13 +112,31 @@ def test_every_command_and_flag_that_a_page_names_exists(page):
         assert {word for word in words if word.startswith("--")} <= flags | {"--help"}, line
 
 
-@pytest.mark.may_stall
-@pytest.mark.parametrize("page", [page for page in SELF_CONTAINED if commands_in(page)], ids=lambda page: page.name)
-def test_the_commands_run(page, processes):
-    """Those that need a stimulator or another machine are only parsed, and the others get private ports."""
+def is_only_parsed(name, *arguments):
+    """It needs a stimulator or another machine."""
+    return name == "driver" or "--pulses" in arguments or "192.0.2.7" in " ".join(arguments)
+
+
+def with_its_marks(page):
+    run = {command[0] for command in commands_in(page) if not is_only_parsed(*command)}
+    marks = [pytest.mark.slow] * bool(run) if run <= OFFLINE else [pytest.mark.live, pytest.mark.may_stall]
+    return pytest.param(page, marks=marks, id=page.name)
+
+
+@pytest.fixture
+def page_processes(tmp_path):
+    """The `processes` fixture would mark every page as live."""
+    with Processes(tmp_path) as started:
+        yield started
+
+
+@pytest.mark.parametrize("page", [with_its_marks(page) for page in SELF_CONTAINED if commands_in(page)])
+def test_the_commands_run(page, page_processes):
+    """The commands that are run get private ports."""
+    processes = page_processes
     for name, *arguments in commands_in(page):
         commands.commands[name].make_context(name, list(arguments))
-        if name == "driver" or "--pulses" in arguments or "192.0.2.7" in " ".join(arguments):
+        if is_only_parsed(name, *arguments):
             continue
         private = processes.settings({"search.max_pulses": 3, "threshold.max_pulses": 2, "calibration.duration_s": 5})
         if name in ("lab", "run"):
