@@ -3,7 +3,7 @@
 import inspect
 import runpy
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from importlib import import_module
 from importlib.metadata import entry_points
@@ -25,10 +25,16 @@ def load_plugin(group: str, name: str, built_in: tuple[str, ...] = ()) -> Any:
     """The object registered as `name` under `closedloop.<group>`."""
     known = entry_points(group=f"closedloop.{group}")
     if name not in known.names:
-        names = [*built_in, *sorted(known.names)]
-        raise InputError(f"{name!r} is not among the {group} ({', '.join(names) or 'none'}){suggest(name, names)}")
+        raise not_among(group, name, [*built_in, *sorted(known.names)])
     with loading(name):
         return known[name].load()
+
+
+def not_among(group: str, name: str, known: Sequence[str]) -> InputError:
+    advice = suggest(name, known)
+    if not advice and group in (*_METHODS, "navigators"):
+        advice = "; a class of your own is named as file.py:Class or module:Class"
+    return InputError(f"{name!r} is not among the {group} ({', '.join(known) or 'none'}){advice}")
 
 
 @contextmanager

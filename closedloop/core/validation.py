@@ -175,6 +175,8 @@ def _unknown(place: _Place, value: Any, noun: str) -> str:
     text += f" in {_follow(place.root, place.parts[:-1]).key}" * in_list
     everywhere = list(setting_names(place.root.kind))
     elsewhere = [key for key in everywhere if key.rpartition(".")[2] == name]
+    if name in elsewhere and not nearest(name, siblings):
+        elsewhere = [name]  # in TOML, a key that follows a table's header belongs to that table
     if len(elsewhere) == 1 and not inner and not (in_list and nearest(name, siblings)):
         above = " It must stand above the first [table] of a file." * ("." not in elsewhere[0] and noun == "setting")
         return f"{text}; did you mean {elsewhere[0]!r}?{above}"

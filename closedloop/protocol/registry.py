@@ -5,7 +5,7 @@ from importlib import import_module
 from importlib.metadata import entry_points
 from typing import Any, Literal
 
-from closedloop.core.errors import InputError, suggest
+from closedloop.core.plugins import not_among
 from closedloop.gates.base import BaseGate
 from closedloop.measures.base import BaseMeasure
 from closedloop.planners.base import BasePlanner
@@ -90,7 +90,7 @@ def check_name(group: Group, name: str) -> None:
         return
     known = [*filter(None, BUILT_IN[group]), *sorted(entry_points(group=f"closedloop.{group}").names)]
     if name not in known:
-        raise InputError(f"{name!r} is not among the {group} ({', '.join(known)}){suggest(name, known)}")
+        raise not_among(group, name, known)
 
 
 def load(component: Component) -> None:

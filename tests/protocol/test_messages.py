@@ -106,6 +106,8 @@ def test_a_driver_says_what_its_file_lacks(here, monkeypatch):
     (here / "rig.toml").write_text("recharge_s = 1\n")
     told = refusal("driver", "magstim", "rig.toml", "--endpoint", free_endpoint())
     assert told.startswith('rig.toml: port is missing, and must be a text that is not empty. For example: port = "')
+    (here / "rig.toml").write_text("[limits]\nport = 'COM3'\n")
+    assert "did you mean 'port'? It must stand above the first [table]" in refusal("driver", "magstim", "rig.toml")
     assert "the magstim driver (its FILE, or --set), port is missing" in refusal("driver", "magstim")
 
 
@@ -115,6 +117,7 @@ def test_a_driver_says_what_its_file_lacks(here, monkeypatch):
         ("gates.py:Relaxd", "{}", "gates.py has no class 'Relaxd'; did you mean 'Relaxed'"),
         ("gate.py:Relaxed", "{}", "there is no file .*gate.py; did you mean 'gates.py'"),
         ("my_gates:Relaxed", "{}", "no module my_gates is installed; a class in a file is named as my_gates.py:"),
+        ("gates.py", "{}", "a class of your own is named as file.py:Class"),
         ("typo.py:Relaxed", "{}", "line 2 of typo.py is not valid Python"),
         ("needs.py:Relaxed", "{}", "line 1 of needs.py imports not_installed, which is not installed"),
         ("gates.py:Relaxed", "{Relaxed = {below = 1}}", "sets 'below', .*; did you mean 'below_uv'"),

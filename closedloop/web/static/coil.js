@@ -17,7 +17,7 @@ const NOT_LIVE = {
   headline: "NOT LIVE",
   place: "",
   turn: "",
-  details: ["this page has no fresh word of the coil"],
+  details: ["this page has had no recent update on the coil"],
   target: null,
 };
 
