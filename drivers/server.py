@@ -12,13 +12,12 @@ from contextlib import ExitStack
 from typing import Any
 
 import zmq
-from pydantic import ValidationError
 from pylsl import local_clock
 
 from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo
 from closedloop.core.messages import DriverState, FromDriver, Heartbeat, PulseReport, Reply, ToDriver
-from closedloop.core.validation import explain
+from closedloop.core.plugins import loading
 from closedloop.safety.device import Device, Ledger
 from closedloop.safety.interlock import Interlock
 from closedloop.scheduling import DRIVER, take_priority
@@ -72,14 +71,8 @@ def serve(
 
 def _make_device(kind: str, make: Callable[[], Device]) -> Device:
     """Names the mistakes that the author of a new driver is likely to make."""
-    try:
+    with loading(f"the {kind} driver"):
         device = make()
-    except ValidationError as error:
-        if error.title == DeviceInfo.__name__:
-            found = explain(DeviceInfo, error, toml=False)
-        else:
-            found = "; ".join(f"{'.'.join(map(str, each['loc']))}: {each['msg']}" for each in error.errors())
-        raise InputError(f"the {kind} driver made an invalid {error.title}: {found}") from None
     if not isinstance(getattr(device, "info", None), DeviceInfo):
         getattr(device, "close", lambda: None)()
         raise InputError(f"the {kind} driver must be a closedloop.Device whose __init__ sets self.info to a DeviceInfo")

@@ -85,7 +85,7 @@ def driver(kind: str, file: Path | None, endpoint: str | None, assignments: tupl
     TOML file with the driver's settings and its [limits]. The driver starts disarmed.
     """
     from closedloop.core.messages import DRIVER_ENDPOINT
-    from closedloop.core.plugins import load_plugin, loading
+    from closedloop.core.plugins import load_plugin
     from closedloop.core.validation import SettingError
     from closedloop.protocol.loading import load_table, naming_file
     from closedloop.protocol.overrides import parse_overrides
@@ -97,7 +97,7 @@ def driver(kind: str, file: Path | None, endpoint: str | None, assignments: tupl
 
     def make() -> Any:
         try:
-            with loading(f"the {kind} driver"), naming_file(file, overrides):
+            with naming_file(file, overrides):
                 return maker(settings)
         except SettingError as error:
             raise InputError(f"in the settings of the {kind} driver (its FILE, or --set), {error}") from None

@@ -33,6 +33,12 @@ def describe_exception(error: BaseException) -> str:
 
 
 def _deed(error: BaseException) -> str:
+    from pydantic import ValidationError  # not at the top, since `--help` imports this module
+
+    from closedloop.core.validation import explain_unknown
+
+    if isinstance(error, ValidationError):
+        return f"made an invalid {error.title}: {explain_unknown(error)}"
     if isinstance(error, ModuleNotFoundError) and error.name:
         return f"imports {error.name}, which is not installed"
     if isinstance(error, SystemExit):

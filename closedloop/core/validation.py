@@ -53,6 +53,21 @@ def explain(
     return first
 
 
+def explain_unknown(error: ValidationError) -> str:
+    """For one that a lab's code let through. It holds only the name of its model."""
+    keys = {finding["loc"][0] for finding in error.errors() if finding["loc"] and finding["type"] != "extra_forbidden"}
+    for model in _descendants(BaseModel):
+        if model.__name__ == error.title and keys <= model.model_fields.keys():
+            return explain(model, error, toml=False)
+    return f"{as_toml(error.errors()[0]['input'])} is not allowed"
+
+
+def _descendants(model: type[BaseModel]) -> Iterator[type[BaseModel]]:
+    for child in model.__subclasses__():
+        yield child
+        yield from _descendants(child)
+
+
 def _causes(error: ValidationError) -> list[ErrorDetails]:
     """A list whose only item is wrong is also reported as too short. A misspelt key explains a missing one."""
     findings = error.errors()

@@ -118,6 +118,7 @@ def test_a_driver_says_what_its_file_lacks(here, monkeypatch):
         ("gate.py:Relaxed", "{}", "there is no file .*gate.py; did you mean 'gates.py'"),
         ("my_gates:Relaxed", "{}", "no module my_gates is installed; a class in a file is named as my_gates.py:"),
         ("gates.py", "{}", "a class of your own is named as file.py:Class"),
+        ("aims.py:Relaxed", "{}", 'line 2 of aims.py made an invalid Target: intensity must be a number, not "high"'),
         ("typo.py:Relaxed", "{}", "line 2 of typo.py is not valid Python"),
         ("needs.py:Relaxed", "{}", "line 1 of needs.py imports not_installed, which is not installed"),
         ("gates.py:Relaxed", "{Relaxed = {below = 1}}", "sets 'below', .*; did you mean 'below_uv'"),
@@ -126,6 +127,7 @@ def test_a_driver_says_what_its_file_lacks(here, monkeypatch):
     ],
 )
 def test_a_class_that_cannot_be_made_is_explained(here, name, options, message):
+    (here / "aims.py").write_text("import closedloop\nclosedloop.Target(intensity='high')")
     for file, text in {"gates.py": GATES, "typo.py": "\nclass Relaxed(:", "needs.py": "import not_installed"}.items():
         (here / file).write_text(text)
     told = refusal("check", "mu-phase", "--set", f"stages.1.when=['{name}']", "--set", f"plugins.options={options}")
