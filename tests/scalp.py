@@ -1,5 +1,8 @@
 """A head that shares nothing with the built-in subject or the filter's prior: flat, with patches for sources."""
 
+from copy import deepcopy
+from functools import lru_cache
+
 import mne
 import numpy as np
 from scipy import signal
@@ -12,24 +15,34 @@ PLACES = mne.channels.make_standard_montage("colin27_1005").get_positions()["ch_
 DENSE = [*CAP, *[name for name in PLACES if name.endswith("h")][::2][:64]]
 
 
+def _patch(places, centre, width_m):
+    return np.exp(-np.square(places - centre).sum(axis=1) / width_m**2 / 2)
+
+
+@lru_cache(maxsize=4)
+def _background(channels, seed, rate_hz):
+    """The ongoing EEG, and the generator as it is afterwards."""
+    rng, places = np.random.default_rng(seed), np.array([PLACES[name] for name in channels])
+    mixing = np.array([_patch(places, PLACES[name], 0.05) for name in rng.choice(CAP, 25)])
+    white = rng.standard_normal((2, 60_000, 25), np.float32)
+    alpha = signal.lfilter(*signal.iirpeak(10, 4, rate_hz), white[0], axis=0)
+    sources = 0.5 * signal.lfilter([1], [1, -0.96], white[1], axis=0) + 10 * alpha
+    return (sources @ mixing + rng.normal(0, 1.5, (60_000, len(channels)))).astype(np.float32), rng
+
+
 class Scalp:
     """`size(target)` is the TEP's size in µV. `extra(time_s, target)` is added to it, as `(times, channels)`."""
 
     def __init__(self, channels=TEN_TWENTY, site="Fz", best_deg=70.0, seed=0, size=None, extra=None, rate_hz=500.0):
         self.channels, self.rate_hz, self.best_deg, self.extra = list(channels), rate_hz, best_deg, extra
         self.size = size or (lambda target: 5 + 2.5 * np.cos(2 * np.radians(target.orientation_deg - best_deg)))
-        self.rng = rng = np.random.default_rng(seed)
         self.places = np.array([PLACES[name] for name in channels])
         self.topography = self.patch(PLACES[site] + [0.008, -0.006, 0], 0.04)
-        mixing = np.array([self.patch(PLACES[name], 0.05) for name in rng.choice(CAP, 25)])
-        white = rng.standard_normal((2, 60_000, 25), np.float32)
-        alpha = signal.lfilter(*signal.iirpeak(10, 4, rate_hz), white[0], axis=0)
-        sources = 0.5 * signal.lfilter([1], [1, -0.96], white[1], axis=0) + 10 * alpha
-        self.eeg = (sources @ mixing + rng.normal(0, 1.5, (60_000, len(channels)))).astype(np.float32)
+        self.eeg, self.rng = deepcopy(_background(tuple(channels), seed, rate_hz))
         self.position, self.pulses = 0, []
 
     def patch(self, centre, width_m):
-        return np.exp(-np.square(self.places - centre).sum(axis=1) / width_m**2 / 2)
+        return _patch(self.places, centre, width_m)
 
     def stimulate(self, onset_s, target):
         self.pulses.append(target)

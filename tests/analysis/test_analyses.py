@@ -9,6 +9,7 @@ import closedloop
 from closedloop import analysis
 from simulators.background import CAP
 from tests.browsers import open_page
+from tests.chance import Z, fewest, mean_range, most
 from tests.planted import SITES, Brain, analysed, autoregress, bump, coupled, places_mm, session_of, write_atlas
 from tests.processes import cli
 
@@ -40,12 +41,9 @@ def test_states_finds_the_subjects_network_its_direction_and_its_gate(tmp_path, 
     session = session_of(tmp_path / "session", None, stages, **settings)
     result = analysed("states", session, out=tmp_path / "out")
     truths_mm = [(-12, -11, 74), (40, -25, 52)]
-    assert (
-        np.linalg.norm(np.array([node["place_mm"] for node in result["targets"]])[:, None] - truths_mm, axis=2)
-        .min(axis=0)
-        .max()
-        < 20
-    )
+    found_mm = np.array([node["place_mm"] for node in result["targets"]])
+    off_mm = np.linalg.norm(found_mm[:, None] - truths_mm, axis=2).min(axis=0)
+    assert off_mm.max() < 35 / 2  # the analysis tells targets apart from 35 mm on, so no other can be as near
     assert min(row["z"] for row in rows(result, "directions", trials="all")) > 2
     [network] = rows(result, "splits", split="network")
     assert (network["significant"], network["first_percent"] > 0 > network["second_percent"]) == (True, True)
@@ -56,7 +54,8 @@ def test_states_finds_the_subjects_network_its_direction_and_its_gate(tmp_path, 
         tmp_path / "out" / "protocol.toml", {"stages.1.pulses": 3, "calibration.duration_s": 20}
     )
     [by_phase] = rows(result, "gates", gate="phase")
-    assert by_phase["phase_deg"] == pytest.approx(180, abs=35)
+    # A cosine that stands z SEs high has a phase with an SE of 1 / z radians. The gate reaches 60° to either side.
+    assert by_phase["phase_deg"] == pytest.approx(180, abs=min(60, np.degrees(Z / by_phase["z"])))
     best = result["gates"][0]
     assert ("phase" in config.gates, "iplv" in config.gates) == (best["phase_deg"] is not None, bool(best["links"]))
     assert ({gate["state"] for gate in result["gates"]}, best["p"] < 0.01) == ({"high", "any"}, True)
@@ -102,8 +101,9 @@ def test_states_finds_something_in_noise_at_its_nominal_rate():
             result.gates[0].p,
         ]
         found.append(np.less_equal(tests, 0.1))
-    assert np.mean(found, axis=0).max() < 0.22
-    assert 0.05 < np.mean(found) < 0.15
+    assert np.sum(found, axis=0).max() <= most(50, 0.1, tests=5)
+    low, high = mean_range(np.mean(found, axis=1))
+    assert low < 0.1 < high
 
 
 @pytest.mark.slow
@@ -134,8 +134,8 @@ def test_effective_finds_the_coil_the_direction_and_the_shared_map(tmp_path, bro
     sessions = [session_of(tmp_path / str(seed), brain(seed), [{"pulses": 62}] * 2, seed) for seed in range(4)]
     result = analysed("effective", *sessions, out=tmp_path / "out")
     assert (result["condition"], result["people"][0]["rank"]) == ("stage", len(Brain.channels) - 1)
-    assert result["peaks_s"][:2] == pytest.approx([0.03, 0.08], abs=0.008)
-    assert np.linalg.norm(result["coil"]["place_mm"] - places_mm()[0]) < 10
+    assert result["peaks_s"][:2] == pytest.approx([0.03, 0.08], abs=0.008)  # the SD of the narrower bump
+    assert np.linalg.norm(result["coil"]["place_mm"] - places_mm()[0]) < 8  # the sources are about that far apart
     largest = max(result["contrasts"], key=lambda row: abs(row["difference"]))
     assert (largest["channel"], largest["peak_s"], largest["significant"]) == ("P4", result["peaks_s"][1], True)
     assert (result["significant"], result["test_r"] > 0.3) == (True, True)
@@ -168,10 +168,11 @@ def test_effective_finds_something_in_noise_at_most_at_its_nominal_rate():
         result = analysis.effective(
             series, 250, -0.52, conditions=np.arange(60) % 2, permutations=99, most_neighbours=2, require_response=False
         )
-        folds += [fold.p for fold in result.folds]
+        folds.append(np.mean([fold.p <= 0.1 for fold in result.folds]))
         contrasts.append(any(row.significant for row in result.contrasts))
-    assert 0.02 < np.mean(np.less_equal(folds, 0.1)) < 0.22
-    assert np.mean(contrasts) < 0.17
+    low, high = mean_range(folds)
+    assert low < 0.1 < high
+    assert sum(contrasts) <= most(30, 0.05)
 
 
 @pytest.mark.slow
@@ -185,8 +186,12 @@ def test_flow_finds_a_reversal_and_when_it_follows_the_connectome(tmp_path, brow
     np.savetxt(tmp_path / "connectome.txt", connectome)
     files = ["--atlas", write_atlas(tmp_path / "atlas.csv"), "--connectome", tmp_path / "connectome.txt"]
     result = analysed("flow", session, *files, out=tmp_path / "out")
-    baseline, post, late = np.array(result["flows"])[0]
-    assert min(baseline[2, 0] / baseline[0, 2], post[0, 2] / post[2, 0], late[2, 0] / late[0, 2]) > 1.25
+    flows = np.array(result["flows"])[0] + np.eye(6)
+    baseline, post, late = np.log(flows / flows.transpose(0, 2, 1))
+    assert min(baseline[2, 0], post[0, 2], late[2, 0]) > 0
+    # Pairs with no link look one-sided too, so the turn counts. Chance would put the planted one first once in 30.
+    for turn in (baseline - post, late - post):
+        assert turn[2, 0] == turn.max()
     changes = {
         row["region"]: row["value"] - row["baseline"]
         for row in rows(result, "out_degree", band="alpha", window="post", significant=True)
@@ -204,11 +209,13 @@ def test_flow_finds_something_in_noise_at_about_its_nominal_rate():
         people = list(autoregress([coupled(5)] * 200, 8, rng))
         options = {"bands_hz": {"alpha": (8, 12)}, "window_s": 0.2, "permutations": 40}
         result = analysis.flow(people, 250, -0.36, connectome=rng.random((5, 5)), **options)
-        p += [row.p for row in result.out_degree]
+        p.append(np.mean([row.p < 0.1 for row in result.out_degree]))
         found.append(any(row.significant for row in result.out_degree))
         beyond.append(result.structure[0].share_beyond_chance)
-    assert 0.03 < np.mean(np.less(p, 0.1)) < 0.17
-    assert max(np.mean(found), np.mean(beyond)) <= 0.15
+    low, high = mean_range(p)
+    assert low < 0.1 < high
+    assert sum(found) <= most(20, 0.05)
+    assert np.mean(beyond) <= most(20 * 5, 0.05) / (20 * 5)  # a share of five regions in each run
 
 
 @pytest.mark.slow
@@ -248,9 +255,11 @@ def test_pathways_finds_something_in_noise_at_most_at_its_nominal_rate():
         )
         for _ in range(40)
     ]
-    assert np.mean([any(link.significant for link in result.links) for result in results]) <= 0.1
-    assert 0.01 < np.mean([abs(link.z) > 1.895 for result in results for link in result.links]) < 0.17
-    assert np.mean([any("do not repeat" in warning for warning in result.warnings) for result in results]) > 0.8
+    assert sum(any(link.significant for link in result.links) for result in results) <= most(40, 0.05)
+    shares = [np.mean([abs(link.z) > 1.895 for link in result.links]) for result in results]  # Student's 10% for 8
+    assert np.mean(shares) > 0 and mean_range(shares)[0] < 0.1
+    warned = sum(any("do not repeat" in warning for warning in result.warnings) for result in results)
+    assert warned >= fewest(40, 0.95)  # the aim
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ import closedloop
 from closedloop import analysis
 from closedloop.report.analyses import effective as effective_report
 from closedloop.report.analyses import states as states_report
+from tests.chance import Z, fewest, most
 from tests.planted import SITES, Brain, autoregress, bump, coupled
 
 TIMES_S = np.arange(-260, 130) / 250
@@ -29,7 +30,7 @@ def scalp(sources, rng):
 def test_a_response_is_found_in_noise_at_the_nominal_rate():
     rng = np.random.default_rng(0)
     results = [analysis.pathways(noise(20, rng) + 50, 250, TIMES_S[0], alpha=0.2, seed=at, **QUICK) for at in range(60)]
-    assert 0.08 < np.mean([result.evoked.found for result in results]) < 0.35
+    assert fewest(60, 0.2) <= sum(result.evoked.found for result in results) <= most(60, 0.2)
     for result in (result for result in results if not result.evoked.found):
         assert (result.rank, result.stability, result.modules, result.states, result.links) == (0, 0, [], [], [])
         assert any("no evoked response" in warning for warning in result.warnings)
@@ -61,7 +62,7 @@ def test_flow_names_the_people_whom_amico_would_leave_out():
 def test_averages_without_a_baseline_are_tested_as_a_group_or_said_to_be_untested():
     rng, after = np.random.default_rng(2), TIMES_S >= 0
     groups = [noise(6, rng)[..., after] for _ in range(20)]
-    assert sum(analysis.pathways(list(group), 250, **QUICK).evoked.found for group in groups) <= 3
+    assert sum(analysis.pathways(list(group), 250, **QUICK).evoked.found for group in groups) <= most(20, 0.05)
     groups[0][:, 2] += np.outer([60, -60] * 3, bump(TIMES_S[after], 0.1))
     assert analysis.pathways(list(groups[0]), 250, **QUICK).evoked.p < 0.01
     alone = analysis.pathways(groups[1][0], 250, **QUICK)
@@ -130,7 +131,7 @@ def test_the_ongoing_rhythm_alone_earns_no_phase_gate(gated):
 def test_a_true_effect_of_the_phase_on_a_tep_is_found_at_its_own_phase():
     result = states_of(rhythmic_teps(0, 0.4))
     assert (result.phase_control.significant, result.gates[0].significant) == (True, True)
-    assert result.gates[0].phase_deg == pytest.approx(180, abs=30)
+    assert result.gates[0].phase_deg == pytest.approx(180, abs=min(60, np.degrees(Z / result.gates[0].z)))  # SE: 1 / z
 
 
 @pytest.mark.slow

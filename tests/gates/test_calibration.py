@@ -9,9 +9,21 @@ from closedloop.dsp import head
 from closedloop.dsp.eloreta import eloreta
 from simulators.background import CAP
 from simulators.subject import VirtualSubject
+from tests.chance import Z, assert_locked, largest_mean
 from tests.subjects import Rhythmic, gated, wrapped
 
 SPARSE = {"C3": 1.0, "F3": -0.25, "P3": -0.25, "T7": -0.25, "Cz": -0.25}
+
+
+def assert_at_the_trough(subject, neighbours=4):
+    """The aim is the error of a steady sinusoid that is fitted to the last 0.5 s of a `Rhythmic`'s Hjorth signal.
+
+    At its end, a line through n phases has twice the SE of their mean, and misses a bend by its curvature × T² / 12.
+    """
+    noise_deg = np.degrees(2 * np.sqrt(2 / 250) * 3 * np.sqrt(1 + 1 / neighbours) / 7)
+    bend_deg = np.hypot(150 * 0.9**2, 60 * 2.3**2) / np.sqrt(2) * 0.5**2 / 12
+    expected_deg = np.sqrt(2 / np.pi) * np.hypot(noise_deg, bend_deg)
+    assert abs(subject.errors_deg(180)).mean() < largest_mean(expected_deg, len(subject.pulses))
 
 
 @pytest.mark.parametrize(
@@ -38,9 +50,12 @@ def test_it_finds_the_peak_and_foretells_the_error(tmp_path, noise_uv):
     subject = Rhythmic(noise_uv=noise_uv)
     simulate(gated({"calibration.duration_s": 40}, pulses=40), subject=subject, out=tmp_path)
     report = load_session(tmp_path).calibration
-    assert report.rhythm.peak_hz == pytest.approx(10.3, abs=0.5)
-    assert report.phase_error_deg == pytest.approx(abs(subject.errors_deg(180)).mean(), rel=0.4, abs=2)
-    assert json.loads((tmp_path / "calibration.json").read_text())["thresholds"]["amplitude_uv"] > 3
+    assert report.rhythm.peak_hz == pytest.approx(10.3, abs=1 / 2)  # the spectrum's windows last 2 s
+    errors_deg = abs(subject.errors_deg(180))
+    # The foretold error is a mean over 40 s as well, and so about as uncertain as that of the 40 pulses.
+    assert report.phase_error_deg == pytest.approx(errors_deg.mean(), abs=Z * errors_deg.std() * np.sqrt(2 / 40))
+    threshold_uv = json.loads((tmp_path / "calibration.json").read_text())["thresholds"]["amplitude_uv"]
+    assert threshold_uv == pytest.approx(7, rel=0.4)  # the planted rhythm's range in the Hjorth signal
 
 
 def test_a_stored_calibration_is_reused(tmp_path):
@@ -48,7 +63,7 @@ def test_a_stored_calibration_is_reused(tmp_path):
     config, subject = gated({"calibration.file": str(tmp_path / "first")}), Rhythmic()
     simulate(config, subject=subject, out=tmp_path / "second")
     assert subject.pulses[0][0] < 5
-    assert abs(subject.errors_deg(180)).mean() < 12
+    assert_at_the_trough(subject)
     first, second = (load_session(tmp_path / name).calibration for name in ("first", "second"))
     assert second == first.replace(age_s=None)  # which is the rig's, and no block had come yet
     with pytest.raises(InputError, match="other channels or another rate"):
@@ -71,7 +86,7 @@ def test_bad_channels_are_left_out_also_when_they_fail_later(tmp_path):
     assert set(report.bad_channels) == {"FC1", "Fp1", "Cz"}
     assert report.signals["phase.weights"] == pytest.approx({"C3": 1, "FC5": -1 / 3, "CP1": -1 / 3, "CP5": -1 / 3})
     assert len(subject.pulses) == 15
-    assert abs(subject.errors_deg(180)).mean() < 12
+    assert_at_the_trough(subject, neighbours=3)
 
 
 def test_eloreta_places_every_single_source_exactly():
@@ -104,7 +119,7 @@ def test_a_source_signal_follows_the_planted_source(tmp_path, kind):
     config = gated(settings, "motor-network")
     subject = VirtualSubject(config)
     result = simulate(config, subject=subject, out=tmp_path / "session")
-    assert abs(wrapped([subject.network.phase_deg(trial.onset) - 180 for trial in result.trials])).mean() < 35
+    assert_locked(wrapped([subject.network.phase_deg(trial.onset) - 180 for trial in result.trials]))
     assert bool(load_session(result.folder).calibration.ica_components) == (kind == "ica")
     (tmp_path / "own-fwd.fif").unlink(missing_ok=True)
     assert verify(result.folder).ok

@@ -7,6 +7,7 @@ from scipy.stats import ttest_ind
 from closedloop import InputError, load_config, load_session, replay, simulate, verify
 from closedloop.gates.shared.bands import BandWindow
 from simulators.subject import VirtualSubject
+from tests.chance import assert_locked
 from tests.subjects import Rhythmic, column, gated, wrapped
 
 
@@ -27,7 +28,9 @@ def test_high_and_low_states_follow_the_planted_coupling_at_the_trough():
     assert high.sum() == 25
     assert ttest_ind(coupling[high], coupling[~high], alternative="greater").pvalue < 0.01
     assert column(result, "iplv_right_m1")[high].min() > column(result, "iplv_right_m1")[~high].mean()
-    assert abs(wrapped([subject.network.phase_deg(trial.onset) - 180 for trial in result.trials])).mean() < 40
+    errors_deg = wrapped([subject.network.phase_deg(trial.onset) - 180 for trial in result.trials])
+    assert_locked(errors_deg)
+    assert abs(errors_deg).mean() < 45  # the aim: nearer to the trough than to a zero crossing
 
 
 @pytest.mark.slow
@@ -103,7 +106,7 @@ def test_a_gate_combines_with_a_search():
     result = simulate(config, subject=subject)
     assert len({trial.orientation_deg for trial in result.trials}) > 4
     assert result.best is not None
-    assert abs(wrapped([subject.network.phase_deg(trial.onset) - 180 for trial in result.trials])).mean() < 35
+    assert_locked(wrapped([subject.network.phase_deg(trial.onset) - 180 for trial in result.trials]))
 
 
 def test_a_gate_needs_a_calibration_before_it():

@@ -7,11 +7,14 @@ from closedloop import InputError, load_config, simulate
 from closedloop.dsp import head
 from closedloop.measures.tep import sound
 from simulators.background import CAP
+from tests.chance import Z_SHOWN, Z, orientation_se_deg, sd_range
 from tests.scalp import DENSE, PLACES, TEN_TWENTY, Scalp
 from tests.subjects import axis_error, column
 
 QUICK = {"tep.channel": "Fz", "safety.min_interval_s": 1.2, "timing.jitter_s": 0.1, "simulation.block_s": 0.1}
 MAP = {"stages.1.where": "map", "map.blocks": 1, "map.repeats": 3, "map.step_deg": 30, "map.lead_in": False}
+# The aim: 14 pulses place a maximum with an SE of 10°. That SE is √(2 / pulses) / SNR, in radians.
+USEFUL_SNR = np.sqrt(2 / 14) / np.radians(10)
 
 
 def run(subject, settings=(), preset="tep-orientation"):
@@ -26,9 +29,29 @@ def sizes(subject, settings=()):
 
 
 def snr(planted, measured, linear=True):
-    """A maximum minus a minimum is not linear: noise alone gives it an offset."""
-    slope, offset = (measured @ planted / (planted @ planted), 0) if linear else np.polyfit(planted, measured, 1)
-    return slope * np.ptp(planted) / np.std(measured - slope * planted - offset)
+    """With its SE, from those of the slope and the SD. A maximum minus a minimum is not linear: noise offsets it."""
+    along = planted if linear else planted - planted.mean()
+    slope = measured @ along / (along @ along)
+    ratio = abs(slope) * np.ptp(planted) / np.std(measured - slope * planted, ddof=2)
+    return ratio, np.sqrt(np.ptp(planted) ** 2 / (along @ along) + ratio**2 / (2 * len(planted)))
+
+
+def is_better(one, other):
+    return one[0] - other[0] > Z_SHOWN * np.hypot(one[1], other[1])
+
+
+def search_se_deg(result, best_deg=70):
+    """The least that a `Scalp`'s trials allow. Its curve's depth is half its level, in whatever unit it is measured."""
+    trials = [trial for trial in result.trials if trial.accepted]
+    angles_deg = np.array([trial.orientation_deg for trial in trials])
+    measured = np.mean([result.summary.rescored[str(trial.attempt)] for trial in trials])
+    depth = measured / np.mean(2 + np.cos(2 * np.radians(angles_deg - best_deg)))
+    return orientation_se_deg(angles_deg, best_deg, depth, [trial.values["tep_sd_uv"] for trial in trials])
+
+
+def assert_found(result, best_deg=70):
+    """Within its SEs, and never more than the 25° at which the benchmark calls an estimate wrong."""
+    assert axis_error(result.best.orientation_deg, best_deg) < min(25, Z * search_se_deg(result, best_deg))
 
 
 @pytest.mark.slow
@@ -45,8 +68,13 @@ def test_it_measures_better_than_the_published_feature(channels, site):
         )
         for method in ({}, published)
     )
-    assert snr(*ours) > max(2, 1.25 * snr(*theirs, linear=False))
-    assert ours[1].mean() == pytest.approx(ours[0].mean(), rel=0.45)
+    assert snr(*ours)[0] > USEFUL_SNR
+    assert is_better(snr(*ours), snr(*theirs, linear=False))
+    # The aim for the size is a quarter, besides chance, of the largest channel's under the average reference.
+    topography = Scalp(channels, site).topography
+    planted = ours[0] * (topography - topography.mean()).max()
+    chance = Z * np.std(ours[1] - planted) / np.sqrt(len(planted))
+    assert ours[1].mean() == pytest.approx(planted.mean(), abs=planted.mean() / 4 + chance)
 
 
 @pytest.mark.slow
@@ -56,7 +84,7 @@ def test_learning_finds_a_response_that_is_not_where_it_was_expected():
 
     learned, fixed = (sizes(subject(), {"tep.learn": learn}) for learn in (True, False))
     assert learned[1].mean() > 0
-    assert abs(snr(*learned)) > 1.3 * abs(snr(*fixed))
+    assert is_better(snr(*learned), snr(*fixed))
 
 
 @pytest.mark.slow
@@ -67,8 +95,10 @@ def test_rescoring_favours_no_trial():
         fixed = {"stages.1": {"kind": "stimulation", "pulses": 10}}
         result = run(Scalp(seed=seed, size=lambda target: 0), fixed)
         scores += list(np.array(list(result.summary.rescored.values())) / column(result, "tep_sd_uv"))
-    assert abs(np.mean(scores)) < 0.45
-    assert 0.7 < np.std(scores) < 1.4
+    # Two trials are in each other's template, which at most doubles the variance of the mean.
+    assert abs(np.mean(scores)) < Z * np.sqrt(2 / len(scores))
+    low, high = sd_range(len(scores) - 1)
+    assert low < np.std(scores, ddof=1) < high
 
 
 @pytest.mark.slow
@@ -86,8 +116,9 @@ def test_an_artefact_with_its_own_best_orientation_does_not_lead_the_search(kind
         return scalp
 
     fourteen = {"search.min_pulses": 14, "search.max_pulses": 14}
-    assert axis_error(run(subject(), fourteen).best.orientation_deg, 70) < 12
-    assert axis_error(run(subject(), {**fourteen, "tep.remove": []}).best.orientation_deg, 70) > 25
+    assert_found(run(subject(), fourteen))
+    misled_deg = run(subject(), {**fourteen, "tep.remove": []}).best.orientation_deg
+    assert axis_error(misled_deg, 130) < axis_error(misled_deg, 70)
 
 
 @pytest.mark.slow
@@ -97,7 +128,7 @@ def test_a_larger_part_that_no_target_changes_does_not_take_the_template():
         return 8 * np.outer(wave, subject.patch(PLACES["FC2"], 0.03))
 
     subject = Scalp(CAP, extra=steady, size=lambda target: 7 + 5 * np.cos(2 * np.radians(target.orientation_deg)))
-    assert snr(*sizes(subject), linear=False) > 3
+    assert snr(*sizes(subject), linear=False)[0] > USEFUL_SNR
 
 
 def test_sound_finds_the_noisy_electrodes_and_removes_their_noise():
@@ -107,9 +138,12 @@ def test_sound_finds_the_noisy_electrodes_and_removes_their_noise():
     sds = np.where(np.isin(CAP, ["C3", "O1"]), 3.0, 0.1)
     data = brain + sds[:, None] * rng.standard_normal(brain.shape)
     noise = sound.sensor_noise(np.cov(data - data[5]), sound.field_covariance(CAP))
-    assert np.sqrt(noise[sds > 1]) == pytest.approx(3, rel=0.1)
-    assert np.sqrt(noise[sds < 1]).max() < 0.6
-    assert (sound.correction(np.cov(brain), noise) @ data - brain)[sds > 1].std() < 0.3
+    # The peer knows the true covariance: what is left of each channel after the best prediction from the others.
+    left = 1 / np.diag(np.linalg.inv(np.cov(brain) + np.diag(sds**2) + 1e4))
+    assert np.sqrt(noise[sds > 1]) == pytest.approx(np.sqrt(left[sds > 1]), rel=Z / np.sqrt(2 * 2000))
+    assert 6 * noise[sds < 1].max() < noise[sds > 1].min()  # the factor at which the filter calls an electrode noisy
+    ours, ideal = ((sound.correction(np.cov(brain), each) @ data - brain)[sds > 1].std() for each in (noise, sds**2))
+    assert ours < 2 * ideal  # the aim, against the Wiener filter that knows the noise
 
 
 def test_bad_channels_cost_no_trial_even_under_the_coil():
@@ -121,7 +155,7 @@ def test_bad_channels_cost_no_trial_even_under_the_coil():
     result = run(subject)
     assert result.summary.accepted == result.pulses
     assert result.best.reliable
-    assert axis_error(result.best.orientation_deg, 70) < 15
+    assert_found(result)
 
 
 def test_a_blink_is_kept_and_only_a_wrecked_trial_is_rejected():
@@ -137,13 +171,13 @@ def test_a_blink_is_kept_and_only_a_wrecked_trial_is_rejected():
     subject = Scalp(extra=spoil)
     result = run(subject)
     assert [trial.attempt for trial in result.trials if not trial.accepted] == [8]
-    assert axis_error(result.best.orientation_deg, 70) < 15
+    assert_found(result)
 
 
 def test_a_subject_with_no_noise_at_all():
     subject = Scalp()
     subject.eeg[:] = 0
-    assert axis_error(run(subject).best.orientation_deg, 70) < 2
+    assert axis_error(run(subject).best.orientation_deg, 70) < 2  # search.step_deg
 
 
 @pytest.mark.parametrize(

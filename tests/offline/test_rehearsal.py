@@ -7,7 +7,8 @@ import pytest
 from distributed import LocalCluster
 
 from closedloop import InputError, load_config, repeat, simulate, verify
-from tests.measures.test_matched import QUICK
+from tests.chance import Z, sd_range
+from tests.measures.test_matched import QUICK, assert_found, search_se_deg
 from tests.processes import cli
 from tests.scalp import TEN_TWENTY, Scalp
 from tests.subjects import axis_error
@@ -31,11 +32,13 @@ def test_a_session_with_a_learning_filter_verifies(session):
 @pytest.mark.slow
 def test_a_rehearsal_has_the_persons_curve_and_noise(session):
     result = simulate(load_config("tep-orientation", QUICK), from_session=session.folder, seed=3)
-    assert axis_error(result.truth.orientation_deg, 125) < 10
-    assert axis_error(result.best.orientation_deg, result.truth.orientation_deg) < 15
-    assert result.best.response == pytest.approx(session.best.response, rel=0.25)
+    assert axis_error(result.truth.orientation_deg, 125) < Z * search_se_deg(session, 125)
+    assert_found(result, result.truth.orientation_deg)
+    se_uv = np.hypot(result.best.response_sd, session.best.response_sd)
+    assert result.best.response == pytest.approx(session.best.response, abs=Z * se_uv)
     sds = [np.median([trial.values["tep_sd_uv"] for trial in each.trials]) for each in (result, session)]
-    assert sds[0] == pytest.approx(sds[1], rel=0.35)
+    low, high = sd_range(session.pulses - 1, 0.05)  # the aim: a noise that the session could not tell from its own
+    assert low < sds[0] / sds[1] < high
     assert simulate(load_config("tep-orientation-tervo", QUICK), from_session=session.folder).pulses >= 30
 
 

@@ -14,6 +14,7 @@ from closedloop.planners.search.bump import Pooled
 from closedloop.planners.search.space import make_space
 from closedloop.safety.guard import device_refusal
 from simulators.coil import SimulatedCoil
+from tests.chance import Z, fewest, sd_range
 
 GRID = [(x_mm, y_mm) for x_mm in range(-18, 19, 6) for y_mm in range(-18, 19, 6)]
 
@@ -42,14 +43,27 @@ def bump(at_x, at_y, top=3.5, width_mm=8.0):
     return lambda x_mm, y_mm: top - ((x_mm - at_x) ** 2 + (y_mm - at_y) ** 2) / width_mm**2
 
 
+def least_se_mm(places, at_x, at_y, width_mm=8.0):
+    """Cramér and Rao's, of a `bump`'s x and y, with its top and width unknown too. An absent MEP tells less."""
+    offsets, level = np.subtract(places, (at_x, at_y)), bump(at_x, at_y)(*np.transpose(places))
+    level = np.maximum(level, -8)
+    worth = stats.norm.cdf(level) - level * stats.norm.pdf(level) + stats.norm.pdf(level) ** 2 / stats.norm.sf(level)
+    varied = np.ptp(offsets, axis=0) > 0
+    slopes = np.c_[2 * offsets[:, varied] / width_mm**2, np.ones(len(places)), np.square(offsets).sum(axis=1)]
+    return np.sqrt(np.diag(np.linalg.inv(slopes.T * worth @ slopes)))[:-2]
+
+
 def test_the_particles_have_the_posterior_and_the_evidence_of_a_normal_model():
     seen, sd = np.array([1.0, -0.5, 2.0]), 0.1
     drawn, evidence = particles.sample(
         lambda own: stats.norm.logpdf(seen[:, None], own, sd).sum(axis=0), 3, 2000, np.random.default_rng(0)
     )
-    np.testing.assert_allclose(drawn.mean(axis=1), seen / (1 + sd**2), atol=0.02)
-    np.testing.assert_allclose(drawn.std(axis=1), sd / np.hypot(1, sd), rtol=0.15)
-    assert evidence == pytest.approx(stats.norm.logpdf(seen, 0, np.hypot(1, sd)).sum(), abs=0.3)
+    effective = 2000 / 2  # the sampler keeps half of its particles effective
+    np.testing.assert_allclose(drawn.mean(axis=1), seen / (1 + sd**2), atol=Z * sd / np.sqrt(effective))
+    np.testing.assert_allclose(drawn.std(axis=1), sd / np.hypot(1, sd), rtol=Z / np.sqrt(2 * effective))
+    # Each step of the temperature gains about one of the posterior's 8 nats, and adds 1 / effective to the variance.
+    truth = stats.norm.logpdf(seen, 0, np.hypot(1, sd)).sum()
+    assert evidence == pytest.approx(truth, abs=Z * np.sqrt(8 / effective))
 
 
 def test_pooled_trials_have_the_censored_logistic_likelihood():
@@ -68,10 +82,11 @@ def test_a_planted_hot_spot_is_found_whatever_the_grid(settings):
     places = [(x, y) for x, y in 3 * GRID if (x >= 0 and -12 <= y <= 6) or "x_mm" not in settings]
     if settings.get("parameters") == "x_mm":
         places = [(x_mm, 0) for x_mm, _ in GRID]
-    best = planner(**settings)(trials_on(bump(7, -4), places)).best
-    assert best.reliable
-    assert best.x_mm == pytest.approx(7, abs=2.5)
-    assert "y_mm" not in best.searched or best.y_mm == pytest.approx(-4, abs=2.5)
+    bests = [planner(**settings)(trials_on(bump(7, -4), places, seed)).best for seed in range(8)]
+    errors_mm = np.array([(best.x_mm - 7, best.y_mm + 4) for best in bests])[:, : len(bests[0].searched)]
+    scores = errors_mm / least_se_mm(places, 7, -4)[: errors_mm.shape[1]]
+    assert np.sqrt(np.mean(scores**2)) < sd_range(scores.size)[1]
+    assert sum(best.reliable for best in bests) >= fewest(8, 0.95)  # the aim
 
 
 def test_a_plan_depends_only_on_the_trials():
@@ -88,7 +103,7 @@ def test_a_muscle_that_responds_alike_everywhere_has_no_hot_spot(level):
 
 def test_a_hot_spot_beyond_the_reach_is_doubted():
     best = planner()(trials_on(bump(25, 0, width_mm=10))).best
-    assert best.x_mm > 14
+    assert best.x_mm >= 18 - 3  # within search.step_mm of the edge
     assert "beyond the places searched" in best.doubt
 
 
@@ -108,7 +123,7 @@ def test_the_trough_between_two_peaks_is_never_reliable():
 
     for seed in range(5):
         best = planner()(trials_on(two, seed=seed)).best
-        assert not best.reliable or np.hypot(abs(best.x_mm) - 11, best.y_mm) < 4
+        assert not best.reliable or two(best.x_mm, best.y_mm) > two(11, 0) - np.log(2)  # half a peak's MEP
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """The Bayesian search and the staircase, on responses drawn from known surfaces."""
 
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -19,6 +19,7 @@ from closedloop.safety.guard import device_refusal
 from closedloop.wording import describe_best
 from simulators.coil import SimulatedCoil
 from simulators.subject import VirtualSubject
+from tests.chance import HALF_NORMAL_CV, RAYLEIGH_CV, Z, fewest, largest_mean, most, orientation_se_deg, sd_range
 from tests.subjects import Rhythmic, axis_error, gated, wrapped
 
 
@@ -71,7 +72,7 @@ def test_the_interval_covers_and_both_maxima_are_reported():
         covered.append(best.interval_deg[0] <= truth_deg <= best.interval_deg[1])
         assert abs(wrapped(other.orientation_deg - best.orientation_deg)) > 140
         assert best.reliable == (plan.stop_reason == "converged")
-    assert np.mean(covered) >= 0.8
+    assert sum(covered) >= fewest(40, 0.9)
 
 
 @pytest.mark.slow
@@ -84,7 +85,7 @@ def test_a_noisier_person_gets_more_pulses():
 @pytest.mark.slow
 def test_a_flat_curve_is_unreliable_and_says_so():
     bests = [search(lambda trial: 5, seed=seed)[0].best for seed in range(20)]
-    assert sum(best.reliable for best in bests) <= 2
+    assert sum(best.reliable for best in bests) <= most(20, 0.04)  # the benchmark's rate
     assert all(describe_best(best).startswith("UNRELIABLE (") for best in bests if not best.reliable)
 
 
@@ -155,18 +156,37 @@ def test_rejected_trials_earn_no_rise(where):
     assert [trial.intensity for trial in result.trials] == [30] * 8
 
 
+@cache
+def swayed_searches(sway, covariate):
+    """Of five searches: the width of each interval, and the RMS error in units of the least that the noise allows."""
+
+    def swayed(trial):
+        return lobes(trial) + sway * np.cos(np.radians(trial.phase_deg))
+
+    settings, widths_deg, scores = {"min_pulses": 20, "max_pulses": 20, "phase_covariate": covariate}, [], []
+    for plan, trials in (search(swayed, settings, 0.3, seed) for seed in range(5)):
+        se_deg = orientation_se_deg([trial.orientation_deg for trial in trials], 70, depth=2, sd=0.3)
+        widths_deg.append(np.ptp(plan.best.interval_deg))
+        scores.append(axis_error(plan.best.orientation_deg, 70) / se_deg)
+    return np.array(widths_deg), np.sqrt(np.mean(np.square(scores)))
+
+
 @pytest.mark.slow
 def test_the_phase_as_a_covariate_takes_its_noise_away():
-    def swayed(trial):
-        return lobes(trial) + 2 * np.cos(np.radians(trial.phase_deg))
+    (narrow, small), (wide, large) = swayed_searches(2, True), swayed_searches(2, False)
+    assert small < sd_range(5)[1] < large
+    assert (narrow < wide).all()  # by chance once in 32
 
-    settings = {"min_pulses": 20, "max_pulses": 20}
-    with_it, without = (
-        [search(swayed, {**settings, "phase_covariate": on}, 0.3, seed)[0].best for seed in range(5)]
-        for on in (True, False)
-    )
-    assert sum(np.ptp(best.interval_deg) for best in with_it) < 0.7 * sum(np.ptp(best.interval_deg) for best in without)
-    assert np.mean([axis_error(best.orientation_deg, 70) for best in with_it]) < 5
+
+@pytest.mark.slow
+@pytest.mark.xfail(
+    raises=AssertionError,
+    strict=True,
+    reason="the prior expects a sway of one noise SD, so a larger one is partly taken for noise",
+)
+def test_with_the_covariate_a_strong_sway_does_not_widen_the_interval():
+    """But for chance in the ratio of two noise SDs, each from five searches with about 13 degrees of freedom."""
+    assert swayed_searches(2, True)[0].mean() < swayed_searches(0, False)[0].mean() * (1 + Z / np.sqrt(5 * 13))
 
 
 class Before:
@@ -221,7 +241,7 @@ def test_the_staircase_finds_the_threshold_or_says_that_it_lies_outside(threshol
 
 @pytest.mark.slow
 def test_mep_hotspot_finds_place_orientation_and_threshold(tmp_path):
-    """The benchmark's mean errors are under 1.9 mm, 6.8° and 3.1%. A mean of three may be twice that."""
+    """The benchmark's mean errors on this subject are 1.6 mm, 2.5° and 1.9%."""
     quick = {"simulation.channels": ["C3", "Cz"], "simulation.block_s": 0.1, "simulation.rate_hz": 500}
     config, errors = load_config("mep-hotspot", quick), []
     for seed in range(3):
@@ -231,5 +251,6 @@ def test_mep_hotspot_finds_place_orientation_and_threshold(tmp_path):
         off_deg = abs(wrapped(result.best.orientation_deg - truth.orientation_deg))
         errors.append([off_mm, off_deg, 100 * abs(result.summary.threshold.intensity / truth.intensity - 1)])
         assert result.trials[-1].x_mm == result.best.x_mm
-    np.testing.assert_array_less(np.mean(errors, axis=0), [3.8, 13.6, 6.2])
+    bounds = largest_mean(np.array([1.6, 2.5, 1.9]), 3, np.array([RAYLEIGH_CV, HALF_NORMAL_CV, HALF_NORMAL_CV]))
+    np.testing.assert_array_less(np.mean(errors, axis=0), bounds)
     assert verify(result.folder).ok

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.stats import ttest_rel
 
 from closedloop import Trial, simulate
 from closedloop.core.target import Target
 from closedloop.planners.threshold.settings import ThresholdSettings
 from closedloop.planners.threshold.staircase import Staircase
+from tests.chance import fewest, mean_range
 from tests.subjects import Muscle, mep_study
 
 LEVELS = np.arange(30.0, 81)
@@ -65,9 +67,10 @@ def test_it_beats_samt_s_rule_without_bias_and_its_interval_covers():
         ours.append(found.intensity / threshold - 1)
         theirs.append(samt(muscle(threshold, np.random.default_rng(seed)), 15) / threshold - 1)
         covered.append(found.interval[0] <= threshold <= found.interval[1])
-    assert np.abs(ours).mean() < 0.85 * np.abs(theirs).mean()
-    assert abs(np.mean(ours)) < 0.01
-    assert np.mean(covered) >= 0.8
+    assert ttest_rel(np.abs(ours), np.abs(theirs), alternative="less").pvalue < 0.05
+    low, high = mean_range(ours)
+    assert low < 0 < high
+    assert sum(covered) >= fewest(60, 0.9)
 
 
 @pytest.mark.parametrize("at", range(4))
