@@ -111,6 +111,7 @@ def write_forward(path):
 @pytest.mark.parametrize("kind", ["built-in", "forward", "ica"])
 def test_a_source_signal_follows_the_planted_source(tmp_path, kind):
     settings = {"stages.1.when": ["phase"], "calibration.duration_s": 30, "simulation.rate_hz": 250}
+    settings["simulation.block_s"] = 0.02
     if kind == "forward":
         write_forward(tmp_path / "own-fwd.fif")
         settings["sources.forward"] = str(tmp_path / "own-fwd.fif")

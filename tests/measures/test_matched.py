@@ -57,7 +57,7 @@ def assert_found(result, best_deg=70):
 @pytest.mark.slow
 @pytest.mark.parametrize(("channels", "site"), [(TEN_TWENTY, "Fz"), (CAP, "P3"), (CAP, "T8"), (DENSE, "C4")])
 def test_it_measures_better_than_the_published_feature(channels, site):
-    published = {"tep.method": "published", "tep.reject_uv": 1000}
+    published = {"tep.method": "published", "tep.reject_uv": 1000, "calibration.duration_s": 1}
     ours, theirs = (
         np.concatenate(
             [
@@ -127,8 +127,13 @@ def test_a_larger_part_that_no_target_changes_does_not_take_the_template():
         wave = np.exp(-(((time_s - 0.034) / 0.008) ** 2)) - np.exp(-(((time_s - 0.058) / 0.01) ** 2))
         return 8 * np.outer(wave, subject.patch(PLACES["FC2"], 0.03))
 
-    subject = Scalp(CAP, extra=steady, size=lambda target: 7 + 5 * np.cos(2 * np.radians(target.orientation_deg)))
-    assert snr(*sizes(subject), linear=False)[0] > USEFUL_SNR
+    def size(target):
+        return 7 + 5 * np.cos(2 * np.radians(target.orientation_deg))
+
+    subject = Scalp(CAP, extra=steady, size=size)
+    alone, beside = (snr(*sizes(each), linear=False) for each in (Scalp(CAP, size=size), subject))
+    assert beside[0] > USEFUL_SNR
+    assert not is_better(alone, beside)
 
 
 def test_sound_finds_the_noisy_electrodes_and_removes_their_noise():
