@@ -58,7 +58,12 @@ def members(kind):
     is_model = issubclass(kind, BaseModel)
     found = [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     found += [*kind.model_fields, *choices(kind, deep=False)] if is_model else inspect.get_annotations(kind)
-    hidden = [*reference.INTERNAL.get(kind.__name__, "").split(), "model_config"]
+    hidden = [
+        *reference.INTERNAL.get(kind.__name__, "").split(),
+        "model_config",
+        "model_fields",
+        "model_computed_fields",
+    ]
     for name, member in vars(kind).items() if kind.__name__ not in reference.SETTINGS else ():
         if (not name.startswith("_") and name not in hidden) or (name == "__init__" and kind in CALLED):
             function = getattr(member, "__func__", member)
