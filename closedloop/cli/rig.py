@@ -200,7 +200,9 @@ def init(preset: str, out: Path, assignments: tuple[str, ...]) -> None:
         click.echo(f"warning: no driver answers at {config.driver.endpoint}, so the dose's unit is not known", err=True)
     click.echo(printable(f"{out} is for {rig.stream.name!r}."))
     unit = device.intensity_unit if device else "the driver's unit"
-    until = "the simulated coil takes the preset's dose" if device and device.simulated else "the protocol cannot fire"
+    until = "the protocol cannot fire"
+    if device is None or device.simulated:  # the draft inherits the preset's dose, so that it can be rehearsed
+        until = "the simulated coil takes the preset's dose, and so does any driver that counts in V/m"
     for number, key in unfilled(text):
         click.echo(printable(f"Fill in line {number}: {key}, in {unit}. Until then, {until}."))
     for line in pattern_advice(config, device):

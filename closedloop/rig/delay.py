@@ -14,6 +14,7 @@ from closedloop.session.reader import load_session
 from closedloop.wire.client import Client, NoAnswerError
 
 _SEARCH_S = 0.4
+_POSE = ("x_mm", "y_mm", "orientation_deg", "shift_x_mm", "shift_y_mm", "turn_deg")
 
 
 def measure_delay(
@@ -28,6 +29,8 @@ def measure_delay(
     }
     own |= {"search.phase_covariate": False, "timing.stall_s": 120, "timing.lead_s": 0.1, "name": "doctor"}
     own |= {"pattern": {}, "safety.patterns": []}  # the operator has confirmed single pulses
+    if config.coil.by_hand:  # on the bench, the coil stays on its stand
+        own |= {"coil.steering": "device", **{f"target.{name}": 0 for name in _POSE}}
     options = [*assignments, *(f"{key}={json.dumps(value)}" for key, value in own.items())]
     options.append(f'stages=[{{kind = "stimulation", measure = [], pulses = {pulses}}}]')
     client = Client(config.console.endpoint, config.driver.endpoint, keys=config.console.keys)

@@ -224,7 +224,8 @@ def test_doctor_checks_the_rig_and_fires_only_when_confirmed(processes):
     declined = cli(*arguments, input="y\n")
     assert (declined.returncode, "nothing was fired" in declined.stderr) == (1, True)
     assert "0 of 1000 pulses" in declined.stderr
-    done = cli(*arguments, input="fire\n")
+    # On the bench nobody moves the coil, even if the protocol would have it moved.
+    done = cli(*arguments, "--set=coil.steering=hand", "--set=target.orientation_deg=90", input="fire\n")
     findings = {finding["check"]: finding for finding in json.loads(done.stdout)}
     assert "0 of 1000 pulses" in findings["driver"]["text"]
     assert findings["delay"]["values"]["delay_s"] == pytest.approx(0.047, abs=0.004)

@@ -52,6 +52,7 @@ def test_init_writes_a_protocol_with_which_each_amplifier_runs_a_session(process
         more = [f"--set=eeg.montage={tmp_path / 'cap.txt'}"]
     done = cli("init", "tep-orientation-tervo", "--out", tmp_path / "rig.toml", *own, *more)
     assert done.returncode == 0, done.stderr
+    assert "so does any driver that counts in V/m" in done.stdout  # an mTMS would fire this draft as it is
     config = closedloop.load_config(tmp_path / "rig.toml")
     assert (config.eeg.amplifier, config.eeg.unit, config.tep.channel) == (
         kind,
