@@ -102,6 +102,7 @@ def test_a_port_in_use_is_named():
 def test_init_doctor_and_mu_phase_through_a_bridge(processes, kind):
     own = {"calibration.duration_s": 8, "stages.1.pulses": 3, "simulation.mu": 2, "simulation.blinks_per_min": 0}
     own |= {"timing.lead_s": 0.03, "simulation.channels": '["C3", "FC1", "FC5", "CP1", "CP5", "Cz", "Fz", "Pz"]'}
+    own["simulation.snr"] = 0.4  # or the EEG varies by 2 µV, which is just where the doctor begins to warn
     options, file = processes.settings(own), processes.folder / "rig.toml"
     lab = processes.start("lab", "mu-phase", f"--bridge={kind}", "--seed=1", *options)
     wait_for(lambda: find(processes.stream, "eeg.stream")[0] or lab.poll())
