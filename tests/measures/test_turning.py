@@ -86,7 +86,7 @@ def test_a_decay_that_reverses_with_the_field_costs_a_slow_response_little():
         given = trials.trials
         return snr(*np.array([(tuned(each), trials.summary.rescored[str(each.attempt)]) for each in given]).T, False)
 
-    assert measured(90) > 0.8 * measured(0)
+    assert measured(90)[0] > 0.8 * measured(0)[0]
 
 
 def test_chance_seldom_shows_another_pattern():
