@@ -64,7 +64,7 @@ def trial_table(session: Recorded, trials: list[Trial]) -> Any:
     rows = [dict(trial) | trial.values | table.pattern_values(trial) | table.asked_values(trial) for trial in trials]
     frame, responses = pd.DataFrame(rows, columns=[*table.COLUMNS, *extra]), session.responses
     frame["response"] = [responses.get(trial.attempt, np.nan) for trial in trials]
-    return frame.fillna(np.nan).infer_objects()
+    return frame.map(lambda cell: np.nan if cell is None else cell).infer_objects()  # `fillna` warns in pandas 2.2
 
 
 def to_epochs(session: Recorded, window_s: tuple[float, float], accepted_only: bool) -> Any:
