@@ -76,11 +76,13 @@ def growth(kind: str) -> dict[str, float]:
 
     def timed(people: int, trials: int) -> float:
         series = [autoregress([coupled(16)] * 420, trials, RNG) for _ in range(people)]
-        columns = {
+        whole = {"require_response": False}  # these series have none, and the analysis would end early
+        options = {
             "states": {"responses": RNG.random((people, trials))},
-            "effective": {"conditions": [np.arange(trials) % 2] * people},
+            "effective": {"conditions": [np.arange(trials) % 2] * people, **whole},
+            "pathways": whole,
         }
-        return seconds(partial(getattr(analysis, kind), series, 250, -1.02, **columns.get(kind, {})))
+        return seconds(partial(getattr(analysis, kind), series, 250, -1.02, **options.get(kind, {})))
 
     timed(1, 30)  # imports
     base_s = timed(3, 60)
