@@ -147,7 +147,8 @@ def _limits_in(file: Path) -> dict[str, object]:
     if not isinstance(table, dict):
         raise InputError(f"{file} has no [limits] table")
     with naming_file(file, {}):
-        return validate(Limits, table).model_dump(mode="json", exclude_none=True)
+        # A default that is written out would count as a limit that the lab has set.
+        return validate(Limits, table).model_dump(mode="json", exclude_none=True, exclude_unset=True)
 
 
 def _arguments(kind: str, config: Config, settings: Mapping[str, object]) -> list[str]:

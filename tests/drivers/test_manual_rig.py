@@ -10,13 +10,16 @@ import pytest
 
 from closedloop import InputError, load_config
 from closedloop.core.channels import Stream
+from closedloop.core.messages import Describe, Description
 from closedloop.engine.engine import Engine
 from closedloop.protocol.checks import check_protocol
 from closedloop.protocol.loading import preset_names
 from closedloop.protocol.outline import inherited_dose_tables
 from closedloop.session.resources import named_resources
+from closedloop.wire.client import ask
 from simulators.emulators import make_emulator
 from simulators.subject import VirtualSubject
+from tests.processes import wait_for
 
 pytestmark = [
     pytest.mark.live,
@@ -100,6 +103,14 @@ def test_the_driver_of_step_2_accepts_its_protocol_and_the_study_of_step_3(strea
     (tmp_path / "study.toml").write_text(study.replace('"mep-hotspot"', '"protocol.toml"'), "utf-8")
     for name in ("protocol.toml", "study.toml"):
         assert refusal(load_config(tmp_path / name), stream, device) == ""
+
+
+def test_the_driver_of_step_2_starts_in_a_rehearsal(processes):
+    for name, text in zip(("rig.toml", "protocol.toml"), examples("docs/rig.md"), strict=True):
+        (processes.folder / name).write_text(text, "utf-8")
+    processes.start("lab", "protocol.toml", "--device=magventure", "--driver-file=rig.toml", *processes.settings())
+    device = wait_for(lambda: ask(processes.driver_endpoint, Describe(), Description, 0.5)).device
+    assert (device.name, device.limits.max_pulses) == ("magventure", 400)
 
 
 def test_the_mtms_accepts_the_readmes_study(stream, tmp_path):
