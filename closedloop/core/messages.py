@@ -11,6 +11,7 @@ DRIVER_ENDPOINT = "tcp://127.0.0.1:5871"
 CONSOLE_ENDPOINT = "tcp://127.0.0.1:5870"
 HEARTBEAT_S = 0.1
 HEARTBEAT_TIMEOUT_S = 1.0
+UNCONFIRMED_LATE_S = 0.5  # how much later a pulse with no confirmation may have come
 
 Action = Literal[
     "status", "arm", "disarm", "start", "pause", "resume", "stop", "set", "note", "bad", "good",

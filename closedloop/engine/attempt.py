@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from closedloop.core.messages import Pulse, PulseReport
+from closedloop.core.messages import UNCONFIRMED_LATE_S, Pulse, PulseReport
 from closedloop.core.records import UNASKED, Trial, Values
 from closedloop.core.target import Target
 from closedloop.engine.io import Job
@@ -97,7 +97,8 @@ class Attempt:
             return
         if report.status == "unconfirmed":
             services.pacing.record(pulse.fire_s, pulse.target, pulse.pattern)
-            services.pacing.restart_interval(max(pulse.deadline_s + pulse.duration_s, services.feed.now_s))
+            latest_s = pulse.deadline_s + pulse.duration_s + UNCONFIRMED_LATE_S  # from which the driver counts too
+            services.pacing.restart_interval(max(latest_s, services.feed.now_s))
         if not report.late:
             services.arming.disarm(f"pulse {pulse.id} was {report.status}: {report.reason}")
         self._close(self._row(report.reason))

@@ -144,12 +144,11 @@ class Engine:
         feed, log = self.feed, self.services.log
         for _ in range(discharges):
             log.attempts += 1
-            self.pacing.record(feed.now_s, log.last_target)
             trial = unasked_trial(log.last_target, log.attempts, self.stage_number, feed.signal.onset)
             log.record(trial.replace(take=self.sequence.course.take))
         if discharges:
             feed.pulse_index = feed.signal.ring.end
-            self.pacing.restart_interval(feed.now_s)
+            self.pacing.count_unasked(discharges, feed.now_s)
             self.services.outbox.tell("warning", f"the stimulator gave {discharges} discharge(s) that nobody asked for")
 
     def _take_block(self, block: Block) -> int:

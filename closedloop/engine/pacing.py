@@ -162,6 +162,12 @@ class Pacing:
         for guard in (*self._guards, *self._interim):
             guard.restore(guard.pulses, now_s)
 
+    def count_unasked(self, discharges: int, now_s: float) -> None:
+        """As the driver counts them, or it would refuse the next pulse. They may have been the last pattern again."""
+        for guard in (*self._guards, *self._interim):
+            guard.pulses += discharges
+        self.restart_interval(max(self.last_s, now_s))  # the time of an unconfirmed pulse may lie ahead
+
     def record(self, fire_s: float, target: Target, pattern: Pattern | None = None) -> None:
         self.last_s, self._rest_s = fire_s + (pattern.duration_s if pattern else 0.0), 0.0
         for guard in (*self._guards, *self._interim):

@@ -9,7 +9,7 @@ from pylsl import local_clock
 
 from closedloop.core.errors import InputError
 from closedloop.core.limits import DeviceInfo
-from closedloop.core.messages import Describe, Description, PulseReport
+from closedloop.core.messages import UNCONFIRMED_LATE_S, Describe, Description, PulseReport
 from closedloop.core.patterns import Ability, Approval, Pattern, timing_in_words
 from closedloop.core.target import Target
 from closedloop.rig.probe import Probe, require
@@ -17,7 +17,7 @@ from closedloop.safety.approvals import approval_of
 from closedloop.safety.guard import pattern_refusal
 
 _STOPPABLE_S = 0.15  # a shorter pattern may be over before a disarm arrives
-_UNKNOWN_S = 0.6  # a driver takes a pattern that was cut short to have ended this much later
+_UNKNOWN_S = UNCONFIRMED_LATE_S + 0.1  # a driver takes a pattern that was cut short to have ended this much later
 _TRIES = 5
 
 

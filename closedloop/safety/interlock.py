@@ -7,6 +7,7 @@ from itertools import chain
 from closedloop.core.limits import Limits
 from closedloop.core.messages import (
     HEARTBEAT_TIMEOUT_S,
+    UNCONFIRMED_LATE_S,
     Arm,
     Describe,
     Description,
@@ -30,7 +31,6 @@ from closedloop.safety.steps import Step, steps_of
 
 _MAX_AHEAD_S = 0.5  # a time further ahead comes from a wrong clock
 _MAX_TOLERANCE_S = 0.051
-_UNKNOWN_S = 0.5  # how much later a pulse with no confirmation may have come
 
 
 class Interlock:
@@ -153,7 +153,7 @@ class Interlock:
     def _take_step(self, pulse: Pulse, step: Step, at_s: float) -> list[FromDriver]:
         try:
             fired_s = self._call_device(pulse, step, at_s)
-            if not abs(fired_s - at_s) <= _UNKNOWN_S:
+            if not abs(fired_s - at_s) <= UNCONFIRMED_LATE_S:
                 raise ValueError(f"it gave {fired_s} as the time of a pulse due at {at_s}")
         except RefusedError as refusal:
             return self._give_up(pulse, str(refusal), harmless=refusal.late)
@@ -207,7 +207,7 @@ class Interlock:
         if self._fired_s is None:
             return _refused(pulse, reason + ", after the nerve was stimulated" * self._begun)
         for guard in (self._own, self._protocol):
-            guard.restore(guard.pulses, self._fired_s + pulse.duration_s + _UNKNOWN_S)
+            guard.restore(guard.pulses, self._fired_s + pulse.duration_s + UNCONFIRMED_LATE_S)
         cut = pulse.pattern and self._begun and self._steps[-1].kind == "next"
         given = f"the pattern was cut short after {self._steps[-1].place} pulse(s): " if cut else ""
         return PulseReport(id=pulse.id, status="unconfirmed", reason=given + reason)

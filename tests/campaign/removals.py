@@ -223,7 +223,7 @@ REMOVALS = {
     "an unasked discharge counts in the session": (
         rule.BUDGET,
         UNASKED,
-        [(Engine, "_count_unasked", "self.pacing.record(feed.now_s, log.last_target)", "pass")],
+        [(Pacing, "count_unasked", "guard.pulses += discharges", "pass")],
     ),
 }
 

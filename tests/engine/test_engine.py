@@ -91,6 +91,21 @@ def test_an_unconfirmed_pulse_counts_disarms_and_is_not_learnt_from(bench, monke
     assert_stays_disarmed(bench, "unconfirmed")
 
 
+@pytest.mark.parametrize("discharges", [0, 1])
+def test_arming_at_once_after_an_unconfirmed_pulse_waits_as_long_as_the_driver_does(monkeypatch, discharges):
+    bench = Bench(config({"timing.jitter_s": 0})).begin()
+    bench.until(lambda: bench.trials)
+    coil = bench.rig.interlock._device
+    with monkeypatch.context() as patch:
+        patch.setattr(coil, "fire", lambda *_: 1 / 0)
+        bench.until(lambda: len(bench.trials) == 2)
+    monkeypatch.setattr(coil, "unasked", lambda: discharges)
+    bench.run(0.2)
+    bench.command("arm")
+    bench.until(lambda: len(bench.trials) == 3 + discharges)
+    assert [trial.status for trial in bench.trials[1:]] == ["unconfirmed"] * (1 + discharges) + ["delivered"]
+
+
 def test_a_late_pulse_is_a_missed_chance_until_it_is_a_habit(bench, monkeypatch):
     fire = bench.rig.interlock.fire
     monkeypatch.setattr(bench.rig.interlock, "fire", lambda wait: fire(lambda time_s: time_s + 0.01))

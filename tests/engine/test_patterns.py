@@ -152,6 +152,22 @@ def test_a_disarm_stops_a_long_pattern_which_counts_whole():
     assert (len(bench.fired), bench.engine.pacing.pulses) == (45, 80)
     assert [trial.status for trial in bench.trials] == ["delivered", "unconfirmed"]
     assert bench.fired[40] - bench.fired[39] >= 5
+    bench.command("arm")  # before the pause is over
+    bench.until(lambda: len(bench.trials) == 3)
+    assert bench.trials[2].status == "delivered"
+
+
+def test_a_discharge_that_nobody_asked_for_may_have_been_a_pair_so_the_daemon_waits_its_interval(monkeypatch):
+    bench = Bench(study(PAIR, approval(PAIR, interval_s=6)), Muscle()).begin()
+    bench.until(lambda: bench.trials)
+    bench.command("disarm")
+    bench.run(8)
+    monkeypatch.setattr(bench.rig.interlock._device, "unasked", lambda: 1)
+    bench.until(lambda: len(bench.trials) == 2)
+    bench.command("arm")
+    bench.until(lambda: len(bench.trials) == 3)
+    assert bench.trials[2].status == "delivered"
+    assert bench.fired[2] - bench.trials[1].onset > 6 - 0.002  # that row has the time of the next sample
 
 
 def test_a_stage_with_no_measure_keeps_the_pace_that_it_asks_for():
