@@ -62,6 +62,8 @@ class MtmsState:
         if stepped or not started:
             self.clock_stepped |= stepped and started and self.in_session
             self.clock = RemoteClock()
+        if started and not self.in_session:  # its clock begins at 0 again, so the last session's times mean nothing
+            self.asked_s = self._ours_s = self._unasked_s = -math.inf
         if started:
             self.clock.add(time_s, now_s)
         self.stopping, self.stopped = message["state"] == _STOPPING, message["state"] == _STOPPED

@@ -6,7 +6,7 @@ from closedloop import load_session
 from closedloop.core.messages import Describe, Description, Disarm, DriverState, PulseReport
 from closedloop.rig.probe import BreachError
 from drivers.mtms_state import MtmsState
-from simulators.emulators.mtms import STOPPED, STOPPING, MtmsEmulator
+from simulators.emulators.mtms import STARTED, STOPPED, STOPPING, MtmsEmulator
 from tests.processes import wait_for
 from tests.rigs import rig, settings_for
 from tests.service.test_scenarios import sender
@@ -195,3 +195,25 @@ def test_mtms_a_pulse_just_after_ours_is_not_taken_for_ours():
     for at_s in (10.0, 10.0, 10.003, 10.003):  # each is told once for each coil
         state.subscriptions["/mtms/device/events/feedback/pulse"][1]({"execution_time": at_s, "error": {"value": 0}})
     assert (state.results.qsize(), state.unasked) == (2, 1)
+
+
+@pytest.mark.parametrize(
+    ("sessions", "ours", "unasked"),
+    [
+        ([(0.6, True), (0.605, True)], 2, 0),
+        ([(0.6, True), (0.6, False)], 1, 1),
+        ([(0.6, False), (0.6, False)], 0, 2),
+    ],
+)
+def test_mtms_a_pulse_is_not_judged_by_one_at_the_same_time_of_an_earlier_session(sessions, ours, unasked):
+    """Each arming starts a session, whose clock begins at 0. Its first pulse comes once the system has charged."""
+    state = MtmsState()
+    tell = {topic: take for topic, (_, take) in state.subscriptions.items()}
+    for at_s, asked in sessions:
+        tell["/mtms/device/session"]({"state": STARTED, "time": 0.0})
+        if asked:
+            state.asked_s = at_s
+        tell["/mtms/device/session"]({"state": STOPPING, "time": at_s})  # a disarm may overtake the feedback
+        tell["/mtms/device/events/feedback/pulse"]({"execution_time": at_s, "error": {"value": 0}})
+        tell["/mtms/device/session"]({"state": STOPPED, "time": 0.0})
+    assert (state.results.qsize(), state.unasked) == (ours, unasked)
