@@ -144,7 +144,17 @@ class Interlock:
         if self._fired_s is None and (unready := self._unready(pulse)):
             return self._give_up(pulse, f"still waiting for {unready}")
         handover_s = self._handover_s(step)
-        return self._take_step(pulse, step, due_s + handover_s if handover_s else now_s)
+        answers = self._take_step(pulse, step, due_s + handover_s if handover_s else now_s)
+        if any(isinstance(each, PulseReport) and each.status == "unconfirmed" for each in answers):
+            self._allow_for_blocking(pulse, wait_until(due_s))
+        return answers
+
+    def _allow_for_blocking(self, pulse: Pulse, returned_s: float) -> None:
+        """A device that kept the driver waiting, and then failed, may have begun to fire only just now."""
+        if returned_s > self._own.last_s:
+            self._unstored = True
+            for guard in (self._own, self._protocol):
+                guard.restore(guard.pulses, returned_s + pulse.duration_s)
 
     def _handover_s(self, step: Step) -> float:
         """How long before its time the device must be given that step."""

@@ -152,6 +152,23 @@ def test_a_device_that_raises_has_spent_a_pulse():
     assert "budget" in driver.arm().send(driver.make()).reason
 
 
+@pytest.mark.parametrize("fails", [lambda now_s: 1 / 0, lambda now_s: now_s], ids=["raises", "gives its late time"])
+@pytest.mark.parametrize(("wait_s", "status"), [(1.9, "refused"), (2.1, "delivered")])
+def test_a_fire_that_blocked_may_have_fired_as_it_returned(monkeypatch, fails, wait_s, status):
+    driver = Driver({"min_interval_s": 2}).arm()
+
+    def blocks(*_):
+        driver.now += 3
+        return fails(driver.now)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(driver.coil, "fire", blocks)
+        driver.gate.handle(driver.make(), driver.now)
+        assert driver.gate.fire(lambda time_s: max(time_s, driver.now))[0].status == "unconfirmed"
+    driver.wait(wait_s)
+    assert driver.arm().send(driver.make()).status == status
+
+
 @pytest.mark.parametrize(("own", "armed"), [({}, False), ({"max_intensity": 80}, True)])
 def test_a_real_driver_arms_only_with_a_ceiling(own, armed):
     driver = Driver(own)
