@@ -55,7 +55,7 @@ INTERNAL = {
     "Limits": "for_simulated_coil",
     "Pattern": "moved_to",
     "Revision": "applied_to",
-    "Stream": "with_kinds",
+    "Stream": "with_kinds good_eeg",
 }
 # Only for these does a field's default matter to the reader.
 MADE_BY_USERS = ("Ability", "Approval", "DeviceInfo", "Limits", "Pattern", "Pose", "Stream", "Target")

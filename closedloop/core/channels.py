@@ -1,7 +1,7 @@
 """Channel labels: the one place where their spellings are resolved."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Literal
 
 from closedloop.core.errors import InputError, suggest
@@ -113,6 +113,10 @@ class Stream(Model):
             kind: The kind, such as `"eeg"`.
         """
         return [index for index, own in enumerate(self.kinds) if own == kind]
+
+    def good_eeg(self, bad: Container[int]) -> list[int]:
+        """The indices of the EEG channels that are not among the bad ones."""
+        return [index for index in self.of_kind("eeg") if index not in bad]
 
     def matches(self, label: str) -> list[int]:
         """List the indices of the channels that a label may mean.

@@ -106,7 +106,7 @@ def _judge_signal(rest: Rest) -> Iterator[Finding]:
         "is the cap connected?",
         sd_uv=typical_uv,
     )
-    good = [index for index in rest.stream.of_kind("eeg") if index not in bad]
+    good = rest.stream.good_eeg(bad)
     bad |= noisy_channels(rest, good)
     listed = ", ".join(f"{rest.stream.channels[index]} ({reason})" for index, reason in sorted(bad.items()))
     yield judged("channels", bool(bad), f"bad: {listed}" if bad else "none is bad", warns=True)

@@ -21,7 +21,7 @@ class Calibration:
 
     @property
     def good(self) -> list[int]:
-        return [index for index in self.rest.stream.of_kind("eeg") if index not in self.bad]
+        return self.rest.stream.good_eeg(self.bad)
 
 
 def calibrate(rest: Rest, *, known_bad: frozenset[int], required: set[int], may_be_flat: bool) -> Calibration:

@@ -25,7 +25,7 @@ class Epoch:
 
     @property
     def good_eeg(self) -> list[int]:
-        return [index for index in self.stream.of_kind("eeg") if index not in self.bad]
+        return self.stream.good_eeg(self.bad)
 
     def span(self, window_s: tuple[float, float]) -> slice:
         """The samples within a window, ends included; the nearest one if it falls between two."""

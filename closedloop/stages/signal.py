@@ -53,7 +53,7 @@ class Signal:
 
     @property
     def good(self) -> list[int]:
-        return [index for index in self.stream.of_kind("eeg") if index not in self.bad]
+        return self.stream.good_eeg(self.bad)
 
     def glance(self, window_s: float) -> Array:
         """A few samples of the good channels from that much of the past: cheap enough for the fast path."""

@@ -122,9 +122,7 @@ class MatchedTep:
 
     def _placed(self, bad: frozenset[int]) -> list[int]:
         stream = self._stream
-        placed = [
-            index for index in stream.of_kind("eeg") if index not in bad and head.has_position(stream.channels[index])
-        ]
+        placed = [index for index in stream.good_eeg(bad) if head.has_position(stream.channels[index])]
         if len(placed) < _FEWEST_CHANNELS:
             raise InputError(
                 f"the matched filter needs {_FEWEST_CHANNELS} good EEG channels with 10-05 names; "
