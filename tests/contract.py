@@ -4,6 +4,7 @@ import dataclasses
 import inspect
 import json
 import pkgutil
+import re
 import tomllib
 from pathlib import Path
 from typing import Literal, get_args, get_origin
@@ -150,6 +151,13 @@ def trial_columns():
     return list(dict.fromkeys([*COLUMNS, *columns._MEANINGS, *own]))
 
 
+def stop_reasons():
+    """Those that the reference names and the source still gives, apart from the docstring that names them."""
+    source = "".join(path.read_text("utf-8") for path in Path(closedloop.__file__).parent.rglob("*.py"))
+    named = re.findall(r"`(\w+)`", Summary.model_fields["stop_reason"].description)
+    return [word for word in named if f'"{word}"' in source]
+
+
 def contract():
     found = {}
     for module in (closedloop, closedloop.analysis):
@@ -174,6 +182,7 @@ def contract():
         "session files": list(FILES),
         "status": list(setting_names(Status)),
         "summary": list(setting_names(Summary)),
+        "stop reasons": stop_reasons(),
         "trials": trial_columns(),
         "presets": preset_names(),
         "settings": [*setting_names(closedloop.Config), *choices(closedloop.Config)],
