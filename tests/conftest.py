@@ -1,12 +1,13 @@
 import os
 import tempfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from closedloop.sources.lsl_config import write_private_config
-from tests import reruns, selection
+from tests import freezing, reruns, selection
 from tests.browsers import chromium, find_chromium
 from tests.processes import Processes
 
@@ -26,9 +27,20 @@ settings.register_profile("seeded", derandomize=True, deadline=None, database=No
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--stall-every", type=float, metavar="SECONDS", help="freeze the workers of -n about this often")
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_cmdline_main(config):
     selection.choose(config)
+
+
+def pytest_configure(config):
+    if config.option.stall_every and not hasattr(config, "workerinput"):
+        if not config.getoption("numprocesses", 0):
+            raise pytest.UsageError("--stall-every needs -n, since it freezes pytest's workers")
+        config.add_cleanup(freezing.keep_freezing(config.option.stall_every))
 
 
 def pytest_report_header(config):
@@ -41,6 +53,12 @@ def pytest_report_header(config):
 def pytest_collection_modifyitems(config, items):
     selection.mark_live(items)
     reruns.restrict(config, items)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item):
+    with reruns.naming_stalls() if item.get_closest_marker("live") else nullcontext():
+        return (yield)
 
 
 def pytest_unconfigure():
@@ -74,6 +92,14 @@ def state_folder(monkeypatch):
     with tempfile.TemporaryDirectory(dir=memory, ignore_cleanup_errors=True) as folder:
         monkeypatch.setenv("CLOSEDLOOP_STATE", folder)
         yield Path(folder)
+
+
+@pytest.fixture(autouse=True)
+def _patient_probes(request, monkeypatch):
+    if request.node.get_closest_marker("live"):
+        from tests import rigs
+
+        monkeypatch.setattr(rigs.Probe, "arm", rigs.again_after_a_stall(rigs.Probe.arm))
 
 
 @pytest.fixture

@@ -16,9 +16,10 @@ from tempfile import TemporaryFile
 
 from closedloop.wire.client import Client, DeniedError, NoAnswerError
 from tests.forks import Fork, can_fork
+from tests.stalls import has_just_stalled
 
 COMMAND = [sys.executable, "-m", "closedloop"]
-# Why a sound rig disarms when the test machine stalls.
+# Why a sound rig disarms when one of its processes is kept waiting. After a stall of the whole machine, any link may.
 STALLS = re.compile("stale EEG|heartbeat was lost|driver does not answer|did not arm|out of date|came too late")
 _CLI_S = 240
 _WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
@@ -141,11 +142,16 @@ class Processes:
             if value := condition():
                 return value
             status = self.client.status()
-            if not status.armed and STALLS.search(status.disarm_reason):
+            if not status.armed and (STALLS.search(status.disarm_reason) or has_just_stalled()):
                 self._try("arm")
             return None
 
         return wait_for(reached, timeout_s)
+
+    def finish(self, daemon, timeout_s=60):
+        """The exit status of an armed session that runs to its own end."""
+        self.run_until(lambda: daemon.poll() is not None, timeout_s)
+        return daemon.returncode
 
     def _try(self, action):
         try:

@@ -1,15 +1,36 @@
 """Which tests may be tried again. A test opts in with `may_stall`, and none that the safety page cites can."""
 
 import re
+import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
 
+from tests.stalls import stall_since, start_watching
+
 SAFETY_PAGE = Path(__file__).parents[1] / "docs/safety.md"
-# A machine that stalls disarms a session, as it should, and then the session never ends. A `wait_for` that runs out
-# is not here: it may have been waiting for a disarm.
-STALLED = ["^(TimeoutExpired|NoAnswerError):", "the demo was disarmed"]
-NEVER = ["^BreachError:", "did not come true in time"]
+# A machine that stalls disarms a session, as it should, and then the session never ends. A failed check or a `wait_for`
+# that runs out needs the witness's word that there was a stall.
+STALLED = ["^(TimeoutExpired|NoAnswerError|MachineStalledError):", "the demo was disarmed"]
+NEVER = ["^BreachError:"]
+
+
+class MachineStalledError(Exception):
+    """A live test has failed, and the machine stood still while it ran."""
+
+
+@contextmanager
+def naming_stalls():
+    """The test fails all the same, unless it may be tried again."""
+    start_watching()
+    start_s = time.monotonic()
+    try:
+        yield
+    except (Exception, pytest.fail.Exception) as error:
+        if stall_s := stall_since(start_s):
+            raise MachineStalledError(f"the machine stood still for {stall_s:.1f} s during this test") from error
+        raise
 
 
 def cited():

@@ -1,6 +1,7 @@
 """A real driver on its emulator, in this process, and a daemon's half of the wire."""
 
 import threading
+import time
 from contextlib import contextmanager
 
 import zmq
@@ -8,12 +9,13 @@ import zmq
 from closedloop.core.messages import Describe
 from closedloop.core.plugins import load_plugin
 from closedloop.protocol.loading import load_table
-from closedloop.rig.probe import Probe
+from closedloop.rig.probe import BreachError, Probe
 from closedloop.wire.codec import encode
 from closedloop.wire.sockets import connect, plain_socket
 from drivers.server import serve
 from simulators.emulators import make_emulator
 from tests.processes import free_endpoint, wait_for
+from tests.stalls import is_due_to_a_stall
 
 REAL = ("mtms", "magventure", "magstim", "ttl")
 LIMITS = {"limits.max_intensity": 90, "limits.min_interval_s": 1.05}
@@ -59,6 +61,21 @@ def rig(kind, settings=(), serial=False, emulator=None):
         probing(endpoint) as probe,
     ):
         yield emulator, probe
+
+
+def again_after_a_stall(arm):
+    """`Probe.arm` with an operator's patience. It fires nothing, so no check of a pulse is ever repeated."""
+
+    def patient(probe, **options):
+        while True:
+            try:
+                return arm(probe, **options)
+            except BreachError as error:
+                if not is_due_to_a_stall(str(error)):
+                    raise
+            time.sleep(0.05)
+
+    return patient
 
 
 def disarmed(probe):

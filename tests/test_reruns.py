@@ -15,6 +15,7 @@ HEAD = """
 import subprocess
 import pytest
 from closedloop.rig.probe import BreachError
+from tests.freezing import freeze_children
 from tests.processes import wait_for
 
 def attempt(name):
@@ -58,6 +59,20 @@ def test_nothing_that_the_safety_page_cites_is_ever_retried(tmp_path, options):
     done = run(tmp_path, {**once, "test_stalled": (STALL, "time_out()")}, *options)
     assert done.returncode == 1, done.stdout
     assert len(once) > 27
+    assert Counter((tmp_path / "attempts").read_text().split()) == {**dict.fromkeys(once, 1), "test_stalled": 3}
+
+
+@pytest.mark.slow
+def test_a_failed_check_is_tried_again_only_if_the_machine_stood_still_and_it_is_not_about_safety(tmp_path):
+    live, frozen = "@pytest.mark.live", "freeze_children(0.4); "
+    once = {
+        "test_it_disarms": (f"{live}\n{STALL}", frozen + "assert 1 == 2"),
+        "test_unmarked": (live, frozen + "assert 1 == 2"),
+        "test_breach": (f"{live}\n{STALL}", frozen + "breach()"),
+        "test_after_the_stall": (f"{live}\n{STALL}", "assert 1 == 2"),
+    }
+    done = run(tmp_path, {"test_stalled": (f"{live}\n{STALL}", frozen + "assert 1 == 2"), **once})
+    assert (done.returncode, b"5 failed" in done.stdout) == (1, True), done.stdout
     assert Counter((tmp_path / "attempts").read_text().split()) == {**dict.fromkeys(once, 1), "test_stalled": 3}
 
 

@@ -117,7 +117,7 @@ def test_init_doctor_and_mu_phase_through_a_bridge(processes, kind):
         assert findings["bridge"]["values"]["packets"] > 100
     daemon = processes.daemon(own, "mu-phase")
     processes.begin()
-    processes.run_until(lambda: daemon.poll() is not None, 120)
+    processes.finish(daemon, 120)
     session = closedloop.load_session(processes.out)
     given = [trial for trial in session.trials if trial.given]
     assert (daemon.returncode, len(given), session.header.stream.virtual) == (0, 3, True)

@@ -191,7 +191,7 @@ def test_mu_phase_completes_through_a_single_coil(processes, kind):
     processes.start("lab", "mu-phase", "--device", kind, *processes.settings(settings))
     daemon = processes.daemon(settings, "mu-phase")
     processes.begin()
-    assert daemon.wait(120) == 0
+    assert processes.finish(daemon, 120) == 0
     given = [trial for trial in load_session(processes.out).trials if trial.given]
     assert [(trial.status, trial.onset_source) for trial in given] == [("delivered", "trigger")] * 3
     assert verify(processes.out).ok
@@ -204,7 +204,7 @@ def test_the_orientation_search_completes_through_mtms(processes):
     lab = processes.start("lab", "tep-orientation", "--device", "mtms", "--json", *processes.settings(settings))
     daemon = processes.daemon(settings, "tep-orientation")
     processes.begin()
-    assert daemon.wait(180) == 0
+    assert processes.finish(daemon, 180) == 0
     truth = next(json.loads(line) for line in lab.log.read_text().splitlines() if line.startswith("{"))["truth"]
     summary = load_session(processes.out).summary
     assert summary.stop_reason == "converged"

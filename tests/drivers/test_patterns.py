@@ -263,8 +263,7 @@ def test_the_presets_complete_through_mtms(processes, preset, patterns):
     processes.start("lab", preset, "--device", "mtms", *processes.settings(settings))
     daemon = processes.daemon(settings, preset)
     processes.begin()
-    processes.run_until(lambda: daemon.poll() is not None, 90)
-    assert daemon.returncode == 0
+    assert processes.finish(daemon, 90) == 0
     session = load_session(processes.out)
     trials = [trial for trial in session.trials if trial.given]
     assert [trial.pattern.offsets_s for trial in trials if trial.pattern] == patterns

@@ -36,6 +36,7 @@ def shortened(preset):
 @pytest.mark.live
 @pytest.mark.slow
 @pytest.mark.paired
+@pytest.mark.may_stall
 @pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals")
 @pytest.mark.parametrize(("preset", "doses"), [("sici", [[40, 60], [60]]), ("mu-triplets", [[40] * 3, [57], [57]])])
 def test_a_preset_runs_and_verifies(processes, preset, doses):
@@ -44,8 +45,7 @@ def test_a_preset_runs_and_verifies(processes, preset, doses):
     processes.start("lab", preset, "--device=magventure", "--driver-file", file, "--seed=1", *processes.settings(own))
     daemon = processes.daemon(own, preset)
     processes.begin()
-    processes.run_until(lambda: daemon.poll() is not None, 90)
-    assert daemon.returncode == 0
+    assert processes.finish(daemon, 90) == 0
     session = closedloop.load_session(processes.out)
     assert (session.header.device.name, session.header.device.limits.max_intensity) == ("magventure", 85)
     given = [trial for trial in session.trials if trial.status != "refused"]

@@ -18,6 +18,7 @@ from simulators.emulators.magventure import MagVentureEmulator
 from simulators.emulators.terminal import TtlEmulator
 from tests.processes import wait_for
 from tests.rigs import intensities, make_device, serving, settings_for
+from tests.stalls import is_due_to_a_stall
 
 APPROVED = {
     "limits.motor_threshold": 50,
@@ -51,7 +52,11 @@ def ready(device, what):
     device.set_armed(True)
     (device.prepare_pattern if several else device.prepare)(what)
     wait_for(lambda: device.fault() or not (device.unready_for if several else device.unready)(what), 20)
-    return device.fault()
+    if is_due_to_a_stall(fault := device.fault()):
+        device.set_armed(False)
+        wait_for(lambda: not is_due_to_a_stall(device.fault()))
+        return ready(device, what)
+    return fault
 
 
 def give(emulator, device, what):

@@ -47,6 +47,7 @@ def navigator(kind):
 @pytest.mark.live
 @pytest.mark.slow
 @pytest.mark.paired
+@pytest.mark.may_stall
 @pytest.mark.skipif(sys.platform == "win32", reason="needs pseudo-terminals")
 @pytest.mark.parametrize("kind", ["invesalius", "brainsight", "localite", "none"])
 @pytest.mark.parametrize("preset", ["tep-orientation", "mep-hotspot"])
@@ -78,6 +79,7 @@ def test_a_search_by_hand_completes_on_magventure_and_verifies(processes, preset
 @pytest.mark.live
 @pytest.mark.slow
 @pytest.mark.paired
+@pytest.mark.may_stall
 def test_the_demo_brings_its_own_navigator_and_its_session_replays(tmp_path, caplog):
     options = [f"--set={key}={value}" for key, value in QUICK.items()]
     done = cli("demo", "tep-orientation", "--no-browser", "--out", tmp_path / "s", *options)

@@ -81,7 +81,7 @@ def test_from_init_to_the_report_on_a_driver_in_percent(processes):
     assert re.match("ok .*highest dose is 35 % MSO", verdict(file))
     daemon = processes.daemon(own, file)
     processes.begin()
-    assert daemon.wait(60) == 0
+    assert processes.finish(daemon) == 0
 
     session = closedloop.load_session(processes.out)
     report, paragraph = closedloop.write_report(processes.out).read_text("utf-8"), methods(session)[0]

@@ -62,7 +62,7 @@ def test_init_writes_a_protocol_with_which_each_amplifier_runs_a_session(process
 
     daemon = processes.daemon({"search.max_pulses": 2, "onset.source": "driver"}, tmp_path / "rig.toml")
     processes.begin()
-    assert daemon.wait(60) == 0
+    assert processes.finish(daemon) == 0
     session = closedloop.load_session(processes.out)
     eeg, samples = session.stream.of_kind("eeg"), session.read().astype(float)
     assert (len(eeg), len(session.stream.of_kind("trigger"))) == (count, int(kind not in ("eego", "openbci")))

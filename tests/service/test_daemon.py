@@ -42,7 +42,7 @@ def test_a_session_at_64_channels_and_5_khz_steered_from_the_console(processes):
     assert processes.console("set", "safety.max_pulses=999").returncode == 2
     for command in (["note", "=1+1\tcoil [b]moved"], ["set", "search.max_pulses=4"], ["start"]):
         assert processes.console(*command).returncode == 0
-    assert daemon.wait(60) == 0
+    assert processes.finish(daemon) == 0
     session = load_session(processes.out)
     assert session.summary.accepted == 4
     assert [text for _, text in session.notes] == ["=1+1\tcoil [b]moved"]
@@ -64,7 +64,7 @@ def test_a_sender_we_did_not_write(processes):
     daemon = processes.daemon({"search.max_pulses": 3})
     with PlayerLSL(raw, chunk_size=10, name="player", source_id="player", annotations=False):
         processes.begin()
-        assert daemon.wait(60) == 0
+        assert processes.finish(daemon) == 0
     recorded = load_session(processes.out).read()
     start = np.abs(1e6 * volts.T - recorded[0]).sum(axis=1).argmin()
     np.testing.assert_allclose(recorded, 1e6 * volts.T[start : start + len(recorded)], atol=1e-4)

@@ -48,7 +48,7 @@ def test_no_pulse_follows_and_none_is_lost(processes, victim, seed):
     }
     with make_emulator("ttl") as emulator:
         started = start(processes, emulator, settings | {"stages": '[{kind="stimulation", measure=[], pulses=99}]'})
-        wait_for(lambda: len(emulator.fired) >= 2)
+        processes.run_until(lambda: len(emulator.fired) >= 2)
         time.sleep(random.Random(f"{victim}{seed}").uniform(0, 1))
         if victim == "disk":
             full = (processes.out / "events.jsonl").stat().st_size + 3000
@@ -81,20 +81,27 @@ def test_no_pulse_follows_and_none_is_lost(processes, victim, seed):
 @pytest.mark.paired
 def test_a_killed_session_is_resumed_disarmed_with_its_trials_and_its_budget(processes):
     processes.lab()
-    daemon = processes.daemon({"safety.max_pulses": 7})
+    daemon, client = processes.daemon({"safety.max_pulses": 7}), processes.client
     processes.begin()
-    wait_for(lambda: len(rows(processes.out)) >= 2 and processes.client.status().waiting_for == "the response")
+    processes.run_until(lambda: len(rows(processes.out)) >= 2 and client.status().waiting_for == "the response")
     daemon.kill()
     before = load_session(processes.out)
     with (processes.out / "events.jsonl").open("ab") as file:
         file.write(b'{"at_s":1')  # as a kill in the middle of a line leaves it
     assert_one_message(cli("run", "--resume", processes.out, "--set", "safety.max_pulses=99"), "cannot change")
-    for stopped in (True, False):
+
+    def resume():
         daemon = processes.start("run", "--resume", processes.out)
-        status = wait_for(lambda: (status := processes.client.status()).state == "running" and status)
+        status = wait_for(lambda: (status := client.status()).state == "running" and status)
         assert (status.armed, status.pulses) == (False, before.summary.pulses)
-        processes.client.command("stop" if stopped else "arm")
-        assert daemon.wait(60) == 0
+        return daemon
+
+    daemon = resume()
+    client.stop()
+    assert daemon.wait(60) == 0
+    daemon = resume()
+    processes.arm()
+    assert processes.finish(daemon) == 0
     after = load_session(processes.out)
     assert (after.summary.stop_reason, after.summary.pulses) == ("budget", 7)
     assert after.trials[:2] == before.trials[:2]
@@ -124,7 +131,7 @@ def test_a_command_that_the_journal_never_reached_still_counts(processes):
     processes.lab()
     daemon = processes.daemon()
     processes.begin()
-    wait_for(lambda: rows(processes.out) and processes.client.status().pulses >= 2)
+    processes.run_until(lambda: rows(processes.out) and processes.client.status().pulses >= 2)
     daemon.kill()
     daemon.wait()
     pulses, path = load_session(processes.out).summary.pulses, processes.out / "events.jsonl"

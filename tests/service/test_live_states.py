@@ -12,6 +12,7 @@ from tests.processes import cli
 
 @pytest.mark.paired
 @pytest.mark.live
+@pytest.mark.may_stall
 @pytest.mark.parametrize("preset", ["mu-phase", "motor-network"])
 def test_the_demo_runs_a_gated_preset(tmp_path, preset):
     quick = ["calibration.duration_s=8", "stages.1.pulses=3", "simulation.mu=2", "simulation.blinks_per_min=0"]
@@ -33,7 +34,7 @@ def test_erd_with_cues_a_second_stream_and_feedback(processes):
     inlet.open_stream(10)
     processes.begin()
     first = inlet.pull_sample(60)[0][0]
-    assert daemon.wait(120) == 0
+    assert processes.finish(daemon, 120) == 0
     journal = map(json.loads, (processes.out / "events.jsonl").read_text("utf-8").splitlines())
     assert first == np.float32(next(entry["erd_percent"] for entry in journal if entry["type"] == "feedback"))
     for trial in load_session(processes.out).trials:
