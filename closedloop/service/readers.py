@@ -62,7 +62,7 @@ class Reader:
                     inlet.open()
                 take_priority(priority)
                 while not self._stop.is_set():
-                    for item in inlet.read(way is not None and way.claimed):
+                    for item in inlet.read(way is not None and way.may_wait_awake):
                         feed(item)
             except StreamLostError as error:
                 feed(Fault(reason=str(error)))

@@ -5,9 +5,11 @@ Any of them would otherwise take the interpreter at each of the fast path's libr
 
 import selectors
 import threading
+import time
 from typing import Any
 
 _LONGEST_S = 0.015
+_AWAKE_S = 0.04
 
 
 class RightOfWay:
@@ -16,8 +18,16 @@ class RightOfWay:
     def __init__(self) -> None:
         self.claimed = False
         self._released = threading.Event()
+        self._awake_until_s = 0.0
+
+    @property
+    def may_wait_awake(self) -> bool:
+        """It ends by the clock. A thread that spins at real-time priority can starve those that would release it."""
+        return self.claimed and time.monotonic() < self._awake_until_s
 
     def claim(self, claimed: bool) -> None:
+        if claimed:
+            self._awake_until_s = time.monotonic() + _AWAKE_S
         if claimed != self.claimed:
             (self._released.clear if claimed else self._released.set)()
             self.claimed = claimed
