@@ -1,7 +1,7 @@
-"""Whether the test machine has stood still, as a virtual one does for a second now and then.
+"""Whether the test machine has stood still, as a virtual one does now and then.
 
-A sound rig disarms when that happens. The witness is a process of its own that only watches the clock, so a fault in
-the product cannot pass for a stall.
+A sound rig disarms when that happens. The witness is a process of its own that only watches the clock. It outranks the
+product's real-time threads, so that one of them that holds a core cannot pass for a stall.
 """
 
 import atexit
@@ -12,6 +12,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import suppress
 
 # The shortest silence that a driver takes for a fault is 0.3 s, of which an answer needs up to 0.1 s.
 SHORTEST_S = 0.2
@@ -20,6 +21,7 @@ _SILENCE = re.compile("not answer|does not tell its mode|left remote control|sys
 _AFTERMATH_S = 3.0  # in which the links recover
 _TICK_S = 0.02
 _MOST_CORES = 4
+_PRIORITY = 10
 
 
 def stall_since(start_s):
@@ -61,7 +63,11 @@ def _watch(core, ticks_s, stalls):
 
 
 def _testify():
-    cores = sorted(os.sched_getaffinity(0))[:_MOST_CORES] if sys.platform == "linux" else [None]
+    cores = [None]
+    if sys.platform == "linux":
+        cores = sorted(os.sched_getaffinity(0))[:_MOST_CORES]
+        with suppress(OSError):  # then the product has no priority either
+            os.sched_setscheduler(0, os.SCHED_FIFO, os.sched_param(_PRIORITY))
     ticks_s, stalls = dict.fromkeys(cores, time.monotonic()), []
     for core in cores:
         threading.Thread(target=_watch, args=(core, ticks_s, stalls), daemon=True).start()

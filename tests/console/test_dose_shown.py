@@ -105,6 +105,7 @@ def test_a_search_with_no_target_ends_in_words_on_the_page_and_in_the_report(pro
     expect(page.locator("#state")).to_have_text("DISARMED")
     confirm(page, "#arm")
     page.click("#start")
+    processes.run_until(lambda: "stopped early" in page.locator("#cause").inner_text())
     expect(page.locator("#cause")).to_contain_text("stopped early, with no target (stage 2 needs a target")
     daemon.wait(60)
     assert "stopped early, with no target" in daemon.log.read_text()
