@@ -1,4 +1,4 @@
-"""The EEG's thread waits awake at real-time priority, so it must stop without the help of any thread that it starves."""
+"""The EEG's thread waits awake at real-time priority, so it must stop with no help from the threads that it starves."""
 
 import time
 from contextlib import contextmanager
