@@ -11,6 +11,10 @@ _ARM_WITHIN_S = 0.5
 _MOST_UNASKED = 1000  # in one message, so that a nonsense count cannot stall the loop
 
 
+def _boot_of(token: str) -> str:
+    return token.rpartition("-")[0]
+
+
 class Arming:
     """Whether the session is armed, which needs both the operator's command and the driver's confirmation."""
 
@@ -57,9 +61,12 @@ class Arming:
         self._heard_s, self.token, self.driver = -math.inf, "", None
         self.reason = "not armed since the session was resumed"
 
+    def is_from_a_new_driver(self, state: DriverState) -> bool:
+        return bool(self.token) and _boot_of(state.token) != _boot_of(self.token)
+
     def newly_unasked(self, state: DriverState) -> int:
         """The unasked discharges since the driver's last state. Those from before the session are not its own."""
-        boot = state.token.rpartition("-")[0]
+        boot = _boot_of(state.token)
         known_boot, known = self._unasked or (boot, state.unasked)
         known = known if boot == known_boot else 0
         self._unasked = boot, max(known, state.unasked)

@@ -140,6 +140,12 @@ class Engine:
         self.services.log.record(trial)
         return trial
 
+    def _take_driver_state(self, state: DriverState) -> None:
+        if self.arming.is_from_a_new_driver(state):  # the last one may have fired until it was replaced
+            self.pacing.may_have_fired(self.feed.now_s)
+        self._count_unasked(self.arming.newly_unasked(state))
+        self.arming.take_state(state, self.feed.now_s)
+
     def _count_unasked(self, discharges: int) -> None:
         feed, log = self.feed, self.services.log
         for _ in range(discharges):
@@ -173,10 +179,11 @@ class Engine:
     def _take_message(self, item: Input) -> None:
         match item:
             case DriverState():
-                self._count_unasked(self.arming.newly_unasked(item))
-                self.arming.take_state(item, self.feed.now_s)
+                self._take_driver_state(item)
             case PulseReport():
                 self.stage.report(item)
+                if item.status == "unconfirmed":  # also if the daemon has given up waiting for it
+                    self.pacing.may_have_fired(self.feed.now_s)
             case JobDone():
                 self.services.jobs.finish(item.id)
             case Marker():

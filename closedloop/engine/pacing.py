@@ -27,8 +27,8 @@ class Pacing:
         self._protocol, self._driver = Guard(limits), Guard(device.limits, any_pattern=device.takes_any_pattern)
         self._guards = (self._protocol, self._driver)
         self._driver.threshold = limits.motor_threshold
-        self._rest_s = 0.0
-        """What the last pattern needs after its end."""
+        self._duration_s = self._rest_s = 0.0
+        """How long the last pattern takes, and what it needs after its end."""
         self._host_timed = False
         """Then its last pulse may have been late, and the driver counts from there."""
         self._interim: list[Guard] = []
@@ -162,6 +162,11 @@ class Pacing:
         for guard in (*self._guards, *self._interim):
             guard.restore(guard.pulses, now_s)
 
+    def may_have_fired(self, now_s: float) -> None:
+        """The last command may have reached the coil only now. The driver allows for that too."""
+        if now_s >= self.last_s:
+            self.restart_interval(now_s + self._duration_s)
+
     def count_unasked(self, discharges: int, now_s: float) -> None:
         """As the driver counts them, or it would refuse the next pulse. They may have been the last pattern again."""
         for guard in (*self._guards, *self._interim):
@@ -169,7 +174,8 @@ class Pacing:
         self.restart_interval(max(self.last_s, now_s))  # the time of an unconfirmed pulse may lie ahead
 
     def record(self, fire_s: float, target: Target, pattern: Pattern | None = None) -> None:
-        self.last_s, self._rest_s = fire_s + (pattern.duration_s if pattern else 0.0), 0.0
+        self._duration_s, self._rest_s = pattern.duration_s if pattern else 0.0, 0.0
+        self.last_s = fire_s + self._duration_s
         for guard in (*self._guards, *self._interim):
             guard.record(fire_s, target, pattern)
         ability = self._device.ability_for(pattern) if pattern else None

@@ -91,7 +91,10 @@ class _Restoring:
         for trial in log.trials:
             if trial.given:
                 onsets_s = [onset_s for onset_s, _ in trial.each_pulse()]
-                services.pacing.record(onsets_s[0], trial, trial.pattern)
+                if trial.reason == UNASKED:
+                    services.pacing.count_unasked(1, trial.onset)
+                else:
+                    services.pacing.record(onsets_s[0], trial, trial.pattern)
                 services.feed.pulse_index = onsets_s[-1] * services.feed.stream.rate_hz
         self._missing += new
 

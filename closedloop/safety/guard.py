@@ -246,8 +246,7 @@ class Guard:
         """Count a pulse, or all of a pattern, that was or may have been given."""
         own = _stretches(self.limits, fire_s, target, pattern)
         self._last = own[-1] if own[1:] else self._joined(own[0])
-        if fire_s >= self._clear_s - _ROUNDING_S:  # an unasked discharge does not end a pattern's interval
-            self._after_unknown_s = 0.0
+        self._after_unknown_s = 0.0
         self.pulses += len(pattern.offsets_s) if pattern else 1
         self.last_s = self._last.end_s
         if pattern and self._any_pattern:

@@ -6,6 +6,8 @@ import pytest
 from closedloop.core.messages import Command, Disarm, PulseReport
 from closedloop.engine.io import Fault
 from closedloop.planners.base import Plan
+from closedloop.safety.device import Ledger
+from closedloop.safety.interlock import Interlock
 from tests.subjects import Bench, config
 
 
@@ -104,6 +106,33 @@ def test_arming_at_once_after_an_unconfirmed_pulse_waits_as_long_as_the_driver_d
     bench.command("arm")
     bench.until(lambda: len(bench.trials) == 3 + discharges)
     assert [trial.status for trial in bench.trials[1:]] == ["unconfirmed"] * (1 + discharges) + ["delivered"]
+
+
+def test_a_late_word_that_a_pulse_is_unconfirmed_starts_the_interval_again(bench, monkeypatch):
+    """The stimulator kept the driver waiting, and may have fired only then."""
+    fire = bench.rig.interlock.fire
+    with monkeypatch.context() as patch:
+        patch.setattr(bench.rig.interlock, "fire", lambda wait: fire(wait) and [])
+        bench.until(lambda: len(bench.trials) == 2)
+    bench.run(3)
+    bench.rig.feed(PulseReport(id=2, status="unconfirmed", reason="the device failed while firing"))
+    heard_s = bench.rig.now_s
+    bench.command("arm")
+    bench.until(lambda: len(bench.fired) == 3)
+    assert bench.fired[2] - heard_s >= bench.engine.config.safety.min_interval_s
+
+
+def test_after_a_restart_of_the_driver_the_daemon_waits_as_long_as_its_ledger_asks(bench):
+    """A driver that died armed may have fired at any time until it was started again."""
+    bench.command("disarm")
+    bench.run(3)
+    ledger, restarted_s = Ledger(), bench.rig.now_s
+    ledger.spent = lambda: (2, restarted_s)
+    bench.rig.interlock = Interlock(bench.rig.interlock._device, "again", ledger)
+    bench.run(0.3)
+    bench.command("arm")
+    bench.until(lambda: len(bench.trials) == 2)
+    assert bench.trials[1].status == "delivered"
 
 
 def test_a_late_pulse_is_a_missed_chance_until_it_is_a_habit(bench, monkeypatch):

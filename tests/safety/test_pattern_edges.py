@@ -64,8 +64,7 @@ def test_an_active_threshold_binds_a_pattern_until_the_resting_one_is_found():
 def test_an_unasked_discharge_does_not_end_a_patterns_interval():
     pacing, target = pacing_of(approved(PAIR, interval_s=30)), Target(intensity=50)
     pacing.record(1.0, target, pattern_of(PAIR))
-    pacing.record(2.0, target)
-    pacing.restart_interval(2.0)
+    pacing.count_unasked(1, 2.0)
     assert "after the last pattern" in pacing.too_soon(30.9, target)
 
 

@@ -16,6 +16,7 @@ from closedloop.planners.threshold.planner import ThresholdPlanner
 from closedloop.session.resources import read_rest
 from closedloop.session.resume import restore
 from closedloop.session.writer import SessionWriter
+from tests.engine.test_patterns import PAIR, approval, study
 from tests.session.test_record import edit_header
 from tests.subjects import Bench, Muscle, Planted, Rhythmic, config, gated, mep_study
 
@@ -250,6 +251,17 @@ def test_an_unasked_discharge_counts_once(tmp_path, lost):
     bench.kill(lost).resume().rig.feed(word)
     assert [trial.reason for trial in bench.engine.services.log.trials] == ["", UNASKED, UNASKED]
     assert bench.engine.pacing.pulses == 3
+
+
+def test_after_an_unasked_discharge_the_last_patterns_interval_holds_in_a_resumed_session_too(tmp_path):
+    bench = Killable(tmp_path, study(PAIR, approval(PAIR, interval_s=6)), Muscle()).begin().after(1)
+    bench.command("disarm")
+    bench.run(8)
+    bench.rig.feed(DriverState(**dict(bench.engine.arming.driver) | {"unasked": 1}))
+    discharged_s = bench.rig.now_s
+    bench.kill().resume().command("arm")
+    bench.until(lambda: len(bench.fired) > 2)
+    assert bench.fired[2] - discharged_s >= 6
 
 
 def test_the_time_away_counts_towards_the_next_stage(tmp_path):
