@@ -16,11 +16,11 @@ from tempfile import TemporaryFile
 
 from closedloop.wire.client import Client, DeniedError, NoAnswerError
 from tests.forks import Fork, can_fork
-from tests.stalls import has_just_stalled
+from tests.stalls import is_due_to_a_stall
 
 COMMAND = [sys.executable, "-m", "closedloop"]
-# Why a sound rig disarms when one of its processes is kept waiting. After a stall of the whole machine, any link may.
-STALLS = re.compile("stale EEG|heartbeat was lost|driver does not answer|did not arm|out of date|came too late")
+# Why a sound rig disarms when a busy machine keeps one of its processes waiting.
+KEPT_WAITING = re.compile("stale EEG|heartbeat was lost|driver does not answer|did not arm|out of date|came too late")
 _CLI_S = 240
 _WORKERS = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))
 _WORKER = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
@@ -137,21 +137,19 @@ class Processes:
 
     def run_until(self, condition, timeout_s=60):
         """Get an armed session to some point, arming again after a stall. Never use it to wait for a disarm."""
-
-        def reached():
-            if value := condition():
-                return value
-            status = self.client.status()
-            if not status.armed and (STALLS.search(status.disarm_reason) or has_just_stalled()):
-                self._try("arm")
-            return None
-
-        return wait_for(reached, timeout_s)
+        return wait_for(lambda: condition() or self._arm_again(if_waiting=True), timeout_s)
 
     def finish(self, daemon, timeout_s=60):
-        """The exit status of an armed session that runs to its own end."""
-        self.run_until(lambda: daemon.poll() is not None, timeout_s)
-        return daemon.returncode
+        """The exit status of an armed session that runs to its own end. Only a witnessed stall excuses a disarm."""
+        with suppress(AssertionError):  # the timeout is raised below, as `wait` would
+            wait_for(lambda: daemon.poll() is not None or self._arm_again(if_waiting=False), timeout_s)
+        return daemon.wait(0)
+
+    def _arm_again(self, *, if_waiting):
+        status = self.client.status()
+        reason = status.disarm_reason
+        if not status.armed and (is_due_to_a_stall(reason) or (if_waiting and KEPT_WAITING.search(reason))):
+            self._try("arm")
 
     def _try(self, action):
         try:

@@ -16,8 +16,11 @@ from contextlib import suppress
 
 # The shortest silence that a driver takes for a fault is 0.3 s, of which an answer needs up to 0.1 s.
 SHORTEST_S = 0.2
-# What a driver says when its stimulator or its daemon has been silent.
-_SILENCE = re.compile("not answer|does not tell its mode|left remote control|system is silent|heartbeat was lost")
+# What a daemon or a driver says when one of its links has been silent.
+_SILENCE = re.compile(
+    "stale EEG|heartbeat was lost|not answer|did not arm|out of date|no report from the driver|system is silent"
+    "|system did not confirm|does not tell its mode|left remote control|reported no discharge"
+)
 _AFTERMATH_S = 3.0  # in which the links recover
 _TICK_S = 0.02
 _MOST_CORES = 4
@@ -33,11 +36,7 @@ def stall_since(start_s):
 
 def is_due_to_a_stall(fault):
     """Whether it is a complaint of silence, and the machine has just stood still."""
-    return bool(_SILENCE.search(fault) and has_just_stalled())
-
-
-def has_just_stalled():
-    return stall_since(time.monotonic() - _AFTERMATH_S) > 0
+    return bool(_SILENCE.search(fault) and stall_since(time.monotonic() - _AFTERMATH_S))
 
 
 def start_watching():

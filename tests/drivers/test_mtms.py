@@ -175,7 +175,7 @@ def test_mtms_a_session_waits_for_the_coil_and_the_charge_and_goes_on(processes)
         processes.run_until(lambda: "on target" in processes.client.status().waiting_for)
         assert emulator.fired == []
         emulator.charged, emulator.on_target = False, True
-        processes.finish(daemon)
+        processes.run_until(lambda: daemon.poll() is not None)
     assert load_session(processes.out).summary.pulses == len(emulator.fired) == 2
 
 

@@ -9,6 +9,7 @@ import pytest
 
 from closedloop import load_session, verify
 from closedloop.core.messages import Describe, Description
+from closedloop.core.records import UNASKED
 from closedloop.rig.probe import BreachError
 from closedloop.wire.client import ask
 from simulators.coil import SimulatedCoil
@@ -45,6 +46,7 @@ def test_a_stalled_machine_disarms_and_the_operator_can_finish_the_session(proce
     delivered = sum(trial.status == "delivered" for trial in session.trials)
     assert (session.summary.stop_reason, session.summary.pulses) == ("completed", 4)
     assert 0 < delivered <= fired <= ask(processes.driver_endpoint, Describe(), Description, 10).pulses <= 4
+    assert not [trial for trial in session.trials if "interval" in trial.reason or trial.reason == UNASKED]
     assert verify(processes.out).ok
 
 
@@ -82,7 +84,7 @@ def test_the_witness_gives_a_stalls_length_and_does_not_blame_it_for_what_came_l
     [("the stimulator does not answer", True, 2), ("the stimulator does not answer", False, 1), ("it is hot", True, 1)],
 )
 def test_a_probe_arms_again_only_after_a_silence_that_a_stall_explains(monkeypatch, fault, stalled, tries):
-    monkeypatch.setattr("tests.stalls.has_just_stalled", lambda: stalled)
+    monkeypatch.setattr("tests.stalls.stall_since", lambda _: STALL_S * stalled)
     faults = [fault, "it was tried again"]
 
     def arm(probe):
